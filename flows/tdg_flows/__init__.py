@@ -1,0 +1,1 @@
+"""Flows, deployments, the local server and the command line."""

@@ -1,0 +1,32 @@
+"""Linear models for every combination of groups, by completing a low-rank coefficient tensor."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tdg.errors import InputError, TdgWarning
+
+if TYPE_CHECKING:
+    from tdg.estimator import TensorDG, load
+    from tdg.selector import GroupLassoScreen
+    from tdg.simulation import simulate
+
+__version__ = "0.1.0"
+__all__ = ["GroupLassoScreen", "InputError", "TdgWarning", "TensorDG", "load", "simulate"]
+
+# Imported on first use: scikit-learn alone would triple the start-up of the command line.
+_HOMES = {
+    "GroupLassoScreen": "tdg.selector",
+    "TensorDG": "tdg.estimator",
+    "load": "tdg.estimator",
+    "simulate": "tdg.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tdg' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

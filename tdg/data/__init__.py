@@ -1,0 +1,1 @@
+"""From tables to encoded rows grouped by cell."""

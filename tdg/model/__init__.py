@@ -1,0 +1,1 @@
+"""The fitted model: its coefficients, uncertainty, predictions and files."""

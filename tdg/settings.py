@@ -1,0 +1,116 @@
+"""Validated settings: which columns play which part, and how to fit."""
+
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError
+
+from tdg.errors import InputError, suggestion
+
+Method = Literal["auto", "refined", "spectral", "additive", "pooled"]
+Solver = Literal["block", "group-lasso"]
+Weighting = Literal["auto", "survey", "frequency"]
+Alpha = Annotated[float, Field(gt=0, allow_inf_nan=False)] | Literal["cv"] | None
+
+
+class Checked(BaseModel):
+    """Frozen settings that refuse unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @classmethod
+    def checked(cls, **values: Any) -> Self:
+        """Build the settings, or raise an `InputError` that names the first wrong key."""
+        try:
+            return cls(**values)
+        except ValidationError as error:
+            first = error.errors()[0]
+            key = str(first["loc"][0]) if first["loc"] else ""
+            if first["type"] == "extra_forbidden":
+                hint = suggestion(key, cls.model_fields)
+                raise InputError(f"Unknown setting {key!r}.{hint}") from None
+            if first["type"] == "missing":
+                raise InputError(f"The setting {key!r} is required.") from None
+            reasons = dict.fromkeys(
+                problem["msg"].removeprefix("Input should be ").removeprefix("Value error, ")
+                for problem in error.errors()
+                if problem["loc"][:1] == first["loc"][:1]
+            )
+            expected = " or ".join(reasons)
+            if not key:
+                raise InputError(expected) from None
+            raise InputError(
+                f"The setting {key!r} cannot be {values.get(key)!r}: expected {expected}."
+            ) from None
+
+
+class Columns(Checked):
+    """The part that each column of the data plays."""
+
+    groups: tuple[str, ...] = Field(min_length=1, description="The group columns.")
+    response: str = Field(description="The column to predict.")
+    weight: str | None = Field(None, description="A column of row weights.")
+    features: tuple[str, ...] = Field(
+        (), description="Names or globs of the features. Default: every other column."
+    )
+    exclude: tuple[str, ...] = Field((), description="Names or globs of columns to leave out.")
+    categorical: tuple[str, ...] = Field(
+        (), description="Features to treat as categories although they look like numbers."
+    )
+    recode: dict[str, dict[str, str]] = Field(
+        {}, description="Labels to rename or merge, as {column: {old: new}}."
+    )
+    label_case: Literal["auto", "merge", "keep"] = Field(
+        "auto", description="Whether labels that differ only in case are one level."
+    )
+
+
+class Settings(Checked):
+    """How to fit. `TensorDG` documents each field."""
+
+    method: Method = Field("auto", description="The estimator; 'auto' stacks the others.")
+    ranks: tuple[PositiveInt, ...] | None = Field(
+        None, description="Tucker ranks: features first, then one per group column."
+    )
+    screening: bool | Literal["auto"] = Field(
+        "auto", description="Group-Lasso screening; 'auto' screens when cells are too small."
+    )
+    alpha: Alpha = Field(
+        None, description="Screening penalty: a number, 'cv', or unset for the noise-level rule."
+    )
+    solver: Solver = Field("block", description="The group-Lasso solver.")
+    fit_intercept: bool = Field(True, description="Give each cell an intercept.")
+    standardize: bool = Field(True, description="Scale features by their pooled deviation.")
+    sample_split: bool = Field(False, description="Use the paper's sample split.")
+    body: dict[str, tuple[Any, ...]] | None = Field(
+        None, description="The body's levels for each group column. Default: found from the data."
+    )
+    arms: dict[str, tuple[Any, ...]] | None = Field(
+        None, description="For a group column, the levels of the others that form its arms."
+    )
+    cv: int = Field(5, ge=0, le=50, description="Folds of held-out cells; 0 turns them off.")
+    weighting: Weighting = Field(
+        "auto", description="Whether weights are survey weights or counts of repeated rows."
+    )
+    random_state: int = Field(0, ge=0, description="Seed for folds and splits.")
+
+    @property
+    def candidates(self) -> tuple[str, ...]:
+        """The methods to fit and validate, simplest first. The pooled model is the yardstick."""
+        if self.method == "auto":
+            return ("pooled", "additive", "refined")
+        return tuple(dict.fromkeys(("pooled", self.method)))
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether a stage divides a cell's rows, so that ingest may not compress them."""
+        return self.sample_split or self.alpha == "cv"
+
+    def read_by(self, stage: Callable[..., Any]) -> dict[str, Any]:
+        """The settings that `stage` names as keyword-only arguments: all that it depends on."""
+        return {
+            name: getattr(self, name)
+            for name, parameter in inspect.signature(stage).parameters.items()
+            if parameter.kind is parameter.KEYWORD_ONLY and hasattr(self, name)
+        }

@@ -1,0 +1,1 @@
+"""The stages of a fit: pure functions from frozen values to a frozen value."""

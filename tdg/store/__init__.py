@@ -1,0 +1,1 @@
+"""Local and shared storage: the stage cache and run folders."""

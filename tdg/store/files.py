@@ -1,0 +1,96 @@
+"""Paths on a local disk or on shared storage, through pyarrow's file systems."""
+
+import os
+import posixpath
+import uuid
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import xxhash
+from pyarrow import fs
+
+from tdg.errors import InputError
+
+
+def is_remote(uri: str) -> bool:
+    """Whether `uri` names shared storage such as `s3://`, where nothing can be renamed."""
+    return "://" in uri and not uri.startswith("file://")
+
+
+def absolute(uri: str | os.PathLike[str], base: str | os.PathLike[str] = ".") -> str:
+    """`uri` as a remote URI or an absolute local path; a relative one starts at `base`."""
+    text = os.fspath(uri)
+    if is_remote(text):
+        return text.rstrip("/")
+    return (Path(base) / Path(text.removeprefix("file://")).expanduser()).resolve().as_posix()
+
+
+def join(uri: str, *names: str) -> str:
+    return posixpath.join(uri, *names)
+
+
+def locate(uri: str) -> tuple[Any, str]:
+    """The file system that holds `uri`, and the path within it."""
+    if not is_remote(uri):
+        return fs.LocalFileSystem(), absolute(uri)
+    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+    scheme, _, path = uri.partition("://")
+    bucket, _, key = path.partition("/")
+    filesystem, root = _remote(scheme, bucket, endpoint)
+    return filesystem, join(root, key).rstrip("/")
+
+
+@cache
+def _remote(scheme: str, bucket: str, endpoint: str | None) -> tuple[Any, str]:
+    if scheme == "s3" and endpoint:
+        # from_uri would ask Amazon for the bucket's region, which another store cannot answer.
+        region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION", "us-east-1")
+        return fs.S3FileSystem(endpoint_override=endpoint, region=region), bucket
+    try:
+        filesystem, root = fs.FileSystem.from_uri(f"{scheme}://{bucket}/")
+    except pa.ArrowInvalid:
+        raise InputError(f"Cannot open {scheme}://. Use a local path, s3:// or gs://.") from None
+    return filesystem, root
+
+
+def read_bytes(uri: str) -> Any:
+    """The whole file, as an Arrow buffer."""
+    filesystem, path = locate(uri)
+    with filesystem.open_input_file(path) as file:
+        return file.read_buffer()
+
+
+def write_bytes(uri: str, data: Any) -> None:
+    """Write a file that appears whole or not at all: by rename on a disk, by upload elsewhere."""
+    filesystem, path = locate(uri)
+    if is_remote(uri):
+        with filesystem.open_output_stream(path, compression=None) as file:
+            file.write(data)
+        return
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_bytes(data)
+        partial.replace(target)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def digest(data: Any) -> str:
+    """A 128-bit content hash. It detects change and damage; it is no defence against forgery."""
+    return xxhash.xxh3_128_hexdigest(data)
+
+
+def file_digest(uri: str) -> str:
+    """`digest` of a file's bytes, read in pieces."""
+    filesystem, path = locate(uri)
+    state = xxhash.xxh3_128()
+    with filesystem.open_input_stream(path, compression=None) as file:
+        while piece := file.read_buffer(1 << 20):
+            state.update(piece)
+    return state.hexdigest()
