@@ -1,0 +1,174 @@
+"""Run folders: a model's files and a manifest that vouches for each of them."""
+
+import json
+import os
+import platform
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cache
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+from pyarrow import fs
+
+from tdg import __version__
+from tdg.errors import InputError, listing
+from tdg.store import files, folders
+
+if TYPE_CHECKING:
+    from tdg.model.fitted import Model
+
+MANIFEST = "manifest.json"
+Location = str | os.PathLike[str]
+_RUN_NAME = re.compile(r"\d{8}T\d{6}\.\d{3}Z-[0-9a-f]+")
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run folder."""
+
+    uri: str
+    manifest: dict[str, Any]
+
+    def read(self, name: str) -> bytes:
+        """One of the run's files, checked against the manifest."""
+        try:
+            data: bytes = files.read_bytes(files.join(self.uri, name)).to_pybytes()
+        except FileNotFoundError:
+            raise _damaged(self.uri, f"{name} is missing") from None
+        if files.digest(data) != self.manifest["files"].get(name):
+            raise _damaged(self.uri, f"{name} does not match its checksum")
+        return data
+
+    def model(self) -> "Model":
+        from tdg.model.files import from_files
+
+        return from_files(self.read)
+
+
+def save_model(model: "Model", uri: Location, *, overwrite: bool = False) -> None:
+    """Write `model` as a run folder without a report."""
+    from tdg.model.files import to_files
+    from tdg.model.summary import summarise
+
+    manifest = {**manifest_head(), **summarise(model), "stages": []}
+    write_run(files.absolute(uri), to_files(model), manifest, overwrite=overwrite)
+
+
+def load_model(uri: Location) -> "Model":
+    """The model in a run folder, or in the newest run of `runs/<cohort>`."""
+    return open_run(uri).model()
+
+
+def open_run(uri: Location) -> Run:
+    """The run folder at `uri`, or the newest one inside it."""
+    folder = files.absolute(uri)
+    present = folders.names(folder)
+    if MANIFEST in present:
+        return Run(folder, _read_manifest(folder))
+    if newest := newest_run(folder):
+        return Run(newest, _read_manifest(newest))
+    if folders.UNFINISHED in present:
+        raise InputError(f"The run in {folder} was never finished. Run the fit again.")
+    if folders.info(folder).type == fs.FileType.NotFound:
+        raise InputError(f"There is no run folder {folder}. Give the folder that a fit wrote.")
+    raise InputError(
+        f"{folder} is not a run folder: it has no {MANIFEST}. "
+        "Give the folder that a fit wrote, or runs/<cohort> for that cohort's newest run."
+    )
+
+
+def newest_run(cohort_folder: str) -> str | None:
+    """The last finished run in `runs/<cohort>`."""
+    for name in sorted(filter(_RUN_NAME.fullmatch, folders.names(cohort_folder)), reverse=True):
+        present = folders.names(files.join(cohort_folder, name))
+        if MANIFEST in present or (present and folders.UNFINISHED not in present):
+            return files.join(cohort_folder, name)
+    return None
+
+
+def new_run_name() -> str:
+    """`<UTC time>-<short hash>`: later runs sort last, and simultaneous ones differ."""
+    now = datetime.now(UTC)
+    return f"{now:%Y%m%dT%H%M%S}.{now.microsecond // 1000:03}Z-{files.digest(os.urandom(16))[:6]}"
+
+
+def manifest_head() -> dict[str, Any]:
+    """What every manifest starts with."""
+    from tdg.model.files import FORMAT_VERSION
+
+    created = datetime.now(UTC).isoformat(timespec="seconds")
+    return {"format_version": FORMAT_VERSION, "created": created, "versions": versions()}
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The versions of everything that can change a number."""
+    packages = ("numpy", "scipy", "pyarrow", "scikit-learn", "group-lasso")
+    found = {name: metadata.version(name) for name in packages}
+    return {"tdg": __version__, "python": platform.python_version(), **found}
+
+
+def write_run(
+    uri: str, contents: Mapping[str, Any], manifest: Mapping[str, Any], *, overwrite: bool = False
+) -> None:
+    """Publish `contents` with `manifest`, which gains their checksums and is written last."""
+    check_destination(uri, overwrite=overwrite)
+    checksums = {name: files.digest(data) for name, data in contents.items()}
+    text = json.dumps({**manifest, "files": checksums}, indent=2, ensure_ascii=False) + "\n"
+    try:
+        folders.write_folder(uri, {**contents, MANIFEST: text.encode()}, replace=overwrite)
+    except FileExistsError:
+        raise InputError(f"Something else just wrote to {uri}. Choose another folder.") from None
+
+
+def check_destination(uri: str, *, overwrite: bool) -> None:
+    """Refuse to write a run where it would replace anything but, on request, an earlier run."""
+    if folders.info(uri).type == fs.FileType.File:
+        raise InputError(f"{uri} is a file. Choose a new or empty folder.")
+    present = folders.names(uri)
+    if not present or (folders.UNFINISHED in present and MANIFEST not in present):
+        return
+    try:
+        foreign = present - {MANIFEST, folders.UNFINISHED, *_read_manifest(uri)["files"]}
+    except InputError:
+        foreign = present
+    if foreign:
+        raise InputError(
+            f"{uri} holds other files ({listing(sorted(foreign), 3)}), which tdg never replaces. "
+            "Choose a new or empty folder."
+        )
+    if not overwrite:
+        raise InputError(
+            f"{uri} already holds a run. Choose another folder, or replace the run with "
+            "--overwrite (in Python, overwrite=True)."
+        )
+
+
+def _read_manifest(folder: str) -> dict[str, Any]:
+    from tdg.model.files import FORMAT_VERSION
+
+    try:
+        manifest = json.loads(files.read_bytes(files.join(folder, MANIFEST)).to_pybytes())
+    except FileNotFoundError:
+        raise _damaged(folder, f"{MANIFEST} is missing") from None
+    except ValueError:
+        raise _damaged(folder, f"{MANIFEST} is not valid JSON") from None
+    if not isinstance(manifest, dict) or not isinstance(manifest.get("format_version"), int):
+        raise _damaged(folder, f"{MANIFEST} has no format_version")
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format_version {manifest['format_version']}, and tdg {__version__} "
+            f"reads up to format_version {FORMAT_VERSION}. Upgrade tdg to open it."
+        )
+    if not isinstance(manifest.get("files"), dict):
+        raise _damaged(folder, f"{MANIFEST} lists no files")
+    return manifest
+
+
+def _damaged(folder: str, problem: str) -> InputError:
+    return InputError(
+        f"The run folder {folder} is damaged: {problem}. Restore it, or run the fit again."
+    )
