@@ -1,0 +1,62 @@
+"""Settings for text files and workbooks. Each is needed only where a file leaves a doubt."""
+
+import io
+from typing import Any, Literal
+
+from pydantic import Field, PositiveInt, field_validator
+
+from tdg.settings import Checked
+
+_DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class ReadOptions(Checked):
+    """How to read a CSV, TSV or xlsx file. What is left unset is found from the file."""
+
+    column_names: tuple[str, ...] = Field(
+        (), description="The names of the columns, in order, for a file with no header."
+    )
+    header_row: PositiveInt | None = Field(
+        None, description="The line or row, from 1, with the column names. Default: detected."
+    )
+    delimiter: str | None = Field(
+        None, description="The character between fields, 'tab' or 'space'. Default: detected."
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark, '.' or ','. Default: detected."
+    )
+    encoding: str | None = Field(
+        None, description="A text file's encoding, such as 'cp1250'. Default: detected."
+    )
+    sheet: str | None = Field(
+        None, description="The name of a workbook's sheet. Default: the only one with data."
+    )
+    missing: tuple[str, ...] = Field(
+        (), description="More spellings of a missing value in text and xlsx, such as '-999'."
+    )
+
+    @field_validator("column_names", "missing", "sheet", mode="before")
+    @classmethod
+    def _numbers_as_text(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [cls._numbers_as_text(item) for item in value]
+        return str(value) if type(value) in (int, float) else value
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, delimiter: str | None) -> str | None:
+        if delimiter is None:
+            return None
+        delimiter = _DELIMITER_WORDS.get(delimiter.lower(), delimiter)
+        if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+            raise ValueError("one character such as ';', or 'tab' or 'space'")
+        return delimiter
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            io.TextIOWrapper(io.BytesIO(), "utf-8" if encoding is None else encoding)
+        except LookupError:
+            raise ValueError("the name of an encoding, such as 'utf-8' or 'cp1252'") from None
+        return encoding

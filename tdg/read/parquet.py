@@ -1,0 +1,170 @@
+"""Parquet files as pieces that stream the columns asked for."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tdg.data.source import Source
+from tdg.errors import InputError, Note, listing
+from tdg.read.paths import File, partition
+from tdg.read.schemas import Types, refuse_duplicates, unify
+from tdg.store import files
+
+PIECE_BYTES = 256 << 20
+_PANDAS_INDEX = re.compile(r"__index_level_\d+__")
+_STORE_FAILURE = re.compile(r"AWS Error|google::cloud|Azure Error")
+
+
+@dataclass(frozen=True)
+class Footer:
+    """A file's metadata. `leaves` numbers the Parquet columns that store each Arrow column."""
+
+    metadata: Any
+    types: Types
+    leaves: dict[str, list[int]]
+
+
+@dataclass(frozen=True)
+class ParquetPiece:
+    """A run of row groups that starts at row `start` of its file.
+
+    `constants` are the file's partition values, and `casts` the table's types where the file's
+    differ from them.
+    """
+
+    file: File
+    row_groups: range
+    start: int
+    rows: int
+    constants: Mapping[str, str | None]
+    casts: Types
+
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+        stored = [name for name in dict.fromkeys(columns) if name not in self.constants]
+        is_local = not files.is_remote(self.file.uri)
+        with self.file.unchanged(), _damage_named(self.file), self.file.open() as stream:
+            known = footer(self.file)
+            reader = pq.ParquetReader()
+            # Without a buffer, or with pre-buffering, whole column chunks are held in memory.
+            reader.open(
+                stream,
+                metadata=known.metadata,
+                buffer_size=1 << 16 if is_local else 1 << 20,
+                pre_buffer=False,
+                page_checksum_verification=True,
+            )
+            leaves = [leaf for name in stored for leaf in known.leaves[name]]
+            rows = 0
+            for batch in reader.iter_batches(batch_rows, self.row_groups, leaves, False):
+                if is_local:
+                    self.file.check()
+                rows += batch.num_rows
+                yield self._conform(batch, columns)
+            if rows != self.rows:
+                raise pa.ArrowInvalid(f"found {rows:,} of {self.rows:,} rows")
+
+    def describe(self, row: int) -> str:
+        return f"row {self.start + row + 1:,} of {self.file.uri}"
+
+    def _conform(self, batch: Any, columns: Sequence[str]) -> Any:
+        if not self.casts and batch.schema.names == list(columns):
+            return batch
+        arrays = [self._column(batch, name) for name in columns]
+        return pa.record_batch(arrays, names=list(columns)) if arrays else batch
+
+    def _column(self, batch: Any, name: str) -> Any:
+        if name in self.constants:
+            column = pa.repeat(pa.scalar(self.constants[name], pa.string()), batch.num_rows)
+        else:
+            column = batch.column(name)
+        if name not in self.casts:
+            return column
+        if column.null_count == len(column):
+            return pa.nulls(len(column), self.casts[name])
+        try:
+            return column.cast(self.casts[name])
+        except pa.ArrowInvalid as error:
+            raise InputError(
+                f"The column {name!r} of {self.file.uri} does not fit the type that other files "
+                f"give it ({error}). Write the files with the same type."
+            ) from None
+
+
+def open_parquet(root: str, parts: Sequence[File]) -> Source:
+    """The files `parts` under the folder `root`, or the one file `root`, as one table."""
+    by_uri = {file.uri: file for file in parts}
+    own: dict[str, Types] = {}
+    constants, runs, indexes = {}, {}, set()
+    for file in parts:
+        with file.unchanged(), _damage_named(file):
+            known = footer(file)
+        values = partition(root, file.uri)
+        constants[file] = {name: text for name, text in values.items() if name not in known.types}
+        types = known.types | dict.fromkeys(constants[file], pa.string())
+        indexes |= set(filter(_PANDAS_INDEX.fullmatch, types))
+        own[file.uri] = {name: kind for name, kind in types.items() if name not in indexes}
+        runs[file] = list(_runs(known.metadata))
+    types = unify(own, lambda uri, name: _is_empty(footer(by_uri[uri]), name))
+    pieces: list[ParquetPiece] = []
+    for file in parts:
+        casts = {name: kind for name, kind in types.items() if kind != own[file.uri][name]}
+        pieces += [ParquetPiece(file, *run, constants[file], casts) for run in runs[file]]
+    notes = [Note(f"Left out the unnamed index {listing(sorted(indexes))}.")] if indexes else []
+    return Source(pa.schema(types), tuple(pieces), tuple(notes))
+
+
+@lru_cache(maxsize=8)
+def footer(file: File) -> Footer:
+    """Parsed once per process: with 50,000 columns that costs more than reading a slab of them."""
+    reader = pq.ParquetReader()
+    with file.open() as stream:
+        reader.open(stream)
+    schema = reader.schema_arrow
+    refuse_duplicates(schema.names, file.uri)
+    leaves: dict[str, list[int]] = {}
+    for leaf, path in enumerate(reader.column_paths):
+        leaves.setdefault(path[0], []).append(leaf)
+    return Footer(reader.metadata, dict(zip(schema.names, schema.types, strict=True)), leaves)
+
+
+def _runs(metadata: Any) -> Iterator[tuple[range, int, int]]:
+    """Row groups, first row and row count of each run of at most `PIECE_BYTES`, or of one group."""
+    first = start = rows = size = 0
+    for index in range(metadata.num_row_groups):
+        group = metadata.row_group(index)
+        if rows and size + group.total_byte_size > PIECE_BYTES:
+            yield range(first, index), start, rows
+            first, start, rows, size = index, start + rows, 0, 0
+        rows += group.num_rows
+        size += group.total_byte_size
+    if rows:
+        yield range(first, metadata.num_row_groups), start, rows
+
+
+def _is_empty(known: Footer, name: str) -> bool:
+    """Whether the footer shows that a stored column holds nothing but nulls."""
+    groups = map(known.metadata.row_group, range(known.metadata.num_row_groups))
+    chunks = (g.column(leaf) for g in groups if g.num_rows for leaf in known.leaves[name])
+    return name in known.leaves and all(
+        chunk.is_stats_set and chunk.statistics.null_count == chunk.num_values for chunk in chunks
+    )
+
+
+@contextmanager
+def _damage_named(file: File) -> Iterator[None]:
+    """Arrow reports bad bytes as OSError too, but with no errno and no word from a store."""
+    try:
+        yield
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, UnicodeDecodeError, OSError) as error:
+        if getattr(error, "errno", None) or _STORE_FAILURE.search(str(error)):
+            raise
+        reason = str(error).strip().partition("\n")[0].rstrip(".")
+        raise InputError(
+            f"{file.uri} is truncated, damaged or not Parquet ({reason}). Export or copy it again."
+        ) from None

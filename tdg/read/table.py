@@ -1,0 +1,48 @@
+"""Opening a file or a folder as a `Source`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from tdg.data.source import Source
+from tdg.errors import Note, count, listing
+from tdg.read import paths
+from tdg.read.options import ReadOptions
+from tdg.store import files
+
+_DETECT = ReadOptions()
+
+
+def input_files(uri: str) -> list[str]:
+    """The data files that `open_table` reads, sorted."""
+    return [file.uri for file in paths.find(files.absolute(uri))[0]]
+
+
+def open_table(
+    uri: str,
+    options: ReadOptions = _DETECT,
+    *,
+    groups: Sequence[str] = (),
+    labels: Sequence[str] = (),
+    folder: str,
+) -> Source:
+    """The table in a Parquet, text or xlsx file, or in a folder of Parquet files.
+
+    Text and xlsx are converted to Parquet in `folder`, which must outlive the result. Their
+    columns `groups` and `labels` stay text as written, and in `groups` a word like NA is a level.
+    """
+    # Imported here, so that a run that finds its result in the cache does not wait for them.
+    from tdg.read.convert import convert
+    from tdg.read.parquet import open_parquet
+
+    uri = files.absolute(uri)
+    parts, others = paths.find(uri)
+    if parts[0].uri == uri and (kind := paths.file_format(parts[0])) != "parquet":
+        return convert(parts[0], kind, options, groups, labels, files.absolute(folder))
+    source = open_parquet(uri, parts)
+    notes = list(source.notes)
+    if others:
+        text = f"Left out {count(len(others), 'file')} not named .parquet: {listing(others)}."
+        notes.append(Note(text, warning=True))
+    if unused := [key for key in ReadOptions.model_fields if getattr(options, key)]:
+        notes.append(Note(f"Parquet is read as it is, without {listing(unused, 7)}.", warning=True))
+    return replace(source, notes=tuple(notes))
