@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from tdg.runtime import OneBlasThread
-from tdg.settings import Settings
+from tdg import runtime
+from tdg.data.source import Source
+from tdg.model.fitted import Model
+from tdg.settings import Columns, Settings
+from tdg.stages.ingest import ingest
 from tdg.stages.ols import ols
 from tdg.stages.refine import refine
 from tdg.stages.screen import screen
@@ -22,18 +25,27 @@ def in_memory(settings: Settings) -> Runner:
     """A runner that passes the values themselves and stores nothing."""
 
     def run(stage: Callable[..., Any], *inputs: Any, **index: int) -> Any:
-        with OneBlasThread():
+        with runtime.OneBlasThread():
             return stage(*inputs, **settings.read_by(stage), **index)
 
     return run
 
 
-def after_ingest(run: Runner, cohort: Any, groups: int, folds: int) -> Any:
-    """From an ingested cohort with `groups` group columns to the fitted model."""
+def before_select(run: Runner, cohort: Any, groups: int, folds: int, each: runtime.Mapper = map) -> list[Any]:
+    """From an ingested cohort with `groups` group columns to the inputs of `select`."""
     screened = run(screen, cohort)
     statistics = run(ols, cohort, screened)
     bases = [run(svd, statistics, mode=t) for t in range(groups + 1)]
     loadings = [run(gamma, statistics, basis, mode=t) for t, basis in enumerate(bases)]
     spectral = run(assemble, statistics, *loadings)
-    fits = [run(refine, statistics, spectral, fold=k) for k in range(folds + 1)]
-    return run(select, statistics, spectral, *fits)
+    fits = each(lambda k: run(refine, statistics, spectral, fold=k), range(folds + 1))
+    return [statistics, spectral, *fits]
+
+
+def fit_source(source: Source, columns: Columns, settings: Settings) -> Model:
+    """Every stage in memory, the folds side by side."""
+    run = in_memory(settings)
+    cohort = run(ingest, source, columns)
+    fits = before_select(run, cohort, len(columns.groups), settings.cv, runtime.threaded)
+    model: Model = run(select, *fits)
+    return model

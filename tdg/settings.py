@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError, model_validator
 
 from tdg.errors import InputError, suggestion
 
@@ -95,12 +95,11 @@ class Settings(Checked):
     )
     random_state: int = Field(0, ge=0, description="Seed for folds and splits.")
 
-    @property
-    def candidates(self) -> tuple[str, ...]:
-        """The methods to fit and validate, simplest first. The pooled model is the yardstick."""
-        if self.method == "auto":
-            return ("pooled", "additive", "refined")
-        return tuple(dict.fromkeys(("pooled", self.method)))
+    @model_validator(mode="after")
+    def _enough_folds(self) -> Self:
+        if self.cv == 1 or (self.cv == 0 and self.method == "auto"):
+            raise ValueError("The setting 'cv' must be 2 or more, or 0 with a method other than 'auto'.")
+        return self
 
     @property
     def needs_rows(self) -> bool:

@@ -48,18 +48,13 @@ class Run:
         return from_files(self.read)
 
 
-def save_model(model: "Model", uri: Location, *, overwrite: bool = False) -> None:
-    """Write `model` as a run folder without a report."""
+def save_model(model: "Model", uri: Location, extra: Mapping[str, Any], *, overwrite: bool) -> None:
+    """Write `model` as a run folder without a report, with `extra` fields in its manifest."""
     from tdg.model.files import to_files
     from tdg.model.summary import summarise
 
-    manifest = {**manifest_head(), **summarise(model), "stages": []}
+    manifest = {**manifest_head(), **extra, **summarise(model), "stages": []}
     write_run(files.absolute(uri), to_files(model), manifest, overwrite=overwrite)
-
-
-def load_model(uri: Location) -> "Model":
-    """The model in a run folder, or in the newest run of `runs/<cohort>`."""
-    return open_run(uri).model()
 
 
 def open_run(uri: Location) -> Run:
@@ -80,9 +75,10 @@ def open_run(uri: Location) -> Run:
     )
 
 
-def newest_run(cohort_folder: str) -> str | None:
-    """The last finished run in `runs/<cohort>`."""
-    for name in sorted(filter(_RUN_NAME.fullmatch, folders.names(cohort_folder)), reverse=True):
+def newest_run(cohort_folder: str, before: str | None = None) -> str | None:
+    """The finished run in `runs/<cohort>` that started last, or last before the run named."""
+    names = filter(_RUN_NAME.fullmatch, folders.names(cohort_folder))
+    for name in sorted((name for name in names if not before or name < before), reverse=True):
         present = folders.names(files.join(cohort_folder, name))
         if MANIFEST in present or (present and folders.UNFINISHED not in present):
             return files.join(cohort_folder, name)

@@ -1,0 +1,64 @@
+"""Array types and the few linear-algebra routines that several stages share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+NULL = 1e-10  # eigenvalues of a Gram matrix below this share of the largest are rounding error
+
+
+def positive_part(gram: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a Gram matrix that exceed rounding error, and their eigenvectors."""
+    values, vectors = np.linalg.eigh(gram)
+    keep = values > NULL * values.max(initial=0.0)
+    return values[keep], vectors[:, keep]
+
+
+def inverse_root(gram: Array) -> Array:
+    """W (d × rank) with W W' a generalised inverse of `gram`, whatever its columns' scales."""
+    scale = np.sqrt(np.maximum(np.diagonal(gram), 0.0))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = positive_part(gram / np.outer(scale, scale))
+    root: Array = vectors / np.sqrt(values) / scale[:, None]
+    return root
+
+
+def matvec(matrices: Array, vectors: Array) -> Array:
+    """(G × m × d) times (G × d), cell by cell."""
+    product: Array = np.matmul(matrices, vectors[..., None])[..., 0]
+    return product
+
+
+def outer(left: Array, right: Array) -> Array:
+    """The outer product of each pair of rows."""
+    product: Array = left[:, :, None] * right[:, None, :]
+    return product
+
+
+def conjugate_gradient(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    residual: Array,
+    steps: int,
+    tolerance: float = 1e-10,
+) -> Array:
+    """x with apply(x) ≈ residual, from zero; stops once the residual has shrunk by `tolerance`."""
+    solution = np.zeros_like(residual)
+    direction = precondition(residual)
+    size = first = np.vdot(residual, direction)
+    for _ in range(steps):
+        if size <= tolerance**2 * first:
+            break
+        image = apply(direction)
+        curvature = np.vdot(direction, image)
+        if curvature <= 0:
+            break
+        solution += size / curvature * direction
+        residual = residual - size / curvature * image
+        scaled = precondition(residual)
+        size, previous = np.vdot(residual, scaled), size
+        direction = scaled + size / previous * direction
+    return solution

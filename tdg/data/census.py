@@ -1,0 +1,267 @@
+"""The first pass over a table, which reads labels only: levels, cells, categories, lost rows."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tdg import runtime
+from tdg.arrays import Array
+from tdg.data import limits
+from tdg.data.encoder import NO_CATEGORY, Category, Encoder, located
+from tdg.data.frames import MatrixPiece
+from tdg.data.labels import Labels, distinct, learn_labels
+from tdg.data.names import resolve
+from tdg.data.numbers import (
+    Where,
+    is_list,
+    is_number,
+    is_text,
+    is_time,
+    number_texts,
+    numbers,
+    refuse_infinite,
+    stray_word,
+)
+from tdg.data.source import Piece, Source
+from tdg.errors import InputError, Note, count, listing
+from tdg.settings import Columns
+
+_FEW = 20  # numbers written as text with no more distinct values than this are categories
+
+
+@dataclass(frozen=True)
+class Census:
+    """The encoder, the observed `cells` (G × q level indices, sorted) and their `rows`."""
+
+    encoder: Encoder
+    cells: Array
+    rows: Array
+    notes: tuple[Note, ...]
+
+
+@dataclass
+class _Tally:
+    """Counts over some pieces. `first` holds an example of each problem."""
+
+    cells: Counter[tuple[str, ...]] = field(default_factory=Counter)
+    seen: dict[str, set[str | None]] = field(default_factory=lambda: defaultdict(set))
+    labels: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    lost: Counter[str] = field(default_factory=Counter)
+    texts: Counter[tuple[str, str]] = field(default_factory=Counter)
+    first: dict[str, tuple[str, str]] = field(default_factory=dict)
+
+    def add(self, other: "_Tally") -> None:
+        self.cells += other.cells
+        self.lost += other.lost
+        self.texts += other.texts
+        self.first = other.first | self.first
+        for name, levels in other.seen.items():
+            self.seen[name] |= levels
+        for name, counts in other.labels.items():
+            if len(self.labels[name]) <= limits.DECLARED_CATEGORIES:
+                self.labels[name] += counts
+
+
+def outcomes(batch: Any, response: str, weight: str | None, where: Where) -> tuple[Array, Array]:
+    """The response and the weights of a batch, NaN where missing."""
+    y = numbers(batch[response], response, where).astype(float)
+    w = numbers(batch[weight], weight, where).astype(float) if weight else np.ones(len(y))
+    refuse_infinite(y[:, None], [response], where)
+    refuse_infinite(w[:, None], [weight], where)
+    if (w < 0).any():
+        raise InputError(
+            f"The weight {weight!r} is negative in {where(int((w < 0).argmax()))}. "
+            "Weights must be zero or more."
+        )
+    return y, w
+
+
+def take_census(source: Source, columns: Columns, *, fit_intercept: bool = True) -> Census:
+    columns = resolve(columns, source.schema.names)
+    types = dict(zip(source.schema.names, source.schema.types, strict=True))
+    for name in columns.groups:
+        if pa.types.is_nested(types[name]):
+            raise InputError(f"The group column {name!r} holds {types[name]}, not labels.")
+    labelled = _labelled_features(columns, types)
+    tally = _Tally()
+    for part in runtime.current().mapper(partial(_tally, columns, labelled), source.pieces):
+        tally.add(part)
+        _check_levels(columns, tally)
+    notes = [*source.notes, *_lost_rows(tally, source.rows)]
+    groups = tuple(
+        _levels(name, t, types[name], tally, columns, notes)
+        for t, name in enumerate(columns.groups)
+    )
+    kinds = {name: _feature_kind(name, tally, columns, notes) for name in labelled}
+    features = tuple(name for name in columns.features if kinds.get(name) != "identifier")
+    categories = {
+        name: _category(name, types[name], tally, columns, fit_intercept, notes)
+        for name in features
+        if kinds.get(name) == "category"
+    }
+    widths = {name: _width(source, name) for name in features if is_list(types[name])}
+    if times := [name for name in features if is_time(types[name]) and name not in categories]:
+        notes.append(Note(f"Dates and times in {listing(times)} count as days."))
+    encoder = Encoder(groups, columns.response, columns.weight, features, categories, widths)
+    codes = [[g.code(text) for g, text in zip(groups, cell, strict=True)] for cell in tally.cells]
+    cells, index = np.unique(codes, axis=0, return_inverse=True)
+    limits.check_features(sum(map(encoder.width, features)), len(cells))
+    rows = np.bincount(index, list(tally.cells.values())).astype(int)
+    return Census(encoder, cells, rows, tuple(notes))
+
+
+def _labelled_features(columns: Columns, types: dict[str, Any]) -> list[str]:
+    declared = {*columns.categorical, *columns.recode}
+    plain = {kind for kind in set(types.values()) if is_number(kind)}
+    labelled = []
+    for name in columns.features:
+        kind = types[name]
+        if name not in declared and (kind in plain or (is_list(kind) and is_number(kind.value_type))):
+            continue
+        if pa.types.is_nested(kind):
+            raise InputError(f"The feature {name!r} holds {kind}. List it under 'exclude'.")
+        labelled.append(name)
+    return labelled
+
+
+def _tally(columns: Columns, labelled: list[str], piece: Piece) -> _Tally:
+    tally = _Tally()
+    names = [*columns.groups, columns.response, *filter(None, [columns.weight]), *labelled]
+    if isinstance(piece, MatrixPiece) and not piece.positions.keys().isdisjoint(names):
+        piece = piece.as_table()
+    for batch, where in located(piece, names, 1 << 16):
+        y, w = outcomes(batch, columns.response, columns.weight, where)
+        levels = [distinct(batch[name]) for name in columns.groups]
+        problems = {f"no {columns.response!r}": np.isnan(y)}
+        for name, (texts, index) in zip(columns.groups, levels, strict=True):
+            tally.seen[name].update(texts[i] for i in np.flatnonzero(np.bincount(index)))
+            problems[f"no {name!r}"] = np.array([text is None for text in texts])[index]
+        problems |= {"no weight": np.isnan(w), "a weight of zero": w == 0}
+        _check_levels(columns, tally)
+        keep = np.ones(len(y), bool)
+        for problem, rows in problems.items():
+            if (rows := rows & keep).any():
+                tally.lost[problem] += int(rows.sum())
+                tally.first.setdefault(f"lost:{problem}", ("", where(int(rows.argmax()))))
+                keep &= ~rows
+        sizes = [len(texts) for texts, _ in levels]
+        flat = np.ravel_multi_index([index[keep] for _, index in levels], sizes)
+        present, times = np.unique(flat, return_counts=True)
+        for *cell, rows_there in zip(*np.unravel_index(present, sizes), times, strict=True):
+            key = tuple(str(texts[i]) for (texts, _), i in zip(levels, cell, strict=True))
+            tally.cells[key] += int(rows_there)
+        for name in labelled:
+            _tally_feature(tally, name, batch[name], keep, where)
+    return tally
+
+
+def _tally_feature(tally: _Tally, name: str, column: Any, keep: Array, where: Where) -> None:
+    if is_text(column.type):
+        text, numeric, stray = number_texts(column)
+        tally.texts[name, "number"] += int(numeric.sum())
+        tally.texts[name, "word"] += int(stray.sum())
+        tally.texts[name, "padded"] += pc.sum(pc.match_substring_regex(text, r"^0\d+$")).as_py()
+        if stray.any():
+            row = int(stray.argmax())
+            tally.first.setdefault(f"word:{name}", (text[row].as_py(), where(row)))
+    if len(tally.labels[name]) <= limits.DECLARED_CATEGORIES:
+        texts, index = distinct(column)
+        for label, rows in zip(texts, np.bincount(index[keep], minlength=len(texts)), strict=True):
+            if rows:
+                tally.labels[name][label or NO_CATEGORY] += int(rows)
+
+
+def _check_levels(columns: Columns, tally: _Tally) -> None:
+    limits.check_levels(columns.groups, [len(tally.seen[name] - {None}) for name in columns.groups])
+
+
+def _lost_rows(tally: _Tally, total: int) -> list[Note]:
+    reasons = [
+        f"{count(rows, 'row')} with {problem} (first: {tally.first[f'lost:{problem}'][1]})"
+        for problem, rows in tally.lost.items()
+    ]
+    if not tally.cells:
+        cause = f": it has {'; '.join(reasons)}" if total else ""
+        raise InputError(f"The data has no rows to fit{cause}.")
+    return [Note(f"Left out {reason}.", True) for reason in reasons]
+
+
+def _levels(
+    name: str, mode: int, kind: Any, tally: _Tally, columns: Columns, notes: list[Note]
+) -> Labels:
+    counts: Counter[str] = Counter()
+    for cell, rows in tally.cells.items():
+        counts[cell[mode]] += rows
+    if len(counts) > max(50, 0.5 * counts.total()):
+        raise InputError(
+            f"The group column {name!r} has {len(counts):,} levels in {counts.total():,} rows, so "
+            "it looks continuous or like an identifier. Bin it, or choose another column."
+        )
+    labels, said = learn_labels(
+        name, kind, counts, columns.recode.get(name, {}), columns.label_case
+    )
+    notes += said
+    if gone := sorted(text for text in tally.seen[name] if text and labels.code(text) < 0):
+        text = f"Every row of {listing(gone)} in {name!r} was left out"
+        notes.append(Note(f"{text}, so the model does not know that level.", True))
+    if len(labels) == 1:
+        notes.append(Note(f"The group column {name!r} has one level and tells nothing.", True))
+    return labels
+
+
+def _feature_kind(name: str, tally: _Tally, columns: Columns, notes: list[Note]) -> str:
+    """Whether a column of labels is a "category", a "number" or an "identifier"."""
+    labels = len(tally.labels[name])
+    if name in columns.categorical or name in columns.recode:
+        if labels > limits.DECLARED_CATEGORIES:
+            raise InputError(
+                f"The feature {name!r} has more than {limits.DECLARED_CATEGORIES:,} categories. "
+                "Merge them, or list it under 'exclude'."
+            )
+        return "category"
+    numeric, words = tally.texts[name, "number"], tally.texts[name, "word"]
+    if numeric >= 4 * words and numeric and not tally.texts[name, "padded"]:
+        if words:
+            raise stray_word(name, *tally.first[f"word:{name}"])
+        if labels > _FEW:
+            notes.append(Note(f"The text in {name!r} spells numbers and was read as numbers."))
+            return "number"
+    if labels > min(limits.CATEGORIES, max(_FEW, 0.5 * tally.cells.total())):
+        text = f"{name!r} looks like an identifier ({labels:,} or more labels) and was left out."
+        notes.append(Note(f"{text} List it under 'exclude', or 'categorical' to use it.", True))
+        return "identifier"
+    return "category"
+
+
+def _category(
+    name: str, kind: Any, tally: _Tally, columns: Columns, intercept: bool, notes: list[Note]
+) -> Category:
+    counts = tally.labels[name]
+    labels, said = learn_labels(
+        name, kind, counts, columns.recode.get(name, {}), columns.label_case
+    )
+    rows = np.bincount([labels.code(text) for text in counts], list(counts.values()))
+    reference = int(rows.argmax()) if intercept else -1
+    text = f"{name!r} is categorical, with {count(len(labels), 'label')}"
+    text += f"; the reference is {labels.texts[reference]!r}" if intercept else ""
+    if absent := counts[NO_CATEGORY]:
+        text += f"; {count(absent, 'missing value')} form the label {NO_CATEGORY!r}"
+    notes += [Note(f"{text}."), *said]
+    return Category(labels, reference)
+
+
+def _width(source: Source, name: str) -> int:
+    """The length of the lists in a list column."""
+    kind = source.schema.field(name).type
+    if pa.types.is_fixed_size_list(kind):
+        return int(kind.list_size)
+    for piece in source.pieces:
+        for batch in piece.read([name], 16):
+            if length := pc.max(pc.list_value_length(batch[name])).as_py():
+                return int(length)
+    raise InputError(f"The list column {name!r} is empty. List it under 'exclude'.")

@@ -1,0 +1,168 @@
+"""The stored recipe that turns rows into cells and a numeric feature matrix."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tdg.arrays import Array
+from tdg.data.frames import MatrixPiece
+from tdg.data.labels import MISSING, Labels
+from tdg.data.numbers import Where, fits_float32, list_numbers, numbers
+from tdg.data.source import Piece
+
+NO_CATEGORY = "(missing)"
+BATCH_VALUES = 1 << 22  # numbers encoded at a time
+_SLAB = 5_000  # columns read at a time
+
+
+@dataclass(frozen=True)
+class Category:
+    """A categorical feature: one indicator for each label but the `reference` (-1 for none)."""
+
+    labels: Labels
+    reference: int
+
+    @property
+    def shown(self) -> list[int]:
+        return [code for code in range(len(self.labels)) if code != self.reference]
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """`features` are the input columns; `categories` and `widths` mark those that expand."""
+
+    groups: tuple[Labels, ...]
+    response: str
+    weight: str | None
+    features: tuple[str, ...]
+    categories: dict[str, Category]
+    widths: dict[str, int]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(p_1, …, p_q)."""
+        return tuple(len(labels) for labels in self.groups)
+
+    @property
+    def group_names(self) -> list[str]:
+        return [labels.name for labels in self.groups]
+
+    def width(self, name: str) -> int:
+        category = self.categories.get(name)
+        return len(category.shown) if category else self.widths.get(name, 1)
+
+    @cached_property
+    def origins(self) -> Array:
+        """For each of the p encoded features, the index of its input column."""
+        return np.repeat(np.arange(len(self.features)), [self.width(f) for f in self.features])
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The names of the p encoded features."""
+        terms = []
+        for name in self.features:
+            if category := self.categories.get(name):
+                terms += [f"{name}={category.labels.texts[code]}" for code in category.shown]
+            elif name in self.widths:
+                terms += [f"{name}[{position}]" for position in range(self.widths[name])]
+            else:
+                terms.append(name)
+        return terms
+
+    def cell_name(self, cell: Sequence[int] | Array) -> str:
+        return " × ".join(labels.texts[i] for labels, i in zip(self.groups, cell, strict=True))
+
+    def levels(self, batch: Any) -> Array:
+        """Each row's level indices (rows × q); negative where a label is missing or unknown."""
+        return np.column_stack([labels.codes(batch[labels.name]) for labels in self.groups])
+
+    def matrix(
+        self,
+        batch: Any,
+        where: Where,
+        names: Sequence[str] | None = None,
+        unseen: Counter[str] | None = None,
+    ) -> Array:
+        """The encoded features of `batch`: NaN where missing, or where a category is `unseen`."""
+        names = self.features if names is None else names
+        columns = batch.select(list(names)).columns
+        kinds = {c.type for n, c in zip(names, columns, strict=True) if n not in self.categories}
+        dtype = np.float32 if all(map(fits_float32, kinds)) else np.float64
+        order: Any = "C" if len(names) <= len(self.widths) else "F"
+        out = np.empty((batch.num_rows, sum(map(self.width, names))), dtype, order)
+        start = 0
+        for name, column in zip(names, columns, strict=True):
+            stop = start + self.width(name)
+            if category := self.categories.get(name):
+                codes = category.labels.codes(column)
+                codes[codes == MISSING] = category.labels.code(NO_CATEGORY)
+                out[:, start:stop] = codes[:, None] == np.array(category.shown, dtype=int)
+                out[codes < 0, start:stop] = np.nan
+                if unseen is not None:
+                    unseen[name] += int((codes < 0).sum())
+            elif name in self.widths:
+                out[:, start:stop] = list_numbers(column, name, stop - start, where)
+            else:
+                out[:, start] = numbers(column, name, where)
+            start = stop
+        return out
+
+    def batches(
+        self, piece: Piece, others: Sequence[str], unseen: Counter[str] | None = None
+    ) -> Iterator[tuple[Any, Any, Where]]:
+        """The rows of `piece` in batches: the `others` columns, the feature matrix, and where."""
+        rows = int(np.clip(BATCH_VALUES // max(len(self.origins), 1), 256, 1 << 16))
+        matrices: Iterator[Any] | None = None
+        if isinstance(piece, MatrixPiece):
+            whole = None if self.categories else piece.take(self.features)
+            if whole is not None:
+                if sparse.issparse(whole):
+                    rows = max(rows, BATCH_VALUES * piece.rows // max(whole.nnz, 1))
+                matrices = (whole[start : start + rows] for start in range(0, piece.rows, rows))
+            else:
+                piece = piece.as_table()
+        if matrices is None and len(self.features) > _SLAB:
+            matrices = self._by_slabs(piece, rows, unseen)
+        names = others if matrices else list(dict.fromkeys([*others, *self.features]))
+        for batch, where in located(piece, names, rows):
+            matrix = next(matrices) if matrices else self.matrix(batch, where, unseen=unseen)
+            yield batch, matrix, where
+
+    def _by_slabs(self, piece: Piece, rows: int, unseen: Counter[str] | None) -> Iterator[Array]:
+        """Turn slabs of columns into batches of rows, by way of a temporary file.
+
+        A Parquet reader holds a page of every column that it reads, which for tens of thousands
+        of columns is the whole row group.
+        """
+        places: dict[int, list[int]] = {}
+        with tempfile.TemporaryFile() as spill:
+            for start in range(0, len(self.features), _SLAB):
+                names = self.features[start : start + _SLAB]
+                for number, (batch, where) in enumerate(located(piece, names, rows)):
+                    places.setdefault(number, []).append(spill.tell())
+                    np.save(spill, self.matrix(batch, where, names, unseen))
+            for offsets in places.values():
+                parts = []
+                for offset in offsets:
+                    spill.seek(offset)
+                    parts.append(np.load(spill))
+                yield np.hstack(parts)
+
+
+def located(piece: Piece, columns: Sequence[str], rows: int) -> Iterator[tuple[Any, Where]]:
+    """The batches of `piece`, each with the function that says where one of its rows is."""
+    start = 0
+    for batch in piece.read(columns, rows):
+
+        def where(row: int, start: int = start) -> str:
+            return piece.describe(start + row)
+
+        if batch.num_rows:
+            yield batch, where
+        start += batch.num_rows

@@ -1,0 +1,79 @@
+"""From the column names that people type to the ones in their data."""
+
+from collections import Counter
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+from tdg.errors import InputError, listing, suggestion
+from tdg.settings import Columns
+
+
+def _plain(name: str) -> str:
+    return name.strip().casefold()
+
+
+class Header:
+    """A table's column names. Case and outer spaces matter only where they tell two apart."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+        self._exact = set(names)
+        if len(self._exact) < len(names):
+            twice = [name for name, times in Counter(names).items() if times > 1]
+            raise InputError(f"More than one column is named {listing(twice)}. Rename them.")
+
+    def find(self, name: str, role: str) -> str:
+        if name in self._exact:
+            return name
+        alike = [known for known in self.names if _plain(known) == _plain(name)]
+        if len(alike) == 1:
+            return alike[0]
+        hint = suggestion(name, self.names) or f" The columns are {listing(self.names, 12)}."
+        raise InputError(f"The data has no column {name!r} ({role}).{hint}")
+
+    def match(self, patterns: Sequence[str], role: str) -> set[str]:
+        """The columns that any of the names or globs stands for; each must find one."""
+        found = set()
+        for pattern in patterns:
+            if pattern in self._exact:
+                found.add(pattern)
+                continue
+            matches = [name for name in self.names if fnmatchcase(name, pattern)] or [
+                name for name in self.names if fnmatchcase(_plain(name), _plain(pattern))
+            ]
+            found.update(matches or [self.find(pattern, role)])
+        return found
+
+
+def resolve(columns: Columns, names: Sequence[str]) -> Columns:
+    """`columns` in the data's own spelling, with `features` written out in the data's order."""
+    header = Header(names)
+    groups = tuple(header.find(name, "a group column") for name in columns.groups)
+    response = header.find(columns.response, "the response")
+    weight = header.find(columns.weight, "the weight") if columns.weight else None
+    taken = [*groups, response, *([weight] if weight else [])]
+    if twice := [name for name, times in Counter(taken).items() if times > 1]:
+        raise InputError(
+            f"{listing(twice)} is named twice among the groups, the response and the weight. "
+            "Give each its own column."
+        )
+    wanted = header.match(columns.features, "in 'features'") if columns.features else set(names)
+    wanted -= header.match(columns.exclude, "in 'exclude'") | set(taken)
+    return columns.model_copy(
+        update={
+            "groups": groups,
+            "response": response,
+            "weight": weight,
+            "features": tuple(name for name in names if name in wanted),
+            "categorical": tuple(sorted(header.match(columns.categorical, "in 'categorical'"))),
+            "recode": {header.find(k, "in 'recode'"): v for k, v in columns.recode.items()},
+        }
+    )
+
+
+def free_name(name: str, taken: Sequence[str]) -> str:
+    """`name` for a column that tdg adds, prefixed until no column of the user's has it."""
+    used = {_plain(other) for other in taken}
+    while name in used:
+        name = f"tdg_{name}"
+    return name

@@ -1,0 +1,32 @@
+"""Pooled standardisation. It is never per cell, because an unseen cell has no moments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdg.arrays import Array
+from tdg.data.design import Design
+from tdg.data.findings import pooled_moments
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """[X, y] is standardised as (value − centre) / scale; both have length p + 1.
+
+    Without an `intercept` nothing is centred. `usable` marks the features that can have an effect.
+    """
+
+    centre: Array
+    scale: Array
+    usable: Array
+    intercept: bool
+
+
+def pooled_scaling(design: Design, fit_intercept: bool, standardize: bool) -> Scaling:
+    mean, variance, _ = pooled_moments(design)
+    centre = mean if fit_intercept else np.zeros_like(mean)
+    spread = np.where(variance > 0, np.sqrt(variance), np.abs(mean - centre))
+    scale = np.where(spread > 0, spread, 1.0)
+    if not standardize:
+        scale[:-1] = 1.0
+    return Scaling(centre, scale, spread[:-1] > 0, fit_intercept)

@@ -1,0 +1,108 @@
+"""scikit-learn's X, y and sample_weight as a `Source`, for both estimators."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+from sklearn.utils import check_array, column_or_1d
+
+from tdg.data.frames import column_names, is_frame, open_data, to_arrow
+from tdg.data.names import Header, free_name
+from tdg.data.source import Source
+from tdg.errors import InputError, Note, TdgWarning
+from tdg.settings import Columns
+
+
+def as_table(X: Any, least_rows: int = 1) -> Any:
+    """A frame as it is; anything else as a two-dimensional array or a CSR matrix."""
+    if is_frame(X):
+        return X
+    if not sparse.issparse(X) and not hasattr(X, "__array__"):
+        mixed = np.asarray(X)
+        X = np.asarray(X, dtype=object) if mixed.dtype.kind == "U" else mixed
+    options = {"ensure_all_finite": False, "ensure_min_samples": least_rows}
+    X = check_array(X, accept_sparse="csr", dtype=None, **options)
+    return X.astype(np.float32) if X.dtype in (np.float16, bool) else X
+
+
+def named(columns: Any, names: Sequence[str], role: str) -> tuple[str, ...]:
+    """One or several column names or positions, as names."""
+    header, found = Header(names), []
+    for column in [columns] if isinstance(columns, str | int) else (() if columns is None else columns):
+        if isinstance(column, str):
+            found.append(header.find(column, role))
+        elif isinstance(column, int | np.integer) and -len(names) <= column < len(names):
+            found.append(names[column])
+        else:
+            raise InputError(f"{column!r} ({role}) is no name or position among {len(names)} columns.")
+    return tuple(found)
+
+
+def remember_columns(estimator: Any, X: Any) -> list[str]:
+    """Set `n_features_in_` and, for a frame, `feature_names_in_`."""
+    names = column_names(X)
+    estimator.n_features_in_ = len(names)
+    vars(estimator).pop("feature_names_in_", None)
+    if is_frame(X):
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+    return names
+
+
+def known_columns(estimator: Any, X: Any) -> list[str]:
+    """The names of X's columns after a fit: a frame's own, or else those of the fit, in order."""
+    fitted = getattr(estimator, "feature_names_in_", None)
+    if is_frame(X) and fitted is not None:
+        return column_names(X)
+    if X.shape[1] != estimator.n_features_in_:
+        raise InputError(
+            f"X has {X.shape[1]} features, but {type(estimator).__name__} is expecting "
+            f"{estimator.n_features_in_} features as input."
+        )
+    return [f"x{j}" for j in range(X.shape[1])] if fitted is None else list(fitted)
+
+
+def labelled(
+    X: Any, y: Any, weight: Any, names: Sequence[str], groups: Any, categorical: Any, **others: Any
+) -> tuple[Source, Columns]:
+    """The rows with their response and weights, and the part that each column plays."""
+    if y is None:
+        raise InputError("Fitting requires y to be passed, but the target y is None.")
+    title = getattr(y, "name", None)
+    if isinstance(title, str) and title in names:
+        raise InputError(f"X holds the response {title!r}. Drop that column from X.")
+    response = free_name(title if isinstance(title, str) and title else "y", names)
+    extra = {response: _vector(y, "y", X.shape[0])}
+    if weight is not None:
+        extra[free_name("weight", [*names, response])] = _vector(weight, "sample_weight", X.shape[0])
+    columns = Columns.checked(
+        groups=named(groups, names, "a group column"),
+        categorical=named(categorical, names, "in 'categorical'"),
+        response=response,
+        weight=None if weight is None else list(extra)[-1],
+        **others,
+    )
+    return open_data(X, names, [*columns.groups, *columns.categorical], extra), columns
+
+
+def _vector(values: Any, name: str, rows: int) -> Any:
+    if not isinstance(values, pa.Array | pa.ChunkedArray):
+        values = np.full(rows, values) if np.isscalar(values) else np.asarray(values)
+        values = to_arrow(column_or_1d(values, warn=True))
+    if len(values) != rows:
+        raise InputError(f"X has {rows:,} rows, but {name} has {len(values):,}.")
+    return values
+
+
+def warn(notes: Iterable[Note]) -> None:
+    for note in notes:
+        if note.warning:
+            warnings.warn(note.text, TdgWarning, stacklevel=3)
+
+
+def with_input_tags(tags: Any) -> Any:
+    accepts = tags.input_tags
+    accepts.allow_nan = accepts.sparse = accepts.string = tags.target_tags.required = True
+    return tags

@@ -1,0 +1,1 @@
+"""The statistics behind the stages: one module for each estimator or test."""

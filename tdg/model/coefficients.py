@@ -1,0 +1,110 @@
+"""Every cell's coefficients in factored form, so that the full tensor need never exist."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tdg.arrays import Array
+from tdg.methods.pattern import level_columns
+from tdg.tensor import Tucker, flat_index
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """A cell's vector has d = 1 + s + 2 entries, in standardised units.
+
+    They are its intercept, its slopes on the s features `columns`, and its multiples of the two
+    `shared` slope vectors (2 × p). It is the sum of its levels' rows of `effects` (L × d), its
+    Tucker fibre and, if it is one of `cells` (G × q), its row of `own` (G × d).
+    """
+
+    columns: Array
+    shared: Array
+    effects: Array
+    tucker: Tucker
+    cells: Array
+    own: Array
+
+    @classmethod
+    def zeros(cls, columns: Array, shared: Array, cells: Array, shape: Sequence[int]) -> "Coefficients":
+        width = len(columns) + 3
+        factors = tuple(np.zeros((size, 1)) for size in shape)
+        tucker = Tucker(np.zeros((width, 1)), np.zeros((1,) * (len(shape) + 1)), factors)
+        effects, own = np.zeros((sum(shape), width)), np.zeros((len(cells), width))
+        return cls(columns, shared, effects, tucker, cells, own)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor) for factor in self.tucker.factors)
+
+    @cached_property
+    def _own_rows(self) -> Array:
+        rows = np.full(self.shape, -1)
+        rows[tuple(self.cells.T)] = np.arange(len(self.cells))
+        return rows.ravel()
+
+    def own_row(self, cells: Array) -> Array:
+        """Each cell's row of `own`, or −1."""
+        rows: Array = self._own_rows[flat_index(cells, self.shape)]
+        return rows
+
+    def completed(self, cells: Array) -> Array:
+        """The cells' vectors as their levels imply them: cells × d."""
+        values: Array = self.effects[level_columns(cells, self.shape)].sum(axis=1)
+        values += self.tucker.at(cells)
+        return values
+
+    def at(self, cells: Array) -> Array:
+        """The cells' vectors: cells × d."""
+        values, rows = self.completed(cells), self.own_row(cells)
+        values[rows >= 0] += self.own[rows[rows >= 0]]
+        return values
+
+    @cached_property
+    def support(self) -> Array:
+        """The mask of the features whose slope can differ from zero."""
+        used = (self.effects != 0).any(axis=0) | (self.own != 0).any(axis=0)
+        used |= (self.tucker.basis != 0).any(axis=1) & self.tucker.core.any()
+        mask: Array = (self.shared[used[-2:]] != 0).any(axis=0)
+        mask[self.columns] = True
+        return mask
+
+    def slopes(self, vectors: Array, features: Array) -> Array:
+        """The slopes on the sorted `features` that some cells' `vectors` stand for."""
+        slopes: Array = vectors[:, -2:] @ self.shared[:, features]
+        here = np.isin(self.columns, features)
+        slopes[:, np.searchsorted(features, self.columns[here])] += vectors[:, 1:-2][:, here]
+        return slopes
+
+    def with_columns(self, added: Array) -> "Coefficients":
+        """The same coefficients, with room for per-cell slopes on more features."""
+        at = [len(self.columns) + 1] * len(added)
+        return replace(
+            self,
+            columns=np.append(self.columns, added).astype(int),
+            effects=np.insert(self.effects, at, 0.0, axis=1),
+            tucker=replace(self.tucker, basis=np.insert(self.tucker.basis, at, 0.0, axis=0)),
+            own=np.insert(self.own, at, 0.0, axis=1),
+        )
+
+    def remixed(self, mode: int, mixing: Array) -> "Coefficients":
+        """With each level of one group column a mixture of the present ones (new × present)."""
+        effects = np.split(self.effects, np.cumsum(self.shape[:-1]))
+        factors = list(self.tucker.factors)
+        effects[mode], factors[mode] = mixing @ effects[mode], mixing @ factors[mode]
+        tucker = replace(self.tucker, factors=tuple(factors))
+        return replace(self, effects=np.vstack(effects), tucker=tucker)
+
+
+def blend(parts: Sequence[Coefficients], unseen: Array, observed: Array) -> Coefficients:
+    """A weighted sum, with other weights in the observed cells. Only the last has a Tucker part."""
+    last = parts[-1]
+    effects = np.tensordot(unseen, [part.effects for part in parts], 1)
+    tucker = replace(last.tucker, core=unseen[-1] * last.tucker.core)
+    mixed = replace(last, effects=effects, tucker=tucker)
+    wanted = np.tensordot(observed, [part.at(last.cells) for part in parts], 1)
+    own = wanted - mixed.completed(last.cells)
+    own[np.abs(own) < 1e-14] = 0.0
+    return replace(mixed, own=own)

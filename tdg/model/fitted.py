@@ -1,0 +1,111 @@
+"""A fitted model: all that predicting, reporting and transfer need, and none of the rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdg.arrays import Array
+from tdg.data.encoder import Encoder
+from tdg.data.scaling import Scaling
+from tdg.errors import Note
+from tdg.methods.rank_check import RankCheck
+from tdg.model.coefficients import Coefficients
+from tdg.model.status import Status
+from tdg.model.uncertainty import Uncertainty
+
+
+@dataclass(frozen=True)
+class Score:
+    """A method's weight in unseen cells, and its error on held-out cells in the response's units.
+
+    `se` is the standard error of `mse` across those cells, and `se_difference` that of its
+    difference from the pooled model's. Each is None where there were too few.
+    """
+
+    method: str
+    weight: float | None
+    mse: float | None
+    se: float | None
+    se_difference: float | None
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The leading eigenvalues of one mode's Θ̃_t, and what Algorithm 2 made of them."""
+
+    eigenvalues: tuple[float, ...]
+    threshold: float
+    rank: int
+    check: RankCheck | None
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """`body` holds labels, and `selected` the features that screening kept at `alpha`."""
+
+    scores: tuple[Score, ...]
+    held_out_cells: int
+    spectra: tuple[Spectrum, ...]
+    body: tuple[tuple[str, ...], ...]
+    alpha: float | None
+    selected: Array
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """What transfer did in one cell: its `outcome`, and each `moved` term's change in its units."""
+
+    cell: tuple[str, ...]
+    rows: int
+    outcome: str
+    alpha: float | None
+    moved: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Model:
+    """`rows` (p_1 × … × p_q) counts each cell's rows, and `fill` (p) stands for missing values."""
+
+    encoder: Encoder
+    scaling: Scaling
+    fill: Array
+    rows: Array
+    method: str
+    ranks: tuple[int, ...]
+    coefficients: Coefficients
+    uncertainty: Uncertainty
+    status: Status
+    diagnostics: Diagnostics
+    notes: tuple[Note, ...]
+    adaptations: tuple[Adaptation, ...] = ()
+
+    @property
+    def groups(self) -> list[str]:
+        return self.encoder.group_names
+
+    def estimates(self, cells: Array, features: Array) -> tuple[Array, Array]:
+        """The cells' intercepts, and their slopes on the sorted `features`, in the user's units."""
+        coefficients, scaling = self.coefficients, self.scaling
+        vectors, shift = coefficients.at(cells), scaling.centre[:-1] / scaling.scale[:-1]
+        at_zero = np.concatenate([[1.0], -shift[coefficients.columns], -coefficients.shared @ shift])
+        intercepts = scaling.centre[-1] + scaling.scale[-1] * (vectors @ at_zero)
+        slopes = coefficients.slopes(vectors, features) * scaling.scale[-1] / scaling.scale[features]
+        return intercepts, slopes
+
+    def standard_errors(self, cells: Array, features: Array) -> tuple[Array, Array]:
+        """Those of `estimates`."""
+        errors, scaling, columns = self.uncertainty, self.scaling, self.coefficients.columns
+        variance = errors.variance[tuple(cells.T)]
+        shift = scaling.centre[:-1] / scaling.scale[:-1]
+        others = np.setdiff1d(np.flatnonzero(self.coefficients.support), errors.columns)
+        intercepts = variance @ errors.leverage(-shift[None, errors.columns])[0]
+        intercepts += errors.shared * np.square(shift[others]).sum()
+        own = np.zeros((len(cells), len(columns)))
+        own[:, : len(errors.columns)] = variance[:, errors.kinds] @ np.square(errors.transform[1:]).T
+        own[:, len(errors.columns) :] = errors.shared
+        rows = self.coefficients.own_row(cells)
+        own[rows >= 0] = np.maximum(own[rows >= 0], errors.floor[rows[rows >= 0]])
+        slopes, here = np.full((len(cells), len(features)), errors.shared), np.isin(columns, features)
+        slopes[:, np.searchsorted(features, columns[here])] = own[:, here]
+        unit = scaling.scale[-1]
+        return unit * np.sqrt(intercepts), unit * np.sqrt(slopes) / scaling.scale[features]

@@ -1,0 +1,168 @@
+"""Predictions for rows, a batch at a time."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from tdg.arrays import Array
+from tdg.data.encoder import Encoder
+from tdg.data.labels import MISSING, label_text
+from tdg.data.names import Header, free_name
+from tdg.data.numbers import Where, refuse_infinite
+from tdg.data.source import Source
+from tdg.errors import InputError, Note, count, listing, suggestion
+from tdg.model.fitted import Model
+from tdg.model.status import UNIDENTIFIED, WEAK
+from tdg.tensor import every_cell, flat_index
+
+UnseenLevels = Literal["error", "average"]
+AVERAGED = "unseen level"
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """`margin` is the half-width of the interval; zero if none was asked for."""
+
+    value: Array
+    margin: Array
+    status: Array
+
+
+@dataclass
+class Predictor:
+    """Applies a model to batches of rows, and counts what is worth telling afterwards."""
+
+    model: Model
+    level: float | None = None
+    unseen_levels: UnseenLevels = "error"
+    _statuses: Counter[str] = field(default_factory=Counter)
+    unseen: Counter[str] = field(default_factory=Counter)
+    _gaps: int = 0
+
+    def batches(self, source: Source, keep: list[str]) -> Iterator[tuple[Any, Predictions]]:
+        """Each batch of the columns `keep`, with its predictions."""
+        encoder = spelled_as(self.model.encoder, source.schema.names)
+        others = list(dict.fromkeys([*keep, *encoder.group_names]))
+        for piece in source.pieces:
+            for batch, x, where in encoder.batches(piece, others, self.unseen):
+                levels = encoder.levels(batch)
+                if levels.min() < 0 and self.unseen_levels == "error":
+                    raise _unknown_level(encoder, batch, levels, where)
+                yield batch.select(keep), self._predict(levels, self.regressors(x, where))
+
+    def regressors(self, x: Any, where: Where) -> Array:
+        """The rows × d values that a cell's coefficient vector multiplies."""
+        model, coefficients = self.model, self.model.coefficients
+        centre, scale = model.scaling.centre[:-1], model.scaling.scale[:-1]
+        columns, shared = coefficients.columns, (coefficients.shared / scale).T
+        if sparse.issparse(x):
+            if not np.isfinite(x.data).all():
+                raise InputError("The sparse matrix holds NaN or infinity. Fill them first.")
+            own, scores = x[:, columns].toarray() - centre[columns], x @ shared - centre @ shared
+        else:
+            x = self.centred(x, where)
+            own, scores = x[:, columns], x @ shared
+        return np.column_stack([np.ones(len(own)), own / scale[columns], scores])
+
+    def centred(self, x: Array, where: Where) -> Array:
+        """Encoded features less their pooled centre, with missing values filled."""
+        centre = self.model.scaling.centre[:-1]
+        centred: Array = x - centre
+        if not np.isfinite(centred.sum()):
+            refuse_infinite(x, self.model.encoder.terms, where)
+            gaps = np.isnan(centred)
+            self._gaps += int(gaps.any(axis=1).sum())
+            np.copyto(centred, self.model.fill - centre, where=gaps)
+        return centred
+
+    def _predict(self, levels: Array, regressors: Array) -> Predictions:
+        model, errors = self.model, self.model.uncertainty
+        shape, known = model.encoder.shape, np.maximum(levels, 0)
+        flat = flat_index(known, shape)
+        _, first, index = np.unique(flat, return_index=True, return_inverse=True)
+        value = np.einsum("ij,ij->i", regressors, model.coefficients.at(known[first])[index])
+        status = np.array(model.status.statuses, dtype=object)[model.status.index.flat[flat]]
+        noise, variance = errors.noise.flat[flat], errors.variance.reshape(-1, 3)[flat]
+        for pattern in np.unique(np.maximum(levels[levels.min(axis=1) < 0], -1), axis=0):
+            rows = (np.maximum(levels, -1) == pattern).all(axis=1)
+            cells = every_cell(np.where(pattern < 0, shape, 1).tolist()) + np.maximum(pattern, 0)
+            each = regressors[rows] @ model.coefficients.completed(cells).T
+            # A new level is one more draw from the levels seen, whose mean is itself uncertain.
+            between = each.var(axis=1) * (len(cells) + 1) / max(len(cells) - 1, 1)
+            value[rows], status[rows], variance[rows] = each.mean(axis=1), AVERAGED, errors.typical
+            noise[rows] = errors.noise[tuple(cells.T)].mean() + between
+        self._statuses.update(status.tolist())
+        unit, margin = model.scaling.scale[-1], np.zeros(len(value))
+        if self.level is not None:
+            leverage = errors.leverage(regressors[:, 1 : 1 + len(errors.columns)])
+            deviation = np.sqrt(noise + (variance * leverage).sum(axis=1))
+            observed = (model.rows.flat[flat] > 0) & (levels.min(axis=1) >= 0)
+            margin = unit * deviation * errors.multiplier(self.level, observed)
+        return Predictions(model.scaling.centre[-1] + unit * value, margin, status)
+
+    @property
+    def notes(self) -> list[Note]:
+        notes = [
+            Note(f"{count(rows, 'row')} in cells that are {status}.", True)
+            for status in (WEAK, UNIDENTIFIED)
+            if (rows := self._statuses[status])
+        ]
+        if rows := self._statuses[AVERAGED]:
+            text = f"{count(rows, 'row')} with a missing or unseen level"
+            notes.append(Note(f"{text} got the average over the known levels.", True))
+        if columns := [name for name, rows in self.unseen.items() if rows]:
+            text = f"{count(self.unseen.total(), 'value')} in {listing(columns)}"
+            notes.append(Note(f"Counted as missing, being no category seen in training: {text}.", True))
+        if self._gaps:
+            text = f"Filled missing features in {count(self._gaps, 'row')}"
+            notes.append(Note(f"{text} with their mean in training."))
+        return notes
+
+    def table(self, source: Source) -> tuple[Any, Iterator[Any]]:
+        """The schema and the batches of the input rows, followed by the columns that tdg adds."""
+        names = source.schema.names
+        spelled_as(self.model.encoder, names)
+        added = ["prediction", *(["lower", "upper"] if self.level else []), "status"]
+        fields = [(free_name(n, names), pa.string() if n == "status" else pa.float64()) for n in added]
+        schema = pa.schema([*source.schema, *fields])
+
+        def extended() -> Iterator[Any]:
+            for batch, found in self.batches(source, names):
+                value, margin = found.value, found.margin
+                bounds = [value - margin, value + margin] if self.level else []
+                yield pa.record_batch([*batch.columns, value, *bounds, found.status], schema=schema)
+
+        return schema, extended()
+
+
+def spelled_as(encoder: Encoder, names: list[str]) -> Encoder:
+    """The encoder for a table whose column names may differ in case or outer spaces."""
+    header = Header(names)
+    groups = tuple(replace(g, name=header.find(g.name, "a group column")) for g in encoder.groups)
+    found = {name: header.find(name, "a feature of the model") for name in encoder.features}
+    return replace(
+        encoder,
+        groups=groups,
+        features=tuple(found.values()),
+        categories={found[name]: category for name, category in encoder.categories.items()},
+        widths={found[name]: width for name, width in encoder.widths.items()},
+    )
+
+
+def _unknown_level(encoder: Encoder, batch: Any, levels: Array, where: Where) -> InputError:
+    row, mode = np.argwhere(levels < 0)[0].tolist()
+    labels = encoder.groups[mode]
+    fallback = "set unseen_levels to 'average' (--unseen-levels average) for a flagged guess"
+    if levels[row, mode] == MISSING:
+        return InputError(f"{labels.name!r} is missing in {where(row)}. Fill it in, or {fallback}.")
+    text = label_text(batch[labels.name][row].as_py()) or ""
+    return InputError(
+        f"The level {text!r} of {labels.name!r} ({where(row)}) was never seen in training."
+        f"{suggestion(text, labels.texts) if len(text) > 4 else ''} Use transfer with a few of its "
+        f"rows, or {fallback}."
+    )

@@ -1,0 +1,45 @@
+"""Whether each cell's prediction can be trusted, and why."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdg.arrays import Array
+
+STATUSES = OBSERVED, COMPLETED, WEAK, UNIDENTIFIED = (
+    "observed", "completed", "weakly identified", "not identifiable",
+)  # fmt: skip
+FEW_ROWS = 10  # effective rows, below which a level is hardly known
+
+
+@dataclass(frozen=True)
+class Status:
+    """`index` (p_1 × … × p_q) points each cell to one of the `statuses` and its reason."""
+
+    index: Array
+    statuses: tuple[str, ...]
+    reasons: tuple[str, ...]
+
+    @classmethod
+    def everywhere(cls, shape: tuple[int, ...], status: str, reason: str) -> "Status":
+        return cls(np.zeros(shape, int), (status,), (reason,))
+
+    def where(self, mask: Array, status: str, reason: str) -> "Status":
+        """With another status in the cells of `mask`."""
+        if not mask.any():
+            return self
+        index = np.where(mask, len(self.reasons), self.index)
+        return Status(index, (*self.statuses, status), (*self.reasons, reason))
+
+    @property
+    def tensor(self) -> Array:
+        statuses: Array = np.array(self.statuses, dtype=object)[self.index]
+        return statuses
+
+    def counts(self) -> dict[str, int]:
+        return {status: int((self.tensor == status).sum()) for status in STATUSES}
+
+
+def of_level(shape: tuple[int, ...], mode: int, levels: Array | int) -> Array:
+    """The mask of the cells that have one of these levels of a group column."""
+    return np.broadcast_to(np.isin(np.indices(shape, sparse=True)[mode], levels), shape)

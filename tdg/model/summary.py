@@ -1,0 +1,87 @@
+"""A model in plain JSON values, for the manifest, and how it differs from an earlier one."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from tdg.arrays import Array
+from tdg.model.files import MOST_COEFFICIENTS, listed_features
+from tdg.model.fitted import Model
+
+_DRIFT_CELLS = 2_000
+
+
+def summarise(model: Model) -> dict[str, Any]:
+    encoder, diagnostics = model.encoder, model.diagnostics
+    support = np.flatnonzero(model.coefficients.support)
+    notes = [note.text for note in model.notes if not note.warning]
+    if len(listed := listed_features(model)) < len(support):
+        notes.append(
+            f"coefficients.parquet lists {len(listed):,} of the {len(support):,} supported terms, to "
+            f"stay under {MOST_COEFFICIENTS:,} rows. coef_table() gives them all."
+        )
+    return {
+        "method": model.method,
+        "response": encoder.response,
+        "levels": {labels.name: list(labels.texts) for labels in encoder.groups},
+        "rows": int(model.rows.sum()),
+        "cells": model.status.counts(),
+        "features": len(encoder.terms),
+        "ranks": list(model.ranks),
+        "alpha": diagnostics.alpha,
+        "selected": [encoder.terms[j] for j in diagnostics.selected],
+        "support": [encoder.terms[j] for j in support],
+        "held_out_cells": diagnostics.held_out_cells,
+        "candidates": [asdict(score) for score in diagnostics.scores],
+        "body": dict(zip(model.groups, map(list, diagnostics.body), strict=True)),
+        "spectra": [asdict(spectrum) for spectrum in diagnostics.spectra],
+        "adaptations": [asdict(adaptation) for adaptation in model.adaptations],
+        "warnings": [note.text for note in model.notes if note.warning],
+        "notes": notes,
+    }
+
+
+def held_out_error(model: Model) -> float | None:
+    return next(score.mse for score in model.diagnostics.scores if score.method == model.method)
+
+
+def compare(old: Model, new: Model) -> dict[str, Any]:
+    """What changed. A pair is [before, after]."""
+    cells = [{m.encoder.cell_name(c) for c in np.argwhere(m.rows)} for m in (old, new)]
+    terms = [{m.encoder.terms[j] for j in np.flatnonzero(m.coefficients.support)} for m in (old, new)]
+    levels = [{f"{g.name}={t}" for g in m.encoder.groups for t in g.texts} for m in (old, new)]
+    changes: dict[str, Any] = {"rows": [int(m.rows.sum()) for m in (old, new)]}
+    for name, (before, after) in {"cells": cells, "levels": levels, "terms": terms}.items():
+        changes |= {f"new_{name}": sorted(after - before), f"lost_{name}": sorted(before - after)}
+    return changes | {
+        "ranks": [list(m.ranks) for m in (old, new)],
+        "held_out_mse": [held_out_error(m) for m in (old, new)],
+        "drift": _drift(old, new, sorted(terms[0] | terms[1])),
+    }
+
+
+def _drift(old: Model, new: Model, terms: list[str]) -> float | None:
+    """‖after − before‖ / the larger norm, for the standardised slopes of the cells both have."""
+    if old.groups != new.groups:
+        return None
+    pairs = zip(old.encoder.groups, new.encoder.groups, strict=True)
+    codes = [np.array([before.code(text) for text in after.texts]) for before, after in pairs]
+    cells = np.argwhere(np.ones(new.encoder.shape, bool))
+    earlier = np.column_stack([code[index] for code, index in zip(codes, cells.T, strict=True)])
+    both = np.flatnonzero(earlier.min(axis=1) >= 0)
+    both = both[:: 1 + len(both) // _DRIFT_CELLS]
+    if not len(both):
+        return None
+    scales = {t: s for m in (old, new) for t, s in zip(m.encoder.terms, m.scaling.scale, strict=False)}
+    scale = np.array([scales[term] for term in terms])
+    before, after = _slopes(old, earlier[both], terms) * scale, _slopes(new, cells[both], terms) * scale
+    size = max(np.linalg.norm(before), np.linalg.norm(after))
+    return float(np.linalg.norm(after - before) / size) if size else 0.0
+
+
+def _slopes(model: Model, cells: Array, terms: list[str]) -> Array:
+    features, place = np.flatnonzero(model.coefficients.support), {t: j for j, t in enumerate(terms)}
+    slopes = np.zeros((len(cells), len(terms)))
+    slopes[:, [place[model.encoder.terms[j]] for j in features]] = model.estimates(cells, features)[1]
+    return slopes

@@ -1,0 +1,52 @@
+"""A model's cells and coefficients as Arrow tables."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tdg.arrays import Array
+from tdg.data.names import free_name
+from tdg.model.fitted import Model
+from tdg.tensor import every_cell
+
+INTERCEPT = "(intercept)"
+_ROWS_AT_A_TIME = 1 << 19
+
+
+def _table(model: Model, cells: Array, columns: dict[str, Any]) -> Any:
+    pairs = zip(model.encoder.groups, cells.T, strict=True)
+    labels = {group.name: pa.array(group.values).take(index) for group, index in pairs}
+    return pa.table(labels | {free_name(name, model.groups): v for name, v in columns.items()})
+
+
+def cell_table(model: Model) -> Any:
+    """A row per cell: its rows, its status and reason, and the expected error of a prediction."""
+    index, errors = model.status.index.ravel(), model.uncertainty
+    error = model.scaling.scale[-1] * np.sqrt(errors.noise + errors.completion_error())
+    columns = {
+        "rows": model.rows.ravel(),
+        "status": pa.array(model.status.statuses).take(index),
+        "reason": pa.array(model.status.reasons).take(index),
+        "expected_rmse": error.ravel(),
+    }
+    return _table(model, every_cell(model.encoder.shape), columns)
+
+
+def coefficient_tables(model: Model, features: Array) -> Iterator[Any]:
+    """A row per cell and term, for the intercept and the sorted `features`, some cells at a time."""
+    first = int(not model.scaling.intercept)
+    terms = pa.array([INTERCEPT, *(model.encoder.terms[j] for j in features)][first:], pa.string())
+    every, statuses = every_cell(model.encoder.shape), pa.array(model.status.statuses)
+    step = max(1, _ROWS_AT_A_TIME // max(len(terms), 1))
+    for start in range(0, len(every), step):
+        cells = every[start : start + step]
+        repeated = np.repeat(cells, len(terms), axis=0)
+        columns = {
+            "term": terms.take(np.tile(np.arange(len(terms)), len(cells))),
+            "estimate": np.column_stack(model.estimates(cells, features))[:, first:].ravel(),
+            "std_error": np.column_stack(model.standard_errors(cells, features))[:, first:].ravel(),
+            "status": statuses.take(model.status.index[tuple(repeated.T)]),
+        }
+        yield _table(model, repeated, columns)

@@ -1,0 +1,214 @@
+"""Stage 1: read a table into a cohort: its encoder, its cells and its design."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from tdg import runtime
+from tdg.arrays import Array
+from tdg.data import limits
+from tdg.data.census import Census, outcomes, take_census
+from tdg.data.design import Design
+from tdg.data.encoder import Encoder
+from tdg.data.findings import findings
+from tdg.data.frames import MatrixPiece
+from tdg.data.numbers import Where, refuse_infinite
+from tdg.data.shards import Moments, Shard, by_cell, compact, from_gram, moments
+from tdg.data.source import Piece, Source
+from tdg.errors import InputError, Note
+from tdg.settings import Columns, Weighting
+from tdg.store.codec import Blob, put
+
+_CONDENSE_UP_TO = 400  # features; beyond this, per-cell Gram matrices cost more than they save
+_MOST_REPEATS = 10
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """`cells` (G × q level indices, sorted) are the observed cells and `rows` their counts."""
+
+    encoder: Encoder
+    cells: Array
+    rows: Array
+    design: Design
+    notes: tuple[Note, ...]
+
+
+@dataclass
+class _Reading:
+    """What one or more pieces gave. `weights` are the distinct weights, while they are few."""
+
+    moments: Moments
+    squared_weight: Array
+    gaps: Array
+    weights: set[float]
+    shards: list[Shard | Blob]
+
+
+def ingest(
+    source: Source,
+    columns: Columns,
+    *,
+    fit_intercept: bool = True,
+    needs_rows: bool = False,
+    weighting: Weighting = "auto",
+) -> Cohort:
+    """Encode the rows and group them by cell.
+
+    Narrow data is condensed to a Gram matrix per cell as it streams past, and no row is kept.
+    Wide data is kept as compact shards, on the runtime's shelf if it has one.
+    """
+    census = take_census(source, columns, fit_intercept=fit_intercept)
+    p, cells = len(census.encoder.origins), len(census.cells)
+    if p == 0:
+        raise InputError("No feature is left to fit. Check 'features' and 'exclude'.")
+    is_sparse = any(sparse.issparse(getattr(piece, "matrix", None)) for piece in source.pieces)
+    condense = (
+        not (needs_rows or is_sparse)
+        and p <= min(_CONDENSE_UP_TO, limits.gram_columns(cells))
+        and census.rows.sum() > 2 * cells * (p + 1)
+    )
+    reading = _read(source, census, condense, None)
+    present = reading.moments.weight[:, :-1]
+    fill = _pooled_mean(reading.moments.mean[:, :-1], present)
+    if reading.gaps.any() and condense:
+        reading = _read(source, census, condense, fill)
+    elif reading.gaps.any():
+        reading.moments = _filled_moments(reading.shards, cells, fill)
+    design, notes = _design(reading, census.rows, fill, condense, weighting)
+    notes += findings(census.encoder, design, reading.gaps, census.rows)
+    return Cohort(census.encoder, census.cells, census.rows, design, (*census.notes, *notes))
+
+
+def _pooled_mean(means: Array, weights: Array) -> Array:
+    origin = means[(weights > 0).argmax(axis=0), np.arange(means.shape[1])]
+    total = weights.sum(axis=0)
+    mean: Array = origin + (weights * (means - origin)).sum(axis=0) / np.where(total, total, 1.0)
+    return mean
+
+
+def _read(source: Source, census: Census, condense: bool, fill: Array | None) -> _Reading:
+    here = runtime.current()
+    read = partial(_read_piece, census, condense, fill, here.shelf)
+    pieces = [part for piece in source.pieces for part in _divided(piece, census)]
+    total: _Reading | None = None
+    for done, part in enumerate(here.mapper(read, pieces), start=1):
+        if total is None:
+            total = part
+        else:
+            total.moments.add(slice(None), part.moments)
+            total.squared_weight += part.squared_weight
+            total.gaps += part.gaps
+            total.weights |= part.weights
+            total.shards += part.shards
+        here.progress(done / len(pieces))
+    assert total is not None  # the census has refused a table without rows
+    return total
+
+
+def _divided(piece: Piece, census: Census) -> list[Piece]:
+    """A large matrix in memory as two halves, for two cores."""
+    if isinstance(piece, MatrixPiece) and piece.rows * len(census.encoder.origins) > 1 << 22:
+        return [*piece.halves()]
+    return [piece]
+
+
+def _read_piece(
+    census: Census, condense: bool, fill: Array | None, shelf: str | None, piece: Piece
+) -> _Reading:
+    encoder, cells = census.encoder, len(census.cells)
+    p = len(encoder.origins)
+    out = _Reading(Moments.zeros(cells, p + 1, condense), np.zeros(cells), np.zeros(p), set(), [])
+    observed = np.full(encoder.shape, -1)
+    observed[tuple(census.cells.T)] = np.arange(cells)
+    others = [*encoder.group_names, encoder.response, *filter(None, [encoder.weight])]
+    with runtime.OneBlasThread():
+        for batch, x, where in encoder.batches(piece, others):
+            y, w = outcomes(batch, encoder.response, encoder.weight, where)
+            levels = encoder.levels(batch)
+            keep = (levels.min(axis=1) >= 0) & ~np.isnan(y) & (w > 0)
+            if not keep.any():
+                continue
+            shard = by_cell(np.where(keep, observed[tuple(np.maximum(levels, 0).T)], -1), x, y, w)
+            part = moments(replace(shard, gaps=fill is not None), fill, condense)
+            if fill is not None or not np.isfinite(part.products).all():
+                out.gaps += _count_gaps(x, keep, encoder, where)
+                shard = replace(shard, gaps=True)
+            out.moments.add(shard.cells, part)
+            out.squared_weight[shard.cells] += np.add.reduceat(shard.w**2, shard.bounds[:-1])
+            if len(out.weights) <= _MOST_REPEATS:
+                out.weights.update(np.unique(shard.w)[: _MOST_REPEATS + 1].tolist())
+            if not condense:
+                out.shards.append(_kept(shard, shelf, copied=not isinstance(piece, MatrixPiece)))
+    return out
+
+
+def _count_gaps(x: Array, keep: Array, encoder: Encoder, where: Where) -> Array:
+    if sparse.issparse(x):
+        raise InputError("The sparse matrix holds NaN or infinity. Fill them, or make it dense.")
+    refuse_infinite(x, encoder.terms, where)
+    gaps: Array = np.isnan(x)[keep].sum(axis=0)
+    return gaps
+
+
+def _kept(shard: Shard, shelf: str | None, copied: bool) -> Shard | Blob:
+    if copied or shard.gaps:
+        shard = replace(shard, x=compact(shard.x))
+    return shard if shelf is None else put(shelf, shard)
+
+
+def _filled_moments(shards: list[Shard | Blob], cells: int, fill: Array) -> Moments:
+    total = Moments.zeros(cells, len(fill) + 1, full=False)
+    for at, part in runtime.current().mapper(partial(_shard_moments, fill), shards):
+        total.add(at, part)
+    return total
+
+
+def _shard_moments(fill: Array, stored: Shard | Blob) -> tuple[Array, Moments]:
+    shard = stored.load() if isinstance(stored, Blob) else stored
+    with runtime.OneBlasThread():
+        return shard.cells, moments(shard, fill, full=False)
+
+
+def _design(
+    reading: _Reading, rows: Array, fill: Array, condense: bool, weighting: Weighting
+) -> tuple[Design, list[Note]]:
+    total = reading.moments
+    weight = total.weight[:, -1]
+    unit, size, notes = _weigh(weight, reading.squared_weight, reading.weights, weighting)
+    shards = [from_gram(total.products, rows)] if condense else reading.shards
+    design = Design(
+        shards=tuple(shards),
+        weight=weight / unit,
+        size=size,
+        mean=total.mean,
+        squares=total.squares / unit,
+        with_y=(total.products[:, -1] if condense else total.products) / unit,
+        fill=fill,
+        unit=unit,
+        condensed=condense,
+        stored_rows=np.minimum(rows, len(fill) + 1) if condense else rows,
+    )
+    return design, notes
+
+
+def _weigh(
+    weight: Array, squared: Array, distinct: set[float], weighting: Weighting
+) -> tuple[float, Array, list[Note]]:
+    """The weight of one row, and each cell's effective number of rows."""
+    unit = min(distinct)
+    repeats = np.array(list(distinct)) / unit
+    whole = np.allclose(repeats, repeats.round(), 0, 1e-9) and repeats.max() < _MOST_REPEATS + 0.5
+    if weighting == "frequency":
+        return 1.0, weight, []
+    if weighting == "auto" and whole and len(distinct) <= _MOST_REPEATS:
+        text = (
+            "The weights are small whole multiples of the least one and count as repeated rows. "
+            "For survey weights set weighting='survey'."
+        )
+        return unit, weight / unit, [Note(text)] if len(distinct) > 1 else []
+    size = weight**2 / squared
+    text = f"The weights count as survey weights, worth {size.sum():,.0f} equally weighted rows."
+    return float(squared.sum() / weight.sum()), size, [Note(text)]

@@ -1,0 +1,161 @@
+"""Stage 7: fit each candidate method, once on all cells and once without each fold's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tdg.arrays import Array, matvec
+from tdg.methods import completion
+from tdg.methods.additive import Additive, fit_additive
+from tdg.methods.refined import fit_refined, tucker_variance
+from tdg.methods.tucker_likelihood import Likelihood, State
+from tdg.methods.whitening import Whitened, whiten
+from tdg.model.coefficients import Coefficients
+from tdg.settings import Method
+from tdg.stages.ols import Statistics, evidence_for
+from tdg.stages.spectral import Spectral, evidence_of
+from tdg.tensor import Tucker, every_cell
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One method's fit, and its variance in one whitened coordinate of each of the three kinds.
+
+    `variance` (cells × 3) is that of completion, and `own` (3) that of a cell about its completion.
+    """
+
+    coefficients: Coefficients
+    variance: Array
+    own: Array
+
+
+@dataclass(frozen=True)
+class Whole:
+    """The candidates fitted on all cells, with variances for every cell, and each cell's noise."""
+
+    candidates: dict[str, Candidate]
+    whitened: Whitened
+    noise: Array
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """How m candidates did on H `cells` (indices of observed cells) that they had not seen.
+
+    `bias` (H × m) holds their mean residuals and `within` (H × m × m) the covariance of their
+    residuals. `expected` (H × m × 3) is the squared error of each kind that each had foreseen.
+    """
+
+    methods: tuple[str, ...]
+    cells: Array
+    bias: Array
+    within: Array
+    expected: Array
+
+
+def refine(
+    statistics: Statistics,
+    spectral: Spectral,
+    fold: int,
+    *,
+    method: Method = "auto",
+    ranks: tuple[int, ...] | None = None,
+) -> Whole | HeldOut | None:
+    """Fold 0 sees every cell. Any other is fitted without its cells, and scored on them."""
+    if fold >= len(statistics.pooled):
+        return None
+    held = np.flatnonzero(statistics.screened.fold == fold)
+    cells = statistics.cells[held] if fold else every_cell(statistics.encoder.shape)
+    data = whiten(statistics.cell_data(fold, less_rest=True))
+    additive = fit_additive(data)
+    shared = statistics.pooled[fold].directions
+    blank = Coefficients.zeros(statistics.support(fold), shared, data.cells, data.shape)
+    fit = _Fit(statistics, fold, blank, data, additive, cells)
+    candidates = {"pooled": fit.pooled(), "additive": fit.crossed()}
+    if method in ("auto", "refined", "spectral"):
+        evidence = evidence_for(statistics, fold) if fold else evidence_of(statistics)
+        tucker = completion.spectral(evidence, ranks) if fold else spectral.tucker
+        if method == "spectral":
+            candidates[method] = fit.spectral(tucker, evidence.origin)
+        else:
+            candidates["refined"] = fit.refined(tucker, evidence.origin, ranks)
+    if fold:
+        return _scored(statistics, fold, held, candidates, data)
+    return Whole(candidates, data, additive.noise)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """Turns each method's own form into a `Candidate` with variances for `cells`."""
+
+    statistics: Statistics
+    fold: int
+    blank: Coefficients
+    data: Whitened
+    additive: Additive
+    cells: Array
+
+    def _vectors(self, whitened: Array) -> Array:
+        return np.pad(whitened @ self.data.transform.T, ((0, 0), (0, 2)))
+
+    def _with_constant(self, effects: Array, origin: float, rest: float) -> Array:
+        """Add what every cell has to the levels of the first group column."""
+        effects = effects.copy()
+        effects[: self.data.shape[0], 0] += origin + self.statistics.centre(self.fold)
+        effects[: self.data.shape[0], -1] = rest
+        return effects
+
+    def _sampling_variance(self, cells_worth: Array) -> Array:
+        noise = np.average(self.additive.noise, weights=self.data.size)
+        return np.broadcast_to(noise / cells_worth, (len(self.cells), 3)).copy()
+
+    def pooled(self) -> Candidate:
+        effects = self.blank.effects.copy()
+        effects[:, 0] = self.statistics.pooled[self.fold].effects
+        effects[: self.data.shape[0], -2] = 1.0
+        variance = self._sampling_variance(self.data.size.sum())
+        if self.statistics.intercept:
+            variance[:, 0] = self.additive.variance(self.cells)[:, 0]
+        return Candidate(replace(self.blank, effects=effects), variance, np.zeros(3))
+
+    def crossed(self) -> Candidate:
+        effects = self._vectors(self.additive.effects)
+        effects[: self.data.shape[0]] += effects[-1]
+        effects, own = self._with_constant(effects[:-1], 0.0, 1.0), self._vectors(self.additive.own)
+        coefficients = replace(self.blank, effects=effects, own=own)
+        return Candidate(coefficients, self.additive.variance(self.cells), self.additive.variances[-1])
+
+    def spectral(self, tucker: Tucker, origin: float) -> Candidate:
+        basis = np.pad(tucker.basis, ((int(not self.statistics.intercept), 2), (0, 0)))
+        effects = self._with_constant(self.blank.effects, origin, 0.0)
+        coefficients = replace(self.blank, effects=effects, tucker=replace(tucker, basis=basis))
+        return Candidate(coefficients, self._sampling_variance(self.data.size.sum()), np.zeros(3))
+
+    def refined(self, tucker: Tucker, origin: float, ranks: tuple[int, ...] | None) -> Candidate:
+        likelihood = Likelihood(self.data, self.additive)
+        scale, transform = likelihood.scale, self.data.transform[int(not self.statistics.intercept) :]
+        basis = np.linalg.lstsq(transform, tucker.basis)[0] / scale[:, None]
+        start = State(replace(tucker, basis=basis), origin / scale[0])
+        state = fit_refined(likelihood, start, self.additive.own / scale, ranks, not self.fold)
+        coefficients = replace(
+            self.blank,
+            effects=self._with_constant(self.blank.effects, state.origin * scale[0], 1.0),
+            tucker=replace(state.tucker, basis=self._vectors(state.tucker.basis.T * scale).T),
+            own=self._vectors(likelihood.own(state, state.misfit) * scale),
+        )
+        first, others = tucker_variance(likelihood, state, self.cells).T
+        variance = np.repeat(others[:, None] / max(len(scale) - 1, 1), 3, axis=1)
+        variance[:, self.data.kinds[0]] = first
+        return Candidate(coefficients, variance, state.misfit * state.noise * scale**2 @ self.data.mean_by_kind)
+
+
+def _scored(
+    statistics: Statistics, fold: int, held: Array, candidates: dict[str, Candidate], data: Whitened
+) -> HeldOut:
+    at, sums = statistics.positions(fold), statistics.sums
+    vectors = np.stack([c.coefficients.at(statistics.cells[held]) for c in candidates.values()], 1)
+    contrasts = np.concatenate([-vectors[:, :, 1:], np.ones_like(vectors[:, :, :1])], axis=2)
+    bias = matvec(contrasts, sums.mean[np.ix_(held, at)]) - vectors[:, :, 0]
+    within = contrasts @ sums.gram[np.ix_(held, at, at)] @ contrasts.mT
+    expected = np.stack([(c.variance + c.own) * data.exposure for c in candidates.values()], 1)
+    return HeldOut(tuple(candidates), held, bias, within / sums.size[held, None, None], expected)

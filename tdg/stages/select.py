@@ -1,0 +1,182 @@
+"""Stage 8: weigh the candidates by their error on held-out cells, and say how sure that is."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tdg.arrays import Array, outer
+from tdg.errors import Note, count, listing
+from tdg.methods import calibration, stacking
+from tdg.methods.calibration import Residuals
+from tdg.model.coefficients import blend
+from tdg.model.fitted import Diagnostics, Model, Score, Spectrum
+from tdg.model.uncertainty import Uncertainty
+from tdg.settings import Method
+from tdg.stages.ols import Statistics
+from tdg.stages.refine import HeldOut, Whole
+from tdg.stages.spectral import Spectral, evidence_of
+from tdg.stages.verdict import judge
+
+_EIGENVALUES = 30  # kept of each mode
+
+
+def select(
+    statistics: Statistics,
+    spectral: Spectral,
+    whole: Whole,
+    *folds: HeldOut | None,
+    method: Method = "auto",
+    ranks: tuple[int, ...] | None = None,
+) -> Model:
+    """The model of one `method`, or for "auto" the stack, with its uncertainty and diagnostics."""
+    names, parts = list(whole.candidates), [c.coefficients for c in whole.candidates.values()]
+    held = _joined([fold for fold in folds if fold])
+    unseen = np.eye(len(names))[0 if method == "auto" else names.index(method)]
+    scores, residuals = [Score(n, float(w), None, None, None) for n, w in zip(names, unseen, strict=True)], None
+    if held:
+        unseen, scores, residuals = _validated(statistics, held, None if method == "auto" else unseen)
+    observed = unseen.copy()
+    if method == "auto":  # a cell's own rows, shrunk, are never worse than ignoring them
+        observed[:2] = 0, unseen[:2].sum()
+    uncertainty = _uncertainty(statistics, whole, unseen, observed, residuals, method)
+    rows = np.zeros(statistics.encoder.shape, int)
+    rows[tuple(statistics.cells.T)] = statistics.rows
+    has_tucker = names[-1] != "additive"
+    status, doubts = judge(statistics, spectral, uncertainty, method, bool(has_tucker and unseen[-1]))
+    found = (parts[-1].tucker if has_tucker else spectral.tucker).ranks
+    notes = [*statistics.said, *spectral.notes, *_remarks(statistics, method, ranks, found), *doubts]
+    return Model(
+        encoder=statistics.encoder,
+        scaling=statistics.screened.scaling,
+        fill=statistics.fill,
+        rows=rows,
+        method=method,
+        ranks=found,
+        coefficients=blend(parts, unseen, observed),
+        uncertainty=uncertainty,
+        status=status,
+        diagnostics=_diagnostics(statistics, spectral, scores),
+        notes=tuple(notes),
+    )
+
+
+def _joined(folds: list[HeldOut]) -> HeldOut | None:
+    fields = ("cells", "bias", "within", "expected")
+    if not folds:
+        return None
+    return replace(folds[0], **{f: np.concatenate([getattr(k, f) for k in folds]) for f in fields})
+
+
+def _validated(
+    statistics: Statistics, held: HeldOut, fixed: Array | None
+) -> tuple[Array, list[Score], Residuals]:
+    """The weights (`fixed`, or else the stack), each method's score, and the model's residuals."""
+    weights = stacking.cell_weights(statistics.sums.size[held.cells])
+    products = held.within + outer(held.bias, held.bias)
+    stack = stacking.stack_weights(products, weights) if fixed is None else fixed
+    losses = dict(zip(held.methods, np.diagonal(products, axis1=1, axis2=2).T, strict=True))
+    if fixed is None:
+        stacks = stacking.cross_fitted(products, weights, statistics.screened.fold[held.cells])
+        losses["auto"] = np.einsum("gi,gij,gj->g", stacks, products, stacks)
+    unit, shares = statistics.screened.scaling.scale[-1] ** 2, dict(zip(held.methods, stack.tolist(), strict=True))
+    scores = [
+        Score(
+            name,
+            shares.get(name),
+            float(unit * np.average(np.maximum(loss, 0), weights=weights)),
+            stacking.standard_error(unit * loss, weights),
+            stacking.standard_error(unit * (loss - losses["pooled"]), weights),
+        )
+        for name, loss in losses.items()
+    ]
+    expected = calibration.stacked(stack, held.expected.swapaxes(0, 1))
+    variance = stacking.losses(held.within, stack)
+    return stack, scores, Residuals(held.cells, weights, held.bias @ stack, variance, expected)
+
+
+def _uncertainty(
+    statistics: Statistics,
+    whole: Whole,
+    unseen: Array,
+    observed: Array,
+    residuals: Residuals | None,
+    method: Method,
+) -> Uncertainty:
+    data, pooled, seen = whole.whitened, statistics.pooled[0], tuple(statistics.cells.T)
+    variances = np.array([c.variance.reshape(*data.shape, 3) for c in whole.candidates.values()])
+    owns = np.array([c.own for c in whole.candidates.values()])
+    # The slopes that all cells share were fitted to these very rows, which flatters the noise.
+    flattered = min(pooled.rest.df / data.size.sum(), 0.8) if pooled.rest else 0.0
+    own_noise = whole.noise * (1 + flattered) / (1 - flattered)
+    noise = calibration.every_noise(data, own_noise)
+    variance = calibration.stacked(unseen, variances + owns.reshape(len(owns), *[1] * noise.ndim, 3))
+    calibrated, extra = calibration.UNCALIBRATED, 0.0
+    if residuals:
+        excess, calibrated = calibration.calibrate(residuals, data, own_noise, noise)
+        exposure = np.array([data.exposure[0], data.exposure[1:].sum()])
+        per_coordinate = excess / np.where(exposure > 0, exposure, np.inf)
+        variance += noise[..., None] * per_coordinate[[0, 1, 1]]
+        extra = excess[exposure == 0].sum()
+    elif method != "refined":  # unchecked: the additive model knows how much cells differ
+        variance = np.maximum(variance, variances[1] + owns[1])
+    typical = np.median(variance.reshape(-1, 3), axis=0)
+    own = calibration.stacked(observed, owns)
+    noise *= 1 + extra
+    noise[seen] = own_noise
+    if method not in ("pooled", "spectral"):  # those two give a cell no effect of its own
+        completion = calibration.stacked(observed, variances)[seen]
+        variance[seen] = calibration.given_rows(completion, own, data, whole.noise)
+    fits = [pooled.ridge, pooled.rest]
+    shared = [fit.variance if fit else 0.0 for fit in fits]
+    return Uncertainty(
+        columns=statistics.support(0),
+        transform=data.transform,
+        kinds=data.kinds,
+        exposure=data.exposure,
+        variance=variance,
+        typical=typical,
+        noise=noise,
+        floor=calibration.slope_floor(own, data, whole.noise),
+        shared=float(calibration.stacked(np.array([unseen[0], 1 - unseen[0]]), np.array(shared))),
+        calibration=calibrated,
+    )
+
+
+def _diagnostics(statistics: Statistics, spectral: Spectral, scores: list[Score]) -> Diagnostics:
+    spectra = tuple(
+        Spectrum(
+            tuple(mode.basis.eigenvalues[:_EIGENVALUES].tolist()),
+            mode.basis.threshold,
+            mode.basis.vectors.shape[1],
+            mode.check,
+        )
+        for mode in spectral.modes
+    )
+    pairs = zip(statistics.encoder.groups, evidence_of(statistics).layout.body, strict=True)
+    body = tuple(tuple(labels.texts[i] for i in levels) for labels, levels in pairs)
+    held, selection = int((statistics.screened.fold > 0).sum()), statistics.screened.selections[0]
+    return Diagnostics(tuple(scores), held, spectra, body, selection.alpha, selection.columns)
+
+
+def _remarks(
+    statistics: Statistics, method: Method, ranks: tuple[int, ...] | None, found: tuple[int, ...]
+) -> list[Note]:
+    notes = []
+    fallback = statistics.cells[evidence_of(statistics).fits.fallback]
+    if len(fallback):
+        names = [statistics.encoder.cell_name(cell) for cell in fallback]
+        text = (
+            f"OLS was not possible in {count(len(names), 'small or collinear cell')} "
+            f"({listing(names, 3)}); the spectral estimate uses ridge towards the pooled slopes there."
+        )
+        notes.append(Note(text, warning=method == "spectral"))
+    if statistics.pooled[0].rest and method == "spectral":
+        text = "The features that screening left out carry signal together, which 'spectral' ignores"
+        notes.append(Note(f"{text}. method='auto' uses it.", True))
+    elif statistics.pooled[0].rest and method != "pooled":
+        text = "The features that screening left out carry signal together"
+        notes.append(Note(f"{text}, and have one ridge slope each that all cells share."))
+    if ranks and ranks != found:
+        text = f"The ranks {ranks} are more than the support, the body or the other ranks allow"
+        notes.append(Note(f"{text}; {found} are used.", True))
+    return notes

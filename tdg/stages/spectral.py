@@ -1,0 +1,75 @@
+"""Stages 4 to 6: the paper's estimator, one mode at a time. Mode 0 is the coefficients."""
+
+from dataclasses import dataclass
+
+from tdg.arrays import Array
+from tdg.errors import InputError, Note
+from tdg.methods.completion import Basis, Evidence, arm_loadings, complete, mode_basis
+from tdg.methods.rank_check import RankCheck, rank_check
+from tdg.stages.ols import Statistics
+from tdg.tensor import Tucker
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One mode's basis Ṽ_t, its loadings Γ̂_t and its rank diagnostic."""
+
+    basis: Basis
+    loadings: Array
+    check: RankCheck | None
+
+
+@dataclass(frozen=True)
+class Spectral:
+    """The estimate of Algorithm 1 in standardised units, and the modes that it came from."""
+
+    tucker: Tucker
+    modes: tuple[Mode, ...]
+    notes: tuple[Note, ...]
+
+
+def svd(statistics: Statistics, mode: int, *, ranks: tuple[int, ...] | None = None) -> Basis:
+    """The bias-corrected basis of one mode, and its rank (Algorithm 2)."""
+    check_ranks(ranks, statistics.encoder.group_names, statistics.encoder.shape)
+    return mode_basis(evidence_of(statistics), mode, ranks[mode] if ranks else None)
+
+
+def gamma(statistics: Statistics, basis: Basis, mode: int) -> Mode:
+    """The loadings of one mode from its arms, and whether arms and body agree on its rank."""
+    evidence = evidence_of(statistics)
+    check = rank_check(evidence, mode) if mode else None
+    return Mode(basis, arm_loadings(evidence, mode, basis.vectors), check)
+
+
+def assemble(statistics: Statistics, *modes: Mode) -> Spectral:
+    """The core from the body, times each mode's loadings."""
+    bases, loadings = [m.basis.vectors for m in modes], [m.loadings for m in modes]
+    notes = tuple(
+        Note(
+            f"The rank check fired for {name!r}: its arms have rank {mode.check.information[1]} "
+            f"and the body {mode.check.information[0]}, so levels outside the body vary in a way "
+            "that the body does not show.",
+            warning=True,
+        )
+        for name, mode in zip(statistics.encoder.group_names, modes[1:], strict=True)
+        if mode.check and mode.check.violated
+    )
+    return Spectral(complete(evidence_of(statistics), bases, loadings), modes, notes)
+
+
+def evidence_of(statistics: Statistics) -> Evidence:
+    assert statistics.evidence is not None  # `ols` has filled it in
+    return statistics.evidence
+
+
+def check_ranks(ranks: tuple[int, ...] | None, names: list[str], shape: tuple[int, ...]) -> None:
+    if ranks is None:
+        return
+    if len(ranks) != len(shape) + 1:
+        raise InputError(
+            f"'ranks' needs {len(shape) + 1} numbers, one for the features and one for each group "
+            f"column, but has {len(ranks)}."
+        )
+    for name, rank, levels in zip(names, ranks[1:], shape, strict=True):
+        if rank > levels:
+            raise InputError(f"'ranks' asks for {rank} in {name!r}, which has only {levels} levels.")

@@ -1,0 +1,52 @@
+"""The status of every cell. Later rules are graver and override earlier ones."""
+
+import numpy as np
+
+from tdg.errors import Note, count
+from tdg.methods.pattern import identifiable
+from tdg.model.status import COMPLETED, FEW_ROWS, OBSERVED, UNIDENTIFIED, WEAK, Status, of_level
+from tdg.model.uncertainty import Uncertainty
+from tdg.settings import Method
+from tdg.stages.ols import Statistics
+from tdg.stages.spectral import Spectral, evidence_of
+from tdg.tensor import every_cell
+
+_NOTICEABLE = 0.05  # share of the response's variance
+
+
+def judge(
+    statistics: Statistics,
+    spectral: Spectral,
+    uncertainty: Uncertainty,
+    method: Method,
+    is_low_rank: bool,
+) -> tuple[Status, list[Note]]:
+    shape, layout = statistics.encoder.shape, evidence_of(statistics).layout
+    status = Status.everywhere(shape, COMPLETED, "Its levels are well observed in other cells.")
+    if not statistics.screened.fold.any():
+        status = Status.everywhere(shape, WEAK, "No cell was held out, so completion is unchecked.")
+    large = uncertainty.completion_error() > np.maximum(uncertainty.noise, _NOTICEABLE)
+    status = status.where(large, WEAK, "The expected error of completion exceeds a row's noise.")
+    for t, labels in enumerate(statistics.encoder.groups):
+        mode = spectral.modes[t + 1]
+        if is_low_rank and mode.check and mode.check.violated:
+            reason = f"The rank check fired for {labels.name}, and this level is outside the body."
+            status = status.where(~of_level(shape, t, layout.body[t]), WEAK, reason)
+        if method == "spectral":
+            armless = np.flatnonzero(np.isnan(mode.loadings[0]))
+            reason = f"Its level of {labels.name} is on no arm that crosses the body."
+            status = status.where(of_level(shape, t, armless), WEAK, reason)
+        few = np.flatnonzero(np.bincount(statistics.cells[:, t], statistics.sums.size) < FEW_ROWS)
+        reason = f"Its level of {labels.name} has fewer than {FEW_ROWS} rows in all."
+        status = status.where(of_level(shape, t, few), WEAK, reason)
+    linked = identifiable(statistics.cells, every_cell(shape), shape).reshape(shape)
+    status = status.where(~linked, UNIDENTIFIED, "No chain of observed cells links its levels.")
+    seen = np.zeros(shape, bool)
+    seen[tuple(statistics.cells.T)] = True
+    status = status.where(seen, OBSERVED, "It has rows of its own.")
+    notes = [
+        Note(f"{count(cells, 'cell')} {verdict}: {reason[0].lower()}{reason[1:]}", True)
+        for i, (verdict, reason) in enumerate(zip(status.statuses, status.reasons, strict=True))
+        if verdict in (WEAK, UNIDENTIFIED) and (cells := int((status.index == i).sum()))
+    ]
+    return status, notes

@@ -1,0 +1,1 @@
+"""TensorTL: adapting a fitted model to a few rows of target cells, without the source data."""

@@ -1,0 +1,138 @@
+"""From a model and target rows to the adapted model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from tdg import runtime
+from tdg.arrays import Array
+from tdg.data import limits
+from tdg.data.census import outcomes, take_census
+from tdg.data.names import Header
+from tdg.data.source import Source
+from tdg.errors import Note, listing
+from tdg.model.fitted import Adaptation, Model
+from tdg.model.predict import Predictor, spelled_as
+from tdg.model.status import OBSERVED
+from tdg.model.tables import INTERCEPT
+from tdg.settings import Columns
+from tdg.transfer.correction import REPLACED, correct, effective_rows
+from tdg.transfer.levels import learn_level, with_levels
+
+_PRIOR_ROWS = 5  # what the source's idea of a cell's error is worth
+
+
+@dataclass(frozen=True)
+class Target:
+    """Standardised rows: their `cells` (n × q), all p features `x`, `y` and weights `w`."""
+
+    cells: Array
+    x: Array
+    y: Array
+    w: Array
+
+    def rows(self, mask: Array) -> "Target":
+        return Target(self.cells[mask], self.x[mask], self.y[mask], self.w[mask])
+
+    def regressors(self, model: Model) -> Array:
+        own, scores = self.x[:, model.coefficients.columns], self.x @ model.coefficients.shared.T
+        return np.column_stack([np.ones(len(self.y)), own, scores])
+
+
+def adapt(model: Model, source: Source, response: str, weight: str | None, seed: int) -> Model:
+    """Learn any new levels from the rows, then correct each cell that has rows."""
+    with runtime.OneBlasThread():
+        roles = Columns(groups=tuple(model.groups), response=response, weight=weight, exclude=("*",))
+        census = take_census(source, roles)
+        notes = [note for note in census.notes if "one level" not in note.text]
+        known = {}
+        for t, (labels, found) in enumerate(zip(model.encoder.groups, census.encoder.groups, strict=True)):
+            if new := [text for text in found.texts if labels.code(text) < 0]:
+                model, known[t] = with_levels(model, t, new)
+                notes.append(Note(f"New in {labels.name!r}, and estimated from their rows: {listing(new)}."))
+        target = read_target(model, source, response, weight, notes)
+        for t, old in known.items():
+            for level in np.setdiff1d(target.cells[:, t], old):
+                own = target.rows(target.cells[:, t] == level)
+                model = learn_level(model, t, level, old, own.cells, own.regressors(model), own.y, own.w)
+        cells = np.unique(target.cells, axis=0)
+        model = replace(model, adaptations=())
+        for done, cell in enumerate(cells, start=1):
+            model = _adapt_cell(model, cell, target.rows((target.cells == cell).all(axis=1)), seed)
+            runtime.current().progress(done / len(cells))
+    if dropped := [" × ".join(a.cell) for a in model.adaptations if a.outcome == REPLACED]:
+        text = f"The source model did not help in {listing(dropped)}"
+        notes.append(Note(f"{text}; a Lasso on the target rows alone is used there.", True))
+    status = model.status.where(model.rows > 0, OBSERVED, "It has rows of its own.")
+    return replace(model, status=status, notes=(*model.notes, *notes))
+
+
+def read_target(
+    model: Model, source: Source, response: str, weight: str | None, notes: list[Note]
+) -> Target:
+    """The usable rows in the model's own encoding. They are held in memory."""
+    encoder, scaling = spelled_as(model.encoder, source.schema.names), model.scaling
+    limits.check_memory(
+        32 * source.rows * len(model.fill), f"{source.rows:,} target rows", "Fit them with `tdg run`."
+    )
+    header, predictor, parts = Header(source.schema.names), Predictor(model), []
+    response, weight = header.find(response, "the response"), weight and header.find(weight, "the weight")
+    others = [*encoder.group_names, response, *filter(None, [weight])]
+    for piece in source.pieces:
+        for batch, x, where in encoder.batches(piece, others, predictor.unseen):
+            cells, (y, w) = encoder.levels(batch), outcomes(batch, response, weight, where)
+            x = predictor.centred(x.toarray() if sparse.issparse(x) else x, where) / scaling.scale[:-1]
+            keep = (cells.min(axis=1) >= 0) & ~np.isnan(y) & (w > 0)
+            parts.append([v[keep] for v in (cells, x, (y - scaling.centre[-1]) / scaling.scale[-1], w)])
+    notes += predictor.notes
+    return Target(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _adapt_cell(model: Model, cell: Array, target: Target, seed: int) -> Model:
+    at, one, n = tuple(cell), cell[None], effective_rows(target.w)
+    everything, has_intercept = np.arange(len(model.fill)), model.scaling.intercept
+    before = np.column_stack(model.estimates(one, everything))[0]
+    source = target.regressors(model) @ model.coefficients.at(one)[0]
+    fit = correct(target.x, target.y, source, target.w, has_intercept, seed)
+    model = _with_room(model, one, np.setdiff1d(np.flatnonzero(fit.delta), model.coefficients.columns))
+    coefficients, errors = model.coefficients, model.uncertainty
+    row, delta = coefficients.own_row(one)[0], fit.delta[coefficients.columns]
+    change = np.pad(delta, (1, 2)) - coefficients.at(one)[0] * (fit.outcome == REPLACED)
+
+    foreseen = errors.noise[at] + errors.variance[at][1:] @ errors.exposure[1:]
+    error = ((n - 1) * fit.error + _PRIOR_ROWS * foreseen) / (n - 1 + _PRIOR_ROWS)
+    errors.noise[at] *= error / foreseen
+    errors.variance[at][1:] *= error / foreseen
+    if has_intercept:
+        fitted = source + target.regressors(model) @ change
+        gap, sampling = np.average(target.y - fitted, weights=target.w), error / n
+        # A gap of more than two standard errors widens the prior: the source may just be wrong.
+        prior = 1e12 if fit.outcome == REPLACED else max(errors.variance[at][0], gap**2 - 4 * sampling)
+        change[0] += gap * prior / (prior + sampling)
+        errors.variance[at][0] = sampling * prior / (prior + sampling)
+    coefficients.own[row] += change
+    errors.floor[row] = np.maximum(errors.floor[row], error / n * (delta != 0))
+    model.rows[at] += len(target.y)
+
+    moved = np.column_stack(model.estimates(one, everything))[0] - before
+    terms = {INTERCEPT: float(moved[0])} if has_intercept else {}
+    terms |= {model.encoder.terms[j]: float(moved[1 + j]) for j in np.flatnonzero(fit.delta)}
+    labels = tuple(group.texts[i] for group, i in zip(model.encoder.groups, cell, strict=True))
+    alpha = fit.alpha and fit.alpha * float(model.scaling.scale[-1])
+    adaptation = Adaptation(labels, len(target.y), fit.outcome, alpha, terms)
+    return replace(model, adaptations=(*model.adaptations, adaptation))
+
+
+def _with_room(model: Model, cell: Array, columns: Array) -> Model:
+    """A copy that may be changed in place, with a row of its own for `cell` and more `columns`."""
+    coefficients, errors = model.coefficients.with_columns(columns), model.uncertainty
+    new = cell[model.coefficients.own_row(cell) < 0]
+    own = np.pad(coefficients.own, ((0, len(new)), (0, 0)))
+    floor = np.pad(errors.floor, ((0, len(new)), (0, len(columns))))
+    return replace(
+        model,
+        rows=model.rows.copy(),
+        coefficients=replace(coefficients, cells=np.vstack([coefficients.cells, new]), own=own),
+        uncertainty=replace(errors, variance=errors.variance.copy(), noise=errors.noise.copy(), floor=floor),
+    )

@@ -1,0 +1,115 @@
+"""Algorithm 3 in one target cell: a Lasso on what the source model leaves unexplained.
+
+    δ̂ = argmin (1/n) ‖y − X β̂ − X δ‖² + λ ‖δ‖₁
+
+Two guards keep transfer from doing harm. δ stays zero unless the rows give evidence of a shift,
+and the source model is dropped if the target's own Lasso predicts held-out rows better.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from tdg.arrays import Array
+from tdg.methods.stacking import standard_error
+
+KEPT, CORRECTED, REPLACED = "source slopes kept", "slopes corrected", "target-only Lasso"
+LEAST_ROWS = 10  # for a Lasso; fewer move the intercept only
+_FOLDS = 10
+_FALSE_ALARMS = 0.05
+
+
+@dataclass(frozen=True)
+class Lasso:
+    """A cross-validated Lasso. `errors` and `null_errors` are each row's, with and without it."""
+
+    coef: Array
+    intercept: float
+    alpha: float
+    errors: Array
+    null_errors: Array
+
+
+@dataclass(frozen=True)
+class Correction:
+    """δ (p), on top of the source model unless that is REPLACED, and the error to expect."""
+
+    outcome: str
+    delta: Array
+    alpha: float | None
+    error: float
+
+
+def effective_rows(w: Array) -> float:
+    return float(w.sum() ** 2 / (w @ w))
+
+
+def cross_validated_lasso(x: Array, y: Array, w: Array, intercept: bool, seed: int) -> Lasso:
+    """The weighted Lasso at the λ with the least error on held-out rows."""
+    from sklearn.linear_model import lasso_path
+
+    def centred(rows: Array | slice) -> tuple[Array, Array, Array, float]:
+        share = w[rows] / w[rows].mean()
+        mean_x, mean_y = (share @ v[rows] / len(share) * intercept for v in (x, y))
+        root = np.sqrt(share)
+        return root[:, None] * (x[rows] - mean_x), root * (y[rows] - mean_y), mean_x, mean_y
+
+    def path(rows: Array | slice, alphas: Array) -> tuple[Array, Array]:
+        design, response, mean_x, mean_y = centred(rows)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the far end of a p > n path converges slowly, and loses
+            coef = lasso_path(design, response, alphas=alphas)[1]
+        return coef, mean_y - mean_x @ coef
+
+    design, response, *_ = centred(slice(None))
+    largest = max(np.abs(response @ design).max() / len(y), 1e-300)
+    alphas = largest * np.geomspace(1, 1e-2 if len(y) < x.shape[1] else 1e-3, 40)
+    fold = np.empty(len(y), int)
+    fold[np.lexsort((x.sum(axis=1), y))] = np.random.default_rng(seed).permutation(len(y)) % _FOLDS
+    errors, null_errors = np.empty((len(y), len(alphas))), np.empty(len(y))
+    for held in (fold == k for k in np.unique(fold)):
+        coef, offset = path(~held, alphas)
+        errors[held] = np.square(y[held, None] - offset - x[held] @ coef)
+        null_errors[held] = np.square(y[held] - np.average(y[~held], weights=w[~held]) * intercept)
+    best = int(np.argmin(w @ errors))
+    coef, offset = path(slice(None), alphas[: best + 1])
+    # scikit-learn's objective has 1/(2n) where the paper's has 1/n.
+    return Lasso(coef[:, -1], float(offset[-1]), 2 * float(alphas[best]), errors[:, best], null_errors)
+
+
+def correct(x: Array, y: Array, source: Array, w: Array, intercept: bool, seed: int) -> Correction:
+    """`x` (n × p) and `y` are standardised, and `source` is the source model's prediction."""
+    residual, nothing = y - source, np.zeros(x.shape[1])
+    if effective_rows(w) < LEAST_ROWS:
+        spread = np.square(residual - np.average(residual, weights=w) * intercept)
+        return Correction(KEPT, nothing, None, float(np.average(spread, weights=w)))
+    shift = cross_validated_lasso(x, residual, w, intercept, seed)
+    own = cross_validated_lasso(x, y, w, intercept, seed)
+    is_shifted = shift.coef.any() and (
+        _stands_out(x, residual, w, intercept) or _is_better(shift.errors, shift.null_errors, w, 2.0)
+    )
+    errors = shift.errors if is_shifted else shift.null_errors
+    if _is_better(own.errors, errors, w, 0.0):
+        return Correction(REPLACED, own.coef, own.alpha, float(np.average(own.errors, weights=w)))
+    error = float(np.average(errors, weights=w))
+    if is_shifted:
+        return Correction(CORRECTED, shift.coef, shift.alpha, error)
+    return Correction(KEPT, nothing, None, error)
+
+
+def _is_better(errors: Array, than: Array, w: Array, standard_errors: float) -> bool:
+    gain = than - errors
+    return bool(np.average(gain, weights=w) > standard_errors * (standard_error(gain, w) or 0) + 1e-20)
+
+
+def _stands_out(x: Array, residual: Array, w: Array, intercept: bool) -> bool:
+    """Whether some feature correlates with the residual more than the best of p would by chance."""
+    share, df = w / w.sum(), effective_rows(w) - 2
+    x, residual = x - share @ x * intercept, residual - share @ residual * intercept
+    products = (share @ np.square(x)) * (share @ np.square(residual))
+    varies = products > 1e-20
+    squared = (np.square((share * residual) @ x)[varies] / products[varies]).max(initial=0.0)
+    critical = special.stdtrit(df, 1 - _FALSE_ALARMS / (2 * max(varies.sum(), 1)))
+    return bool(squared * df > critical**2 * (1 - squared))
