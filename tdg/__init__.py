@@ -9,12 +9,22 @@ if TYPE_CHECKING:
     from tdg.estimator import TensorDG, load
     from tdg.selector import GroupLassoScreen
     from tdg.simulation import simulate
+    from tdg.splitter import CellSplit
 
 __version__ = "0.1.0"
-__all__ = ["GroupLassoScreen", "InputError", "TdgWarning", "TensorDG", "load", "simulate"]
+__all__ = [
+    "CellSplit",
+    "GroupLassoScreen",
+    "InputError",
+    "TdgWarning",
+    "TensorDG",
+    "load",
+    "simulate",
+]
 
 # Imported on first use: scikit-learn alone would triple the start-up of the command line.
 _HOMES = {
+    "CellSplit": "tdg.splitter",
     "GroupLassoScreen": "tdg.selector",
     "TensorDG": "tdg.estimator",
     "load": "tdg.estimator",

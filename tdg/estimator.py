@@ -46,7 +46,7 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     random_state : seed for the folds of cells and for divisions of rows.
     alpha : the screening penalty λ, "cv", or None for the noise-level rule.
     solver : "block", or "group-lasso" for the package of that name.
-    sample_split : estimate the bases and the loadings from separate halves, as the paper's theory does.
+    sample_split : estimate the bases and the loadings from separate halves of each cell.
     body, arms : the paper's Ω_t and A_t as {group column: levels}. By default they are found.
     cv : folds of held-out cells, which weigh the methods and calibrate the intervals.
     weighting : whether `sample_weight` holds "survey" weights or each row's "frequency". "auto"
@@ -119,7 +119,7 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Array:
         """The expected response of each row, in any cell."""
-        return self._predict(X, None)[0]
+        return np.asarray(self._predict(X, None)[0])
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
         """Bounds (lower, upper) that hold a new row's response with probability `level`."""
@@ -209,7 +209,9 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """The predictions and their margins: 2 × rows."""
         model, X = self._fitted, inputs.as_table(X, least_rows=0)
         if self.unseen_levels not in ("error", "average"):
-            raise InputError(f"'unseen_levels' is 'error' or 'average', not {self.unseen_levels!r}.")
+            raise InputError(
+                f"'unseen_levels' is 'error' or 'average', not {self.unseen_levels!r}."
+            )
         labels = [*model.groups, *model.encoder.categories]
         source = open_data(X, inputs.known_columns(self, X), labels, {})
         predictor = Predictor(model, level, self.unseen_levels)

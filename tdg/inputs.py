@@ -31,13 +31,17 @@ def as_table(X: Any, least_rows: int = 1) -> Any:
 def named(columns: Any, names: Sequence[str], role: str) -> tuple[str, ...]:
     """One or several column names or positions, as names."""
     header, found = Header(names), []
-    for column in [columns] if isinstance(columns, str | int) else (() if columns is None else columns):
+    for column in (
+        [columns] if isinstance(columns, str | int) else (() if columns is None else columns)
+    ):
         if isinstance(column, str):
             found.append(header.find(column, role))
         elif isinstance(column, int | np.integer) and -len(names) <= column < len(names):
-            found.append(names[column])
+            found.append(names[int(column)])
         else:
-            raise InputError(f"{column!r} ({role}) is no name or position among {len(names)} columns.")
+            raise InputError(
+                f"{column!r} ({role}) is no name or position among {len(names)} columns."
+            )
     return tuple(found)
 
 
@@ -74,9 +78,9 @@ def labelled(
     if isinstance(title, str) and title in names:
         raise InputError(f"X holds the response {title!r}. Drop that column from X.")
     response = free_name(title if isinstance(title, str) and title else "y", names)
-    extra = {response: _vector(y, "y", X.shape[0])}
+    extra = {response: vector(y, "y", X.shape[0])}
     if weight is not None:
-        extra[free_name("weight", [*names, response])] = _vector(weight, "sample_weight", X.shape[0])
+        extra[free_name("weight", [*names, response])] = vector(weight, "sample_weight", X.shape[0])
     columns = Columns.checked(
         groups=named(groups, names, "a group column"),
         categorical=named(categorical, names, "in 'categorical'"),
@@ -87,7 +91,7 @@ def labelled(
     return open_data(X, names, [*columns.groups, *columns.categorical], extra), columns
 
 
-def _vector(values: Any, name: str, rows: int) -> Any:
+def vector(values: Any, name: str, rows: int) -> Any:
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         values = np.full(rows, values) if np.isscalar(values) else np.asarray(values)
         values = to_arrow(column_or_1d(values, warn=True))

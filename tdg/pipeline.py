@@ -31,7 +31,9 @@ def in_memory(settings: Settings) -> Runner:
     return run
 
 
-def before_select(run: Runner, cohort: Any, groups: int, folds: int, each: runtime.Mapper = map) -> list[Any]:
+def before_select(
+    run: Runner, cohort: Any, groups: int, folds: int, each: runtime.Mapper = map
+) -> list[Any]:
     """From an ingested cohort with `groups` group columns to the inputs of `select`."""
     screened = run(screen, cohort)
     statistics = run(ols, cohort, screened)

@@ -93,16 +93,23 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             design, alpha = cohort.design, settings.alpha
             scaling = pooled_scaling(design, self.fit_intercept, self.standardize)
             problem = Problem(design, scaling, np.ones(len(cohort.cells), bool))
-            fits = hasattr(self, "coef_") and self.coef_.shape == (len(cohort.cells), design.features)
+            fits = hasattr(self, "coef_") and self.coef_.shape == (
+                len(cohort.cells),
+                design.features,
+            )
             if self.warm_start and fits and isinstance(alpha, float):
                 solution = solve(problem, alpha, self._solution)
             else:
-                splits = design.partition(penalty.ROW_FOLDS, self.random_state) if alpha == "cv" else []
+                splits = (
+                    design.partition(penalty.ROW_FOLDS, self.random_state) if alpha == "cv" else []
+                )
                 solution = lasso(problem, alpha, splits, solve)
         self._keep(cohort, problem, solution, names)
         if not solution.converged:
             warnings.warn(unconverged(solution), ConvergenceWarning, stacklevel=2)
-        empty = Note(f"No feature was selected at alpha={self.alpha_:.3g}.", not self.support_.any())
+        empty = Note(
+            f"No feature was selected at alpha={self.alpha_:.3g}.", not self.support_.any()
+        )
         inputs.warn([*cohort.notes, empty])
         return self
 
@@ -122,7 +129,10 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         self.support_ = np.isin(np.arange(cohort.design.features), solution.support)
         self.alpha_, self.dual_gap_ = solution.alpha, solution.gap
         self.n_iter_ = max(solution.iterations, 1)
-        kept = {*encoder.group_names, *(encoder.features[i] for i in encoder.origins[self.support_])}
+        kept = {
+            *encoder.group_names,
+            *(encoder.features[i] for i in encoder.origins[self.support_]),
+        }
         self._mask = np.array([name in kept for name in names])
 
     def transform(self, X: Any) -> Any:

@@ -98,7 +98,9 @@ class Settings(Checked):
     @model_validator(mode="after")
     def _enough_folds(self) -> Self:
         if self.cv == 1 or (self.cv == 0 and self.method == "auto"):
-            raise ValueError("The setting 'cv' must be 2 or more, or 0 with a method other than 'auto'.")
+            raise ValueError(
+                "The setting 'cv' must be 2 or more, or 0 with a method other than 'auto'."
+            )
         return self
 
     @property

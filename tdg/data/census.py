@@ -121,7 +121,9 @@ def _labelled_features(columns: Columns, types: dict[str, Any]) -> list[str]:
     labelled = []
     for name in columns.features:
         kind = types[name]
-        if name not in declared and (kind in plain or (is_list(kind) and is_number(kind.value_type))):
+        if name not in declared and (
+            kind in plain or (is_list(kind) and is_number(kind.value_type))
+        ):
             continue
         if pa.types.is_nested(kind):
             raise InputError(f"The feature {name!r} holds {kind}. List it under 'exclude'.")

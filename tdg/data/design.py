@@ -64,7 +64,9 @@ class Design:
         out = np.zeros((len(self.weight), self.features))
         sums = np.zeros(len(self.weight))
         centres = self._centres(columns)
-        for cells, products, totals in self._each(_gradient, columns, centres, coefficients, active):
+        for cells, products, totals in self._each(
+            _gradient, columns, centres, coefficients, active
+        ):
             out[cells] += products
             sums[cells] += totals
         if not self.condensed:
@@ -223,7 +225,9 @@ def _products(
     for start in range(0, len(cell), step):
         rows = slice(start, start + step)
         x = shard.features(rows, fill)
-        scores[rows] = (x @ vectors - centres[cell[rows]]) * shard.w[rows, None] * member[cell[rows]]
+        scores[rows] = (
+            (x @ vectors - centres[cell[rows]]) * shard.w[rows, None] * member[cell[rows]]
+        )
         out += x.T @ scores[rows]
     return shard.cells, out, np.add.reduceat(scores, shard.bounds[:-1])
 

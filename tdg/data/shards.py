@@ -117,7 +117,9 @@ def moments(shard: Shard, fill: Array | None, full: bool) -> Moments:
             x = x.astype(float)
             mean = w @ x / total
             squares = w @ x.multiply(x)
-            squares = np.where(squares > (1 + 1e-12) * total * mean**2, squares - total * mean**2, 0)
+            squares = np.where(
+                squares > (1 + 1e-12) * total * mean**2, squares - total * mean**2, 0
+            )
             products = (w * y) @ x
         else:
             mean, squares, products = _dense_moments(x, y, w, out.weight[i, :-1], full)

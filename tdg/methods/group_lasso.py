@@ -68,7 +68,9 @@ class Problem:
     def squares(self, columns: slice) -> Array:
         """Each active cell's sums of squares of some of [X, y], in the data's units."""
         within = self.design.squares[:, columns] * self.active[:, None]
-        squares: Array = within if self.scaling.intercept else within + self._offsets[:, columns] ** 2
+        squares: Array = (
+            within if self.scaling.intercept else within + self._offsets[:, columns] ** 2
+        )
         return squares
 
     def gradient(self, columns: Array, coef: Array) -> Array:
@@ -125,7 +127,9 @@ class _Restricted:
     def __init__(self, problem: Problem, columns: Array) -> None:
         self.by_factors = len(columns) > 2 * problem.design.stored_rows.max()
         whole = problem.factors(columns) if self.by_factors else problem.grams(columns)
-        self.matrix = np.ascontiguousarray(whole[:, :, :-1] if self.by_factors else whole[:, :-1, :-1])
+        self.matrix = np.ascontiguousarray(
+            whole[:, :, :-1] if self.by_factors else whole[:, :-1, :-1]
+        )
         if self.by_factors:
             self.with_y = matvec(self.matrix.mT, whole[:, :, -1])
             self.diagonal = np.einsum("gij,gij->gj", self.matrix, self.matrix)
@@ -153,7 +157,9 @@ def solve(
     if solver == "group-lasso":
         tolerance = max(tolerance, 1e-6)  # that package stops on its step, not on the gap
     target = tolerance * energy / 2
-    columns, coef = (start.columns, start.coef) if start else (np.empty(0, int), np.empty((cells, 0)))
+    columns, coef = (
+        (start.columns, start.coef) if start else (np.empty(0, int), np.empty((cells, 0)))
+    )
     pulls = np.zeros_like(problem.first_pulls) if len(columns) else problem.first_pulls
     gap = _gap(0.0, 0.0, energy, pulls.max(), penalty) if not len(columns) else np.inf
     iterations = 0

@@ -61,7 +61,9 @@ def _peel(observed: Array, precedence: Array) -> list[Array]:
         worst = max(share.max() for share in missing)
         tied = [np.isclose(share, worst) for share in missing]
         # Interchangeable levels go together, which on the paper's patterns leaves its body.
-        alike = all((s[t] == s[t][:1]).all() and not t.all() for s, t in zip(slices, tied, strict=True))
+        alike = all(
+            (s[t] == s[t][:1]).all() and not t.all() for s, t in zip(slices, tied, strict=True)
+        )
         if alike and block[np.ix_(*(~t for t in tied))].any():
             keep = [levels[~t] for levels, t in zip(keep, tied, strict=True)]
             continue
@@ -75,9 +77,9 @@ def _arms(index: Array, body: Sequence[Array], mode: int, given: Array | None) -
     fibres = unfold(index, mode).T
     in_body = np.zeros(index.shape, bool)
     in_body[np.ix_(*body)] = True
-    crosses_body = unfold(in_body, mode).any(axis=0)
+    crosses_body: Any = unfold(in_body, mode).any(axis=0)
     used = (fibres >= 0) & (fibres[:, body[mode]] >= 0).all(axis=1, keepdims=True)
-    complete = used.all(axis=1)
+    complete: Any = used.all(axis=1)
     reaches_out = np.delete(used, body[mode], axis=1).any(axis=1)
     if given is not None:
         used &= np.isin(np.arange(len(fibres)), given)[:, None]

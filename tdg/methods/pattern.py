@@ -21,7 +21,9 @@ def indicators(cells: Array, shape: Sequence[int]) -> Any:
     """The sparse main-effects design: cells × L."""
     columns = level_columns(cells, shape)
     starts = np.arange(0, columns.size + 1, len(shape))
-    return sparse.csr_array((np.ones(columns.size), columns.ravel(), starts), (len(cells), sum(shape)))
+    return sparse.csr_array(
+        (np.ones(columns.size), columns.ravel(), starts), (len(cells), sum(shape))
+    )
 
 
 def quadratic(matrix: Array, columns: Array) -> Array:

@@ -68,7 +68,9 @@ def _moves(ranks: tuple[int, ...], likelihood: Likelihood) -> Iterator[tuple[int
     """One rank up or down, one group's rank up with the features', or all up or down."""
     unit = np.eye(len(ranks), dtype=int)
     steps = [*unit, *-unit, *(unit[1:] + unit[0]), unit.sum(axis=0), -unit.sum(axis=0)]
-    for move in dict.fromkeys(feasible((ranks + step).tolist(), likelihood.sizes) for step in steps):
+    for move in dict.fromkeys(
+        feasible((ranks + step).tolist(), likelihood.sizes) for step in steps
+    ):
         if move != ranks and _affordable(move, likelihood):
             yield move
 

@@ -35,15 +35,22 @@ def standard_error(values: Array, weights: Array) -> float | None:
 
 def least_error(mean: Array) -> Array:
     """The point of the simplex that minimises w' mean w; of equals, the one with fewest parts."""
-    best, least = np.eye(len(mean))[0], mean[0, 0]
+    best: Array = np.eye(len(mean))[0]
+    least = mean[0, 0]
     for parts in range(1, len(mean) + 1):
         for face in map(list, combinations(range(len(mean)), parts)):
-            system = np.pad(mean[np.ix_(face, face)] / max(mean[0, 0], 1e-300), (0, 1), constant_values=1)
+            system = np.pad(
+                mean[np.ix_(face, face)] / max(mean[0, 0], 1e-300), (0, 1), constant_values=1
+            )
             system[-1, -1] = 0
             stack = np.zeros(len(mean))
             stack[face] = np.linalg.lstsq(system, np.eye(parts + 1)[-1])[0][:-1]
             error = stack @ mean @ stack
-            if stack.min() >= 0 and np.isclose(stack.sum(), 1) and error < least - 1e-12 * mean[0, 0]:
+            if (
+                stack.min() >= 0
+                and np.isclose(stack.sum(), 1)
+                and error < least - 1e-12 * mean[0, 0]
+            ):
                 best, least = stack, error
     return best
 

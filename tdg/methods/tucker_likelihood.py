@@ -76,7 +76,9 @@ class Likelihood:
         self.share = np.ones(len(self.cells))
         self.share[self.observed :] = len(unseen) / max(len(sample), 1)
         self.anchor = additive.at(self.cells) / self.scale
-        self.levels = [_sum_by(index, size) for index, size in zip(self.cells.T, data.shape, strict=True)]
+        self.levels = [
+            _sum_by(index, size) for index, size in zip(self.cells.T, data.shape, strict=True)
+        ]
 
     def precision(self, misfit: float) -> Array:
         """What each cell tells about the Tucker part along each of its axes."""
@@ -143,7 +145,9 @@ class Likelihood:
             return image
 
         typical = precision.sum(axis=1) / self.sizes[0]
-        across = np.linalg.pinv(scores[:seen].T @ (typical[:, None] * scores[:seen]) + pulled, 1e-13)
+        across = np.linalg.pinv(
+            scores[:seen].T @ (typical[:, None] * scores[:seen]) + pulled, 1e-13
+        )
         first = np.square(self.axes[:, :, 0]).ravel() @ precision.ravel()
         # The first coordinate, the intercept, is often on another scale than the slopes.
         slopes = (precision.sum() - first) / max(self.sizes[0] - 1, 1)
@@ -163,7 +167,9 @@ class Likelihood:
         size, rank, width = tucker.core.size, tucker.ranks[0], mix.shape[1]
         pairs = grams[:, :-1, :-1].reshape(len(mix), -1).T @ outer(mix, mix).reshape(len(mix), -1)
         system = np.empty((size + 1, size + 1))
-        system[:-1, :-1] = pairs.reshape(rank, rank, width, width).swapaxes(1, 2).reshape(size, size)
+        system[:-1, :-1] = (
+            pairs.reshape(rank, rank, width, width).swapaxes(1, 2).reshape(size, size)
+        )
         system[-1] = system[:, -1] = np.append(grams[:, :-1, -1].T @ mix, grams[:, -1, -1].sum())
         system[np.diag_indices(size + 1)] *= 1 + 1e-11
         system[np.diag_indices(size + 1)] += 1e-14 * np.trace(system) + 1e-100
@@ -178,13 +184,19 @@ class Likelihood:
         descent = sides - matvec(grams, matvec(slopes, factor[self.cells[:, mode]]))
         systems = self.levels[mode] @ (slopes.mT @ grams @ slopes).reshape(len(slopes), -1)
         systems = systems.reshape(-1, rank, rank)
-        systems += (1e-13 * np.trace(systems, axis1=1, axis2=2)[:, None, None] + 1e-100) * np.eye(rank)
+        systems += (1e-13 * np.trace(systems, axis1=1, axis2=2)[:, None, None] + 1e-100) * np.eye(
+            rank
+        )
         side = self.levels[mode] @ matvec(slopes.mT, descent)
-        factor, triangle = np.linalg.qr(factor + np.linalg.solve(systems, side[:, :, None])[:, :, 0])
+        factor, triangle = np.linalg.qr(
+            factor + np.linalg.solve(systems, side[:, :, None])[:, :, 0]
+        )
         factors = (*tucker.factors[:mode], factor, *tucker.factors[mode + 1 :])
         return Tucker(tucker.basis, mode_dot(tucker.core, triangle.T, mode + 1), factors)
 
 
 def _sum_by(index: Array, size: int) -> Any:
     """The matrix that adds up rows with the same `index`."""
-    return sparse.csr_array((np.ones(len(index)), (index, np.arange(len(index)))), (size, len(index)))
+    return sparse.csr_array(
+        (np.ones(len(index)), (index, np.arange(len(index)))), (size, len(index))
+    )

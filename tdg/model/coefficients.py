@@ -28,7 +28,9 @@ class Coefficients:
     own: Array
 
     @classmethod
-    def zeros(cls, columns: Array, shared: Array, cells: Array, shape: Sequence[int]) -> "Coefficients":
+    def zeros(
+        cls, columns: Array, shared: Array, cells: Array, shape: Sequence[int]
+    ) -> "Coefficients":
         width = len(columns) + 3
         factors = tuple(np.zeros((size, 1)) for size in shape)
         tucker = Tucker(np.zeros((width, 1)), np.zeros((1,) * (len(shape) + 1)), factors)

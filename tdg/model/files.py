@@ -25,7 +25,9 @@ def to_files(model: Model) -> dict[str, Any]:
     """The content of each file, by name."""
     arrays: list[Array] = []
     tree = _plain(model, arrays)
-    values = pa.array([array.ravel().astype(float) for array in arrays], pa.large_list(pa.float64()))
+    values = pa.array(
+        [array.ravel().astype(float) for array in arrays], pa.large_list(pa.float64())
+    )
     return {
         "model.json": json.dumps(tree, ensure_ascii=False).encode(),
         "arrays.parquet": parquet_bytes([pa.table({"values": values})]),
@@ -35,7 +37,9 @@ def to_files(model: Model) -> dict[str, Any]:
 
 
 def from_files(read: Callable[[str], bytes]) -> Model:
-    arrays = pq.ParquetFile(pa.BufferReader(read("arrays.parquet"))).read()["values"]
+    arrays = pq.ParquetFile(pa.BufferReader(read("arrays.parquet")), pre_buffer=False).read(
+        use_threads=False
+    )["values"]
     model: Model = _typed(Model, json.loads(read("model.json")), arrays)
     return model
 

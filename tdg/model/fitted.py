@@ -87,9 +87,13 @@ class Model:
         """The cells' intercepts, and their slopes on the sorted `features`, in the user's units."""
         coefficients, scaling = self.coefficients, self.scaling
         vectors, shift = coefficients.at(cells), scaling.centre[:-1] / scaling.scale[:-1]
-        at_zero = np.concatenate([[1.0], -shift[coefficients.columns], -coefficients.shared @ shift])
+        at_zero = np.concatenate(
+            [[1.0], -shift[coefficients.columns], -coefficients.shared @ shift]
+        )
         intercepts = scaling.centre[-1] + scaling.scale[-1] * (vectors @ at_zero)
-        slopes = coefficients.slopes(vectors, features) * scaling.scale[-1] / scaling.scale[features]
+        slopes = (
+            coefficients.slopes(vectors, features) * scaling.scale[-1] / scaling.scale[features]
+        )
         return intercepts, slopes
 
     def standard_errors(self, cells: Array, features: Array) -> tuple[Array, Array]:
@@ -101,11 +105,16 @@ class Model:
         intercepts = variance @ errors.leverage(-shift[None, errors.columns])[0]
         intercepts += errors.shared * np.square(shift[others]).sum()
         own = np.zeros((len(cells), len(columns)))
-        own[:, : len(errors.columns)] = variance[:, errors.kinds] @ np.square(errors.transform[1:]).T
+        own[:, : len(errors.columns)] = (
+            variance[:, errors.kinds] @ np.square(errors.transform[1:]).T
+        )
         own[:, len(errors.columns) :] = errors.shared
         rows = self.coefficients.own_row(cells)
         own[rows >= 0] = np.maximum(own[rows >= 0], errors.floor[rows[rows >= 0]])
-        slopes, here = np.full((len(cells), len(features)), errors.shared), np.isin(columns, features)
+        slopes, here = (
+            np.full((len(cells), len(features)), errors.shared),
+            np.isin(columns, features),
+        )
         slopes[:, np.searchsorted(features, columns[here])] = own[:, here]
         unit = scaling.scale[-1]
         return unit * np.sqrt(intercepts), unit * np.sqrt(slopes) / scaling.scale[features]

@@ -117,7 +117,9 @@ class Predictor:
             notes.append(Note(f"{text} got the average over the known levels.", True))
         if columns := [name for name, rows in self.unseen.items() if rows]:
             text = f"{count(self.unseen.total(), 'value')} in {listing(columns)}"
-            notes.append(Note(f"Counted as missing, being no category seen in training: {text}.", True))
+            notes.append(
+                Note(f"Counted as missing, being no category seen in training: {text}.", True)
+            )
         if self._gaps:
             text = f"Filled missing features in {count(self._gaps, 'row')}"
             notes.append(Note(f"{text} with their mean in training."))
@@ -128,7 +130,9 @@ class Predictor:
         names = source.schema.names
         spelled_as(self.model.encoder, names)
         added = ["prediction", *(["lower", "upper"] if self.level else []), "status"]
-        fields = [(free_name(n, names), pa.string() if n == "status" else pa.float64()) for n in added]
+        fields = [
+            (free_name(n, names), pa.string() if n == "status" else pa.float64()) for n in added
+        ]
         schema = pa.schema([*source.schema, *fields])
 
         def extended() -> Iterator[Any]:

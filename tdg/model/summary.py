@@ -18,8 +18,8 @@ def summarise(model: Model) -> dict[str, Any]:
     notes = [note.text for note in model.notes if not note.warning]
     if len(listed := listed_features(model)) < len(support):
         notes.append(
-            f"coefficients.parquet lists {len(listed):,} of the {len(support):,} supported terms, to "
-            f"stay under {MOST_COEFFICIENTS:,} rows. coef_table() gives them all."
+            f"coefficients.parquet lists {len(listed):,} of the {len(support):,} supported terms, "
+            f"to stay under {MOST_COEFFICIENTS:,} rows. coef_table() gives them all."
         )
     return {
         "method": model.method,
@@ -49,7 +49,9 @@ def held_out_error(model: Model) -> float | None:
 def compare(old: Model, new: Model) -> dict[str, Any]:
     """What changed. A pair is [before, after]."""
     cells = [{m.encoder.cell_name(c) for c in np.argwhere(m.rows)} for m in (old, new)]
-    terms = [{m.encoder.terms[j] for j in np.flatnonzero(m.coefficients.support)} for m in (old, new)]
+    terms = [
+        {m.encoder.terms[j] for j in np.flatnonzero(m.coefficients.support)} for m in (old, new)
+    ]
     levels = [{f"{g.name}={t}" for g in m.encoder.groups for t in g.texts} for m in (old, new)]
     changes: dict[str, Any] = {"rows": [int(m.rows.sum()) for m in (old, new)]}
     for name, (before, after) in {"cells": cells, "levels": levels, "terms": terms}.items():
@@ -73,15 +75,25 @@ def _drift(old: Model, new: Model, terms: list[str]) -> float | None:
     both = both[:: 1 + len(both) // _DRIFT_CELLS]
     if not len(both):
         return None
-    scales = {t: s for m in (old, new) for t, s in zip(m.encoder.terms, m.scaling.scale, strict=False)}
+    scales = {
+        t: s for m in (old, new) for t, s in zip(m.encoder.terms, m.scaling.scale, strict=False)
+    }
     scale = np.array([scales[term] for term in terms])
-    before, after = _slopes(old, earlier[both], terms) * scale, _slopes(new, cells[both], terms) * scale
+    before, after = (
+        _slopes(old, earlier[both], terms) * scale,
+        _slopes(new, cells[both], terms) * scale,
+    )
     size = max(np.linalg.norm(before), np.linalg.norm(after))
     return float(np.linalg.norm(after - before) / size) if size else 0.0
 
 
 def _slopes(model: Model, cells: Array, terms: list[str]) -> Array:
-    features, place = np.flatnonzero(model.coefficients.support), {t: j for j, t in enumerate(terms)}
+    features, place = (
+        np.flatnonzero(model.coefficients.support),
+        {t: j for j, t in enumerate(terms)},
+    )
     slopes = np.zeros((len(cells), len(terms)))
-    slopes[:, [place[model.encoder.terms[j]] for j in features]] = model.estimates(cells, features)[1]
+    slopes[:, [place[model.encoder.terms[j]] for j in features]] = model.estimates(cells, features)[
+        1
+    ]
     return slopes

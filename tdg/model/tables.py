@@ -35,7 +35,7 @@ def cell_table(model: Model) -> Any:
 
 
 def coefficient_tables(model: Model, features: Array) -> Iterator[Any]:
-    """A row per cell and term, for the intercept and the sorted `features`, some cells at a time."""
+    """A row per cell and term, for the intercept and the sorted `features`, in chunks."""
     first = int(not model.scaling.intercept)
     terms = pa.array([INTERCEPT, *(model.encoder.terms[j] for j in features)][first:], pa.string())
     every, statuses = every_cell(model.encoder.shape), pa.array(model.status.statuses)

@@ -39,9 +39,9 @@ class Uncertainty:
     """Variances in standardised units.
 
     A cell's intercept and slopes on `columns` are `transform` ((1 + s) × k) times k coordinates
-    with independent errors. `variance` (p_1 × … × p_q × 3) is that of one coordinate of each of the
-    `kinds`, and `exposure` (3) a row's mean sum of squares over those. `typical` (3) is the variance
-    in a cell without rows. `noise` (p_1 × … × p_q) is a row's variance about the true model.
+    with independent errors. `variance` (p_1 × … × p_q × 3) is that of one coordinate of each of
+    the `kinds`, and `exposure` (3) a row's mean sum of squares over those. `typical` (3) is the
+    variance in a cell without rows. `noise` (p_1 × … × p_q) is a row's variance about the truth.
 
     `floor` (G × s') bounds the variance of each per-cell slope where a cell has rows, as those
     may say little about some feature. `shared` is the mean variance of the other slopes.

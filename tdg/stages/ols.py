@@ -136,7 +136,9 @@ def _sums(design: Design, scaling: Scaling, columns: Array, directions: Array) -
     means = (design.mean - scaling.centre) / scaling.scale
     mean = np.column_stack([means[:, columns], means[:, :-1] @ directions, means[:, -1]])
     gram = design.grams(columns, directions / scaling.scale[:-1, None])
-    scale = np.concatenate([scaling.scale[columns], np.ones(directions.shape[1]), scaling.scale[-1:]])
+    scale = np.concatenate(
+        [scaling.scale[columns], np.ones(directions.shape[1]), scaling.scale[-1:]]
+    )
     gram /= np.outer(scale, scale)
     gram *= (design.size / np.maximum(design.weight, 1e-300))[:, None, None]
     return Sums(design.size, mean, gram)

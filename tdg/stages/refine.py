@@ -123,7 +123,9 @@ class _Fit:
         effects[: self.data.shape[0]] += effects[-1]
         effects, own = self._with_constant(effects[:-1], 0.0, 1.0), self._vectors(self.additive.own)
         coefficients = replace(self.blank, effects=effects, own=own)
-        return Candidate(coefficients, self.additive.variance(self.cells), self.additive.variances[-1])
+        return Candidate(
+            coefficients, self.additive.variance(self.cells), self.additive.variances[-1]
+        )
 
     def spectral(self, tucker: Tucker, origin: float) -> Candidate:
         basis = np.pad(tucker.basis, ((int(not self.statistics.intercept), 2), (0, 0)))
@@ -133,7 +135,10 @@ class _Fit:
 
     def refined(self, tucker: Tucker, origin: float, ranks: tuple[int, ...] | None) -> Candidate:
         likelihood = Likelihood(self.data, self.additive)
-        scale, transform = likelihood.scale, self.data.transform[int(not self.statistics.intercept) :]
+        scale, transform = (
+            likelihood.scale,
+            self.data.transform[int(not self.statistics.intercept) :],
+        )
         basis = np.linalg.lstsq(transform, tucker.basis)[0] / scale[:, None]
         start = State(replace(tucker, basis=basis), origin / scale[0])
         state = fit_refined(likelihood, start, self.additive.own / scale, ranks, not self.fold)
@@ -146,7 +151,9 @@ class _Fit:
         first, others = tucker_variance(likelihood, state, self.cells).T
         variance = np.repeat(others[:, None] / max(len(scale) - 1, 1), 3, axis=1)
         variance[:, self.data.kinds[0]] = first
-        return Candidate(coefficients, variance, state.misfit * state.noise * scale**2 @ self.data.mean_by_kind)
+        return Candidate(
+            coefficients, variance, state.misfit * state.noise * scale**2 @ self.data.mean_by_kind
+        )
 
 
 def _scored(

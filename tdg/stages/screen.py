@@ -127,7 +127,9 @@ def _selection(problem: Problem, solution: Solution, most: int, may_widen: bool)
         note = Note(f"{text}, but the others carry signal together, so all are used.")
         support = usable
     elif len(support) > most:
-        note = Note(f"{text}, more than the cells can carry; the strongest {most:,} are used.", True)
+        note = Note(
+            f"{text}, more than the cells can carry; the strongest {most:,} are used.", True
+        )
         support = support[:most]
     elif len(support):
         note = Note(f"{text}.")

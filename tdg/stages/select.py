@@ -1,7 +1,5 @@
 """Stage 8: weigh the candidates by their error on held-out cells, and say how sure that is."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from tdg.arrays import Array, outer
@@ -32,9 +30,14 @@ def select(
     names, parts = list(whole.candidates), [c.coefficients for c in whole.candidates.values()]
     held = _joined([fold for fold in folds if fold])
     unseen = np.eye(len(names))[0 if method == "auto" else names.index(method)]
-    scores, residuals = [Score(n, float(w), None, None, None) for n, w in zip(names, unseen, strict=True)], None
+    scores, residuals = (
+        [Score(n, float(w), None, None, None) for n, w in zip(names, unseen, strict=True)],
+        None,
+    )
     if held:
-        unseen, scores, residuals = _validated(statistics, held, None if method == "auto" else unseen)
+        unseen, scores, residuals = _validated(
+            statistics, held, None if method == "auto" else unseen
+        )
     observed = unseen.copy()
     if method == "auto":  # a cell's own rows, shrunk, are never worse than ignoring them
         observed[:2] = 0, unseen[:2].sum()
@@ -42,9 +45,16 @@ def select(
     rows = np.zeros(statistics.encoder.shape, int)
     rows[tuple(statistics.cells.T)] = statistics.rows
     has_tucker = names[-1] != "additive"
-    status, doubts = judge(statistics, spectral, uncertainty, method, bool(has_tucker and unseen[-1]))
+    status, doubts = judge(
+        statistics, spectral, uncertainty, method, bool(has_tucker and unseen[-1])
+    )
     found = (parts[-1].tucker if has_tucker else spectral.tucker).ranks
-    notes = [*statistics.said, *spectral.notes, *_remarks(statistics, method, ranks, found), *doubts]
+    notes = [
+        *statistics.said,
+        *spectral.notes,
+        *_remarks(statistics, method, ranks, found),
+        *doubts,
+    ]
     return Model(
         encoder=statistics.encoder,
         scaling=statistics.screened.scaling,
@@ -64,7 +74,8 @@ def _joined(folds: list[HeldOut]) -> HeldOut | None:
     fields = ("cells", "bias", "within", "expected")
     if not folds:
         return None
-    return replace(folds[0], **{f: np.concatenate([getattr(k, f) for k in folds]) for f in fields})
+    joined = (np.concatenate([getattr(fold, name) for fold in folds]) for name in fields)
+    return HeldOut(folds[0].methods, *joined)
 
 
 def _validated(
@@ -78,7 +89,10 @@ def _validated(
     if fixed is None:
         stacks = stacking.cross_fitted(products, weights, statistics.screened.fold[held.cells])
         losses["auto"] = np.einsum("gi,gij,gj->g", stacks, products, stacks)
-    unit, shares = statistics.screened.scaling.scale[-1] ** 2, dict(zip(held.methods, stack.tolist(), strict=True))
+    unit, shares = (
+        statistics.screened.scaling.scale[-1] ** 2,
+        dict(zip(held.methods, stack.tolist(), strict=True)),
+    )
     scores = [
         Score(
             name,
@@ -109,7 +123,9 @@ def _uncertainty(
     flattered = min(pooled.rest.df / data.size.sum(), 0.8) if pooled.rest else 0.0
     own_noise = whole.noise * (1 + flattered) / (1 - flattered)
     noise = calibration.every_noise(data, own_noise)
-    variance = calibration.stacked(unseen, variances + owns.reshape(len(owns), *[1] * noise.ndim, 3))
+    variance = calibration.stacked(
+        unseen, variances + owns.reshape(len(owns), *[1] * noise.ndim, 3)
+    )
     calibrated, extra = calibration.UNCALIBRATED, 0.0
     if residuals:
         excess, calibrated = calibration.calibrate(residuals, data, own_noise, noise)
@@ -167,11 +183,13 @@ def _remarks(
         names = [statistics.encoder.cell_name(cell) for cell in fallback]
         text = (
             f"OLS was not possible in {count(len(names), 'small or collinear cell')} "
-            f"({listing(names, 3)}); the spectral estimate uses ridge towards the pooled slopes there."
+            f"({listing(names, 3)}); there 'spectral' uses ridge towards the pooled slopes."
         )
         notes.append(Note(text, warning=method == "spectral"))
     if statistics.pooled[0].rest and method == "spectral":
-        text = "The features that screening left out carry signal together, which 'spectral' ignores"
+        text = (
+            "The features that screening left out carry signal together, which 'spectral' ignores"
+        )
         notes.append(Note(f"{text}. method='auto' uses it.", True))
     elif statistics.pooled[0].rest and method != "pooled":
         text = "The features that screening left out carry signal together"

@@ -72,4 +72,6 @@ def check_ranks(ranks: tuple[int, ...] | None, names: list[str], shape: tuple[in
         )
     for name, rank, levels in zip(names, ranks[1:], shape, strict=True):
         if rank > levels:
-            raise InputError(f"'ranks' asks for {rank} in {name!r}, which has only {levels} levels.")
+            raise InputError(
+                f"'ranks' asks for {rank} in {name!r}, which has only {levels} levels."
+            )

@@ -45,6 +45,10 @@ class Run:
     def model(self) -> "Model":
         from tdg.model.files import from_files
 
+        if "evaluation" in self.manifest:
+            raise InputError(
+                f"{self.uri} holds an evaluation, not a model. Fit one with `tdg run`."
+            )
         return from_files(self.read)
 
 

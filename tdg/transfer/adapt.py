@@ -43,19 +43,27 @@ class Target:
 def adapt(model: Model, source: Source, response: str, weight: str | None, seed: int) -> Model:
     """Learn any new levels from the rows, then correct each cell that has rows."""
     with runtime.OneBlasThread():
-        roles = Columns(groups=tuple(model.groups), response=response, weight=weight, exclude=("*",))
+        roles = Columns(
+            groups=tuple(model.groups), response=response, weight=weight, exclude=("*",)
+        )
         census = take_census(source, roles)
         notes = [note for note in census.notes if "one level" not in note.text]
         known = {}
-        for t, (labels, found) in enumerate(zip(model.encoder.groups, census.encoder.groups, strict=True)):
+        for t, (labels, found) in enumerate(
+            zip(model.encoder.groups, census.encoder.groups, strict=True)
+        ):
             if new := [text for text in found.texts if labels.code(text) < 0]:
                 model, known[t] = with_levels(model, t, new)
-                notes.append(Note(f"New in {labels.name!r}, and estimated from their rows: {listing(new)}."))
+                notes.append(
+                    Note(f"New in {labels.name!r}, and estimated from their rows: {listing(new)}.")
+                )
         target = read_target(model, source, response, weight, notes)
         for t, old in known.items():
             for level in np.setdiff1d(target.cells[:, t], old):
                 own = target.rows(target.cells[:, t] == level)
-                model = learn_level(model, t, level, old, own.cells, own.regressors(model), own.y, own.w)
+                model = learn_level(
+                    model, t, level, old, own.cells, own.regressors(model), own.y, own.w
+                )
         cells = np.unique(target.cells, axis=0)
         model = replace(model, adaptations=())
         for done, cell in enumerate(cells, start=1):
@@ -74,17 +82,27 @@ def read_target(
     """The usable rows in the model's own encoding. They are held in memory."""
     encoder, scaling = spelled_as(model.encoder, source.schema.names), model.scaling
     limits.check_memory(
-        32 * source.rows * len(model.fill), f"{source.rows:,} target rows", "Fit them with `tdg run`."
+        32 * source.rows * len(model.fill),
+        f"{source.rows:,} target rows",
+        "Fit them with `tdg run`.",
     )
     header, predictor, parts = Header(source.schema.names), Predictor(model), []
-    response, weight = header.find(response, "the response"), weight and header.find(weight, "the weight")
+    response, weight = (
+        header.find(response, "the response"),
+        weight and header.find(weight, "the weight"),
+    )
     others = [*encoder.group_names, response, *filter(None, [weight])]
     for piece in source.pieces:
         for batch, x, where in encoder.batches(piece, others, predictor.unseen):
             cells, (y, w) = encoder.levels(batch), outcomes(batch, response, weight, where)
-            x = predictor.centred(x.toarray() if sparse.issparse(x) else x, where) / scaling.scale[:-1]
+            x = (
+                predictor.centred(x.toarray() if sparse.issparse(x) else x, where)
+                / scaling.scale[:-1]
+            )
             keep = (cells.min(axis=1) >= 0) & ~np.isnan(y) & (w > 0)
-            parts.append([v[keep] for v in (cells, x, (y - scaling.centre[-1]) / scaling.scale[-1], w)])
+            parts.append(
+                [v[keep] for v in (cells, x, (y - scaling.centre[-1]) / scaling.scale[-1], w)]
+            )
     notes += predictor.notes
     return Target(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -95,7 +113,9 @@ def _adapt_cell(model: Model, cell: Array, target: Target, seed: int) -> Model:
     before = np.column_stack(model.estimates(one, everything))[0]
     source = target.regressors(model) @ model.coefficients.at(one)[0]
     fit = correct(target.x, target.y, source, target.w, has_intercept, seed)
-    model = _with_room(model, one, np.setdiff1d(np.flatnonzero(fit.delta), model.coefficients.columns))
+    model = _with_room(
+        model, one, np.setdiff1d(np.flatnonzero(fit.delta), model.coefficients.columns)
+    )
     coefficients, errors = model.coefficients, model.uncertainty
     row, delta = coefficients.own_row(one)[0], fit.delta[coefficients.columns]
     change = np.pad(delta, (1, 2)) - coefficients.at(one)[0] * (fit.outcome == REPLACED)
@@ -108,7 +128,9 @@ def _adapt_cell(model: Model, cell: Array, target: Target, seed: int) -> Model:
         fitted = source + target.regressors(model) @ change
         gap, sampling = np.average(target.y - fitted, weights=target.w), error / n
         # A gap of more than two standard errors widens the prior: the source may just be wrong.
-        prior = 1e12 if fit.outcome == REPLACED else max(errors.variance[at][0], gap**2 - 4 * sampling)
+        prior = (
+            1e12 if fit.outcome == REPLACED else max(errors.variance[at][0], gap**2 - 4 * sampling)
+        )
         change[0] += gap * prior / (prior + sampling)
         errors.variance[at][0] = sampling * prior / (prior + sampling)
     coefficients.own[row] += change
@@ -134,5 +156,7 @@ def _with_room(model: Model, cell: Array, columns: Array) -> Model:
         model,
         rows=model.rows.copy(),
         coefficients=replace(coefficients, cells=np.vstack([coefficients.cells, new]), own=own),
-        uncertainty=replace(errors, variance=errors.variance.copy(), noise=errors.noise.copy(), floor=floor),
+        uncertainty=replace(
+            errors, variance=errors.variance.copy(), noise=errors.noise.copy(), floor=floor
+        ),
     )

@@ -59,7 +59,9 @@ def cross_validated_lasso(x: Array, y: Array, w: Array, intercept: bool, seed: i
     def path(rows: Array | slice, alphas: Array) -> tuple[Array, Array]:
         design, response, mean_x, mean_y = centred(rows)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the far end of a p > n path converges slowly, and loses
+            warnings.simplefilter(
+                "ignore"
+            )  # the far end of a p > n path converges slowly, and loses
             coef = lasso_path(design, response, alphas=alphas)[1]
         return coef, mean_y - mean_x @ coef
 
@@ -76,7 +78,9 @@ def cross_validated_lasso(x: Array, y: Array, w: Array, intercept: bool, seed: i
     best = int(np.argmin(w @ errors))
     coef, offset = path(slice(None), alphas[: best + 1])
     # scikit-learn's objective has 1/(2n) where the paper's has 1/n.
-    return Lasso(coef[:, -1], float(offset[-1]), 2 * float(alphas[best]), errors[:, best], null_errors)
+    return Lasso(
+        coef[:, -1], float(offset[-1]), 2 * float(alphas[best]), errors[:, best], null_errors
+    )
 
 
 def correct(x: Array, y: Array, source: Array, w: Array, intercept: bool, seed: int) -> Correction:
@@ -88,7 +92,8 @@ def correct(x: Array, y: Array, source: Array, w: Array, intercept: bool, seed: 
     shift = cross_validated_lasso(x, residual, w, intercept, seed)
     own = cross_validated_lasso(x, y, w, intercept, seed)
     is_shifted = shift.coef.any() and (
-        _stands_out(x, residual, w, intercept) or _is_better(shift.errors, shift.null_errors, w, 2.0)
+        _stands_out(x, residual, w, intercept)
+        or _is_better(shift.errors, shift.null_errors, w, 2.0)
     )
     errors = shift.errors if is_shifted else shift.null_errors
     if _is_better(own.errors, errors, w, 0.0):
@@ -101,7 +106,9 @@ def correct(x: Array, y: Array, source: Array, w: Array, intercept: bool, seed: 
 
 def _is_better(errors: Array, than: Array, w: Array, standard_errors: float) -> bool:
     gain = than - errors
-    return bool(np.average(gain, weights=w) > standard_errors * (standard_error(gain, w) or 0) + 1e-20)
+    return bool(
+        np.average(gain, weights=w) > standard_errors * (standard_error(gain, w) or 0) + 1e-20
+    )
 
 
 def _stands_out(x: Array, residual: Array, w: Array, intercept: bool) -> bool:

@@ -45,7 +45,14 @@ def with_levels(model: Model, mode: int, texts: list[str]) -> tuple[Model, Array
 
 
 def learn_level(
-    model: Model, mode: int, level: int, known: Array, cells: Array, regressors: Array, y: Array, w: Array
+    model: Model,
+    mode: int,
+    level: int,
+    known: Array,
+    cells: Array,
+    regressors: Array,
+    y: Array,
+    w: Array,
 ) -> Model:
     """Estimate `level` as a mixture of the `known` ones from its rows, which lie in `cells`.
 
@@ -61,7 +68,9 @@ def learn_level(
     design[:, len(known)] = own_intercept
     for i, option in enumerate(options):
         design[index == i, : len(known)] = regressors[index == i] @ option.T
-        design[index == i, len(known) + 1 + i] = np.sqrt(errors.typical[0]) * model.scaling.intercept
+        design[index == i, len(known) + 1 + i] = (
+            np.sqrt(errors.typical[0]) * model.scaling.intercept
+        )
     residual = y - np.einsum("ij,ij->i", regressors, coefficients.completed(distinct)[index])
     noise = errors.noise[tuple(distinct.T)].mean() + errors.typical[1:] @ errors.exposure[1:]
     mean, covariance = _posterior(design, residual, w * effective_rows(w) / w.sum(), noise)
@@ -70,14 +79,18 @@ def learn_level(
     shares = mean[: len(known)] / np.sqrt(len(known))
     mixing[level, known] = shares - shares.mean()
     coefficients = coefficients.remixed(mode, mixing)
-    coefficients.effects[sum(model.rows.shape[:mode]) + level, 0] += own_intercept * mean[len(known)]
+    coefficients.effects[sum(model.rows.shape[:mode]) + level, 0] += (
+        own_intercept * mean[len(known)]
+    )
 
     mask, variance = of_level(model.rows.shape, mode, level), errors.variance.copy()
     to_coordinates, by_kind = np.linalg.pinv(errors.transform).T, np.eye(3)[errors.kinds]
     covariance = covariance[: len(known) + 1, : len(known) + 1]
     for cell in np.argwhere(mask):
         option = _options(coefficients, cell, mode, known)[:, : len(to_coordinates)]
-        option = np.vstack([option, own_intercept * np.eye(1, len(to_coordinates))]) @ to_coordinates
+        option = (
+            np.vstack([option, own_intercept * np.eye(1, len(to_coordinates))]) @ to_coordinates
+        )
         added = (covariance @ option * option).sum(axis=0)
         variance[tuple(cell)] += added @ by_kind / np.maximum(by_kind.sum(axis=0), 1)
     verdict = COMPLETED if effective_rows(w) >= FEW_ROWS else WEAK

@@ -1,0 +1,46 @@
+"""Compare every method and baseline on held-out cells."""
+
+import argparse
+
+from tdg.errors import count
+from tdg_flows.commands import flags
+from tdg_flows.terminal import say, say_field, say_table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", nargs="?", metavar="CONFIG", help="a cohort's TOML file")
+    held = parser.add_argument_group("what to hold out")
+    flags.add_setting(held, "--folds", "K", "every cell in turn, in this many folds (default: 5)")
+    flags.add_setting(held, "--smallest", "N", "the N smallest cells")
+    text = "a cell, as its levels joined by ':'; may be repeated"
+    flags.add_setting(held, "--hold-out", "A:B", text, action="append")
+    text = "also keep the test rows' values of this column, such as a patient id, out of training"
+    flags.add_setting(held, "--subject", "COL", text)
+    text = "keep this many rows of each held-out cell (at most half) for transfer"
+    flags.add_setting(held, "--target-rows", "N", text)
+    flags.add_cohort_flags(parser)
+
+
+def main(arguments: argparse.Namespace) -> None:
+    from tdg.config import Config
+    from tdg.evaluation.scores import LEAST_CLUSTERS
+    from tdg.evaluation.splits import Holdout
+    from tdg.report import text
+    from tdg_flows.launch import launch
+    from tdg_flows.summary import shown_path
+    from tdg_tasks.evaluating import Evaluation
+
+    config = flags.config_from(arguments.config, arguments, *Holdout.model_fields).part(Config)
+    held = {k: v for k, v in flags.settings(arguments).items() if k in Holdout.model_fields}
+    published = launch(
+        "evaluate", Evaluation.checked(**dict(config) | held), direct=arguments.direct
+    )
+    records = published.manifest["evaluation"]
+    rows, cells = records[0]["rows"], records[0]["cells"]
+    across = "cells" if cells >= LEAST_CLUSTERS else "rows"
+    say(
+        f"{count(rows, 'row')} in {count(cells, 'held-out cell')}; standard errors across {across}."
+    )
+    say_table(*text.evaluation(records))
+    say_field("Warnings", *published.manifest["warnings"])
+    say_field("Wrote", f"{shown_path(published.folder)} (tables and evaluation.png)", wrap=False)

@@ -1,0 +1,86 @@
+"""Flags that several commands share. A flag left out is absent, so the config's value stands."""
+
+import argparse
+import tomllib
+from typing import TYPE_CHECKING, Any
+
+from tdg.errors import InputError
+
+if TYPE_CHECKING:
+    from tdg.config import ScheduledConfig
+
+_PREFIX = "setting_"
+
+
+def add_setting(parser: Any, flag: str, metavar: str | None, text: str, **options: Any) -> None:
+    """A flag whose value `settings` returns under the flag's name."""
+    dest = _PREFIX + flag.removeprefix("--").replace("-", "_")
+    named = {"metavar": metavar} if metavar else {"action": "store_true"}
+    parser.add_argument(flag, dest=dest, default=argparse.SUPPRESS, help=text, **named | options)
+
+
+def add_set(parser: Any, example: str) -> None:
+    text = f"any other setting, such as --set {example}; may be repeated"
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
+
+
+def add_direct(parser: Any) -> None:
+    parser.add_argument("--direct", action="store_true", help="run in-process, without Prefect")
+
+
+def add_destination(parser: Any) -> None:
+    add_setting(parser, "--out", "DIR", "the run folder (default: runs/<cohort>/<time>-<hash>)")
+    add_setting(parser, "--overwrite", None, "replace an earlier run in --out")
+
+
+def add_columns(data: Any) -> None:
+    add_setting(data, "--response", "COL", "the column to predict")
+    add_setting(data, "--groups", "A,B", "the group columns")
+    add_setting(data, "--features", "GLOBS", "the features, such as 'm_*,age' (default: the rest)")
+    add_setting(data, "--exclude", "GLOBS", "columns to leave out")
+    add_setting(data, "--weight", "COL", "a column of row weights")
+
+
+def add_cohort_flags(parser: argparse.ArgumentParser) -> None:
+    """The flags of `tdg run`."""
+    data = parser.add_argument_group("data")
+    add_setting(data, "--data", "PATH", "a Parquet, CSV, TSV or xlsx file, or a Parquet folder")
+    add_columns(data)
+    fit = parser.add_argument_group("fit")
+    add_setting(fit, "--method", "M", "auto (default), refined, spectral, additive or pooled")
+    add_setting(fit, "--ranks", "R0,R1,..", "Tucker ranks (default: chosen from the data)")
+    add_set(fit, "cv=3")
+    where = parser.add_argument_group("where")
+    add_setting(where, "--name", "NAME", "the cohort's name (default: the file's)")
+    add_destination(where)
+    add_setting(where, "--dask", "ADDRESS", "run on Dask: 'local' or a scheduler's address")
+    add_direct(where)
+
+
+def settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The settings given on the command line."""
+    flags = {k.removeprefix(_PREFIX): v for k, v in vars(arguments).items() if _PREFIX in k}
+    return dict(map(_assignment, getattr(arguments, "set", ()))) | flags
+
+
+def config_from(path: str | None, arguments: argparse.Namespace, *but: str) -> "ScheduledConfig":
+    """The config file, if any, with the flags on top, `but` for those named."""
+    from tdg.config import load_config
+
+    given = {key: value for key, value in settings(arguments).items() if key not in but}
+    if path is None and (absent := [k for k in ("data", "response", "groups") if k not in given]):
+        raise InputError(f"Give a config file, or {', '.join(f'--{key}' for key in absent)}.")
+    return load_config(path, **given)
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    """KEY=VALUE. Lists, tables and quoted text are TOML; the rest is converted by its setting."""
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--set takes KEY=VALUE, not {text!r}.")
+    if not value.startswith(("[", "{", '"', "'")):
+        return key.strip(), value
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        raise InputError(f"--set {key}: {value} is not a TOML list, table or string.") from None

@@ -1,0 +1,32 @@
+"""Write the rows of a file, in order, with their predictions."""
+
+import argparse
+
+from tdg.errors import count
+from tdg_flows.commands import flags
+from tdg_flows.terminal import say_field
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="a run folder, or runs/<cohort> for its newest")
+    parser.add_argument("data", metavar="DATA", help="the rows to predict")
+    flags.add_setting(parser, "--out", "FILE", "a .parquet, .csv or .tsv file", required=True)
+    flags.add_setting(parser, "--interval", "LEVEL", "add lower and upper bounds, such as 0.95")
+    text = "for a level never seen in training: error (default), or average, flagged in the output"
+    flags.add_setting(parser, "--unseen-levels", "HOW", text)
+    flags.add_set(parser, "encoding=cp1252")
+    flags.add_direct(parser)
+
+
+def main(arguments: argparse.Namespace) -> None:
+    from tdg_flows.launch import launch
+    from tdg_flows.summary import show_notes, shown_path
+    from tdg_tasks.predicting import Prediction
+
+    given = flags.settings(arguments) | {"run": arguments.run, "data": arguments.data}
+    request = Prediction.checked(**given).anchored()
+    request.check()
+    predicted = launch("predict", request, direct=arguments.direct)
+    say_field("Model", shown_path(predicted.run), wrap=False)
+    show_notes(predicted.notes)
+    say_field("Wrote", f"{shown_path(predicted.file)} ({count(predicted.rows, 'row')})", wrap=False)

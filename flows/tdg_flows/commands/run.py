@@ -1,0 +1,31 @@
+"""Fit a cohort and write its run folder."""
+
+import argparse
+
+from tdg.errors import InputError
+from tdg_flows.commands import flags
+from tdg_flows.terminal import say
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    text = "a cohort's TOML file, which flags override; several make a batch"
+    parser.add_argument("configs", nargs="*", metavar="CONFIG", help=text)
+    flags.add_cohort_flags(parser)
+
+
+def main(arguments: argparse.Namespace) -> None:
+    from tdg_flows.launch import launch
+    from tdg_flows.summary import show_run
+
+    if len(arguments.configs) <= 1:
+        config = flags.config_from(next(iter(arguments.configs), None), arguments)
+        show_run(launch("fit", config, direct=arguments.direct))
+        return
+    from tdg_tasks.batching import Batch
+
+    given = flags.settings(arguments)
+    if others := sorted(given.keys() - Batch.model_fields.keys()):
+        raise InputError(f"The setting {others[0]!r} is for one cohort. Put it in the configs.")
+    batch = Batch.checked(**given | {"configs": arguments.configs}).anchored()
+    for outcome in launch("batch", batch, direct=arguments.direct):
+        say(f"{outcome.cohort}: {outcome.result}")

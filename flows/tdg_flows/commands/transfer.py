@@ -1,0 +1,25 @@
+"""Adapt a stored run to a few rows of a target cohort."""
+
+import argparse
+
+from tdg_flows.commands import flags
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="a run folder, or runs/<cohort> for its newest")
+    parser.add_argument("data", metavar="DATA", help="the target rows; their levels may be new")
+    flags.add_destination(parser)
+    flags.add_setting(parser, "--response", "COL", "the response column (default: the run's)")
+    flags.add_setting(parser, "--weight", "COL", "a column of row weights (default: the run's)")
+    flags.add_set(parser, "random_state=1")
+    flags.add_direct(parser)
+
+
+def main(arguments: argparse.Namespace) -> None:
+    from tdg_flows.launch import launch
+    from tdg_flows.summary import show_run
+    from tdg_tasks.transferring import Transfer
+
+    given = flags.settings(arguments) | {"run": arguments.run, "data": arguments.data}
+    request = Transfer.checked(**given).anchored().pinned()
+    show_run(launch("transfer", request, direct=arguments.direct))

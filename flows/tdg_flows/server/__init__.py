@@ -1,0 +1,1 @@
+"""The Prefect server: choosing one, starting a local one, and guarding it."""

@@ -1,0 +1,104 @@
+"""The local server's process: `python -m tdg_flows.server.process HOST PORT {full,brief}`.
+
+It prints its port (or why it has none) at once, and "ready" when it answers. It reads the ids of
+its parent's flow runs from standard input and stops when that closes, so it cannot outlive its
+parent, even one that was killed. The working folder holds its state.
+"""
+
+import asyncio
+import gc
+import os
+import socket
+import sqlite3
+import sys
+import threading
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from tdg_flows.server.api import Api
+from tdg_flows.server.guard import guarded
+
+_STOP_SECONDS = 10
+
+
+class _Server:
+    def __init__(self, listener: socket.socket, full: bool) -> None:
+        self.listener = listener
+        self.full = full
+        self.password = os.environ.get("PREFECT_SERVER_API_AUTH_STRING")
+        self.ready: Any = None
+
+    async def serve(self) -> None:
+        gc.disable()  # start-up makes many objects and little garbage
+        import uvicorn
+        from prefect.server.api.server import create_app
+
+        # SQLite as a lock between starting servers: portable, and released by any death.
+        with closing(sqlite3.connect("starting.lock", timeout=600)) as lock:
+            lock.execute("BEGIN EXCLUSIVE")
+            await _create_database()
+            app = guarded(create_app(ephemeral=not self.full), any_host=bool(self.password))
+        config = uvicorn.Config(
+            app, log_config=None, access_log=False, lifespan="on", timeout_graceful_shutdown=2,
+            timeout_keep_alive=60, interface="asgi3",
+        )  # fmt: skip
+        server = uvicorn.Server(config)
+        serving = asyncio.create_task(server.serve([self.listener]))
+        while not server.started and not serving.done():
+            await asyncio.sleep(0.01)
+        gc.freeze()
+        gc.enable()
+        if server.started:
+            self.ready = server
+            print("ready", flush=True)
+        await serving
+
+    def follow_parent(self) -> None:
+        flow_runs = sys.stdin.read().split()
+        if self.ready is None:
+            os._exit(0)
+        threading.Timer(_STOP_SECONDS, os._exit, [0]).start()
+        api = Api(api_url(*self.listener.getsockname()[:2]), self.password)
+        for flow_run in flow_runs:
+            api.abandon(flow_run, "CRASHED", "The tdg process was killed.")
+        self.ready.should_exit = True
+
+
+async def _create_database() -> None:
+    """Create or migrate the database. One whose creation was interrupted is begun again."""
+    from prefect.server.database import provide_database_interface
+
+    unfinished = Path("creating")
+    if unfinished.exists() or not Path("prefect.db").exists():
+        unfinished.touch()
+        for part in Path().glob("prefect.db*"):
+            part.unlink()
+    await provide_database_interface().create_db()
+    unfinished.unlink(missing_ok=True)
+
+
+def api_url(host: str, port: int) -> str:
+    """Where this machine reaches a server that listens on `host`."""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}/api" if ":" in host else f"http://{host}:{port}/api"
+
+
+def main(host: str, port: str, kind: str) -> None:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, int(port)), family=family)
+    except OSError as error:
+        print(os.strerror(error.errno) if (error.errno or 0) > 0 else error)
+        return
+    # asyncio skips this for a socket that it did not make, and each reply would wait 40 ms.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    print(listener.getsockname()[1], flush=True)
+    server = _Server(listener, full=kind == "full")
+    threading.Thread(target=server.follow_parent, daemon=True).start()
+    asyncio.run(server.serve())
+    os._exit(0)  # everything is on disk, and tearing down the interpreter takes a second
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

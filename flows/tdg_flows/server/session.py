@@ -1,0 +1,153 @@
+"""A command's connection to Prefect, from before Prefect is imported until the last record."""
+
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from tdg_flows import stopping
+from tdg_flows.server.api import Api
+from tdg_flows.server.local import LocalServer, advertised_server, private_settings
+from tdg_tasks.failures import OperationError
+
+_QUIET = {
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+    "PREFECT_INTERNAL_LOGGING_LEVEL": "CRITICAL",
+    "PREFECT_LOGGING_TO_API_BATCH_INTERVAL": "0.5",
+}
+_REFUSED_SECONDS = 5  # how long a server may refuse connections before it counts as dead
+_SILENT_SECONDS = 60  # and how long one that accepts them may fail to answer
+
+
+@dataclass
+class Session:
+    """The API in use, the `local` server if this process started it, and its own flow runs."""
+
+    api: Api
+    local: LocalServer | None
+    flow_runs: list[str] = field(default_factory=list)
+
+    def wait_until_ready(self) -> None:
+        if self.local:
+            self.local.wait_until_ready()
+
+    def adopt(self, flow_run: str) -> None:
+        """Answer for a flow run: it is not left Running if this process is stopped."""
+        self.flow_runs.append(flow_run)
+        if self.local:
+            self.local.answer_for(flow_run)
+
+    def lost(self) -> OperationError:
+        return OperationError(
+            f"The Prefect server at {self.api.url} stopped answering. Finished stages are cached: "
+            "run the same command again, with the server back or with --direct."
+        )
+
+    def is_alive(self) -> bool:
+        return self._problem() is None
+
+    def watch(self, done: threading.Event) -> None:
+        """End the process if the server dies; Prefect would retry for minutes and lose records."""
+        answered = time.monotonic()
+        while not done.wait(1):
+            if (problem := self._problem()) is None:
+                answered = time.monotonic()
+            refused = isinstance(getattr(problem, "reason", None), ConnectionRefusedError)
+            patience = _REFUSED_SECONDS if refused else _SILENT_SECONDS
+            if time.monotonic() - answered > patience and not done.is_set():
+                stopping.stop_now(str(self.lost()), 1)
+
+    def _problem(self) -> OSError | None:
+        try:
+            self.api.call("/health")
+        except OSError as error:
+            return None if _is_for_prefect(error) else error
+        return None
+
+
+current: Session | None = None
+
+
+def configured_server() -> Api | None:
+    """The server that PREFECT_API_URL names."""
+    if not (url := os.environ.get("PREFECT_API_URL")):
+        return None
+    credentials = (os.environ.get(f"PREFECT_API_{name}") for name in ("AUTH_STRING", "KEY"))
+    return Api(url.rstrip("/"), *credentials)
+
+
+@contextmanager
+def connected(serve_on: tuple[str, int] | None = None) -> Iterator[Session]:
+    """Point Prefect at PREFECT_API_URL, else at a running `tdg serve`, else at a new server.
+
+    Enter this before importing Prefect. With `serve_on`, the new server is a full one.
+    """
+    global current
+    os.environ.pop("PREFECT_PROFILE", None)
+    os.environ.update(_QUIET | dict(os.environ) | private_settings())
+    api = configured_server() or (None if serve_on else advertised_server())
+    local = None
+    if api is None:
+        local = LocalServer(*serve_on, full=True) if serve_on else LocalServer()
+        api = local.api
+    else:
+        _check(api)
+    os.environ["PREFECT_API_URL"] = api.url
+    if api.password:
+        os.environ["PREFECT_API_AUTH_STRING"] = api.password
+    session = current = Session(api, local)
+
+    def cancel() -> None:
+        for flow_run in session.flow_runs:
+            session.api.abandon(flow_run, "CANCELLED", "Stopped from the terminal.")
+        if local:
+            local.stop()
+
+    try:
+        with stopping.on_stop(cancel):
+            yield session
+    finally:
+        current = None
+        if local:
+            local.stop()
+
+
+@contextmanager
+def watched(session: Session) -> Iterator[None]:
+    """Wait for the server, then turn its death into one plain message."""
+    session.wait_until_ready()
+    done = threading.Event()
+    threading.Thread(target=session.watch, args=[done], daemon=True).start()
+    try:
+        yield
+    except Exception:
+        if not session.is_alive():
+            raise session.lost() from None
+        raise
+    finally:
+        done.set()
+
+
+def _check(api: Api) -> None:
+    """Fail now, and plainly, if the server is not there."""
+    try:
+        api.call("/flows/count", {})
+    except OSError as error:
+        if _is_for_prefect(error):
+            return
+        remedy = (
+            "Set PREFECT_API_AUTH_STRING or PREFECT_API_KEY"
+            if getattr(error, "code", None) == 401
+            else "Start it, correct PREFECT_API_URL (it ends in /api), unset it for a local server"
+        )
+        raise OperationError(
+            f"Cannot use the Prefect server at {api.url}: {getattr(error, 'reason', error)}. "
+            f"{remedy}, or add --direct."
+        ) from None
+
+
+def _is_for_prefect(error: OSError) -> bool:
+    """A live server may want a CSRF token or TLS settings, which only Prefect's client has."""
+    return getattr(error, "code", None) == 403 or "CERTIFICATE" in str(error)

@@ -1,0 +1,62 @@
+"""Fitting many cohorts so that one failure does not stop the others."""
+
+import glob
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import Field
+
+from tdg.config import Config, Request, load_config, name_from
+from tdg.errors import InputError, count
+from tdg_tasks.failures import OperationError, plain_message
+from tdg_tasks.publishing import Published
+
+
+class Batch(Request):
+    """A request to fit the cohorts of several config files."""
+
+    configs: tuple[str, ...] = Field(min_length=1, description="Config files, or globs of them.")
+    runs: str | None = Field(None, description="The runs folder. Default: each config's own.")
+    cache: str | None = Field(None, description="The cache folder. Default: each config's own.")
+    dask: str | None = Field(
+        None, description="Spread the cohorts over Dask: 'local', or a scheduler's address."
+    )
+
+    @property
+    def title(self) -> str:
+        return "of cohorts"
+
+    def paths(self) -> list[str]:
+        found = (sorted(glob.glob(pattern)) or [pattern] for pattern in self.configs)  # noqa: PTH207
+        return list(dict.fromkeys(path for paths in found for path in paths))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A cohort's run folder or, if it `failed`, the reason. `mistake` blames its input."""
+
+    cohort: str
+    result: str
+    failed: bool = False
+    mistake: bool = False
+
+
+def attempt(batch: Batch, path: str, fit: Callable[[Config], Published]) -> Outcome:
+    shared: dict[str, Any] = batch.model_dump(exclude={"configs"}, exclude_none=True)
+    try:
+        config = load_config(path, **shared)
+        return Outcome(config.title, fit(config).folder)
+    except Exception as error:
+        reason = plain_message(error) or repr(error)
+        return Outcome(name_from(path), f"failed: {reason}", True, isinstance(error, InputError))
+
+
+def concluded(outcomes: list[Outcome]) -> list[Outcome]:
+    """`outcomes`, or an error that tells of each if any failed."""
+    failures = [outcome for outcome in outcomes if outcome.failed]
+    if not failures:
+        return outcomes
+    kind = InputError if all(outcome.mistake for outcome in failures) else OperationError
+    lines = [f"{outcome.cohort}: {outcome.result}" for outcome in outcomes]
+    raise kind("\n".join([f"{len(failures)} of {count(len(outcomes), 'cohort')} failed.", *lines]))

@@ -1,0 +1,64 @@
+"""What steps are given, and the small references that they hand to each other."""
+
+import os
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from tdg import runtime
+from tdg.config import Placement
+from tdg.store import files, runs
+from tdg.store.cache import Cache, Entry
+
+P = TypeVar("P", bound=Placement)
+
+
+@dataclass(frozen=True)
+class Job(Generic[P]):
+    """A request with its places settled, once and in the process that received it."""
+
+    config: P
+    cache: Cache
+    folder: str
+
+    @classmethod
+    def start(cls, config: P) -> "Job[P]":
+        """Name the run folder by the present time, and refuse early if it is taken."""
+        config = config.anchored()
+        folder = config.out or files.join(config.runs, config.title, runs.new_run_name())
+        runs.check_destination(folder, overwrite=config.overwrite)
+        return cls(config, Cache.at(config.cache), folder)
+
+    @property
+    def title(self) -> str:
+        return self.config.title
+
+    @property
+    def dask(self) -> str | None:
+        return self.config.dask
+
+
+@dataclass(frozen=True)
+class Ref:
+    """A stage's result in the cache, and how it came about.
+
+    `stages` holds a `{name, cached, seconds}` for every stage behind it, its own last, and
+    `inputs` the hash of every file that they read.
+    """
+
+    key: str
+    entry: Entry
+    stages: tuple[dict[str, Any], ...]
+    inputs: dict[str, str]
+
+    def load(self) -> Any:
+        return self.entry.value.load()
+
+
+def stage_name(stage: str, index: dict[str, Any]) -> str:
+    """'screen', 'svd mode 1', 'refine fold 3'."""
+    return " ".join([stage, *(f"{key} {value}" for key, value in index.items())])
+
+
+def side_by_side() -> int:
+    """How many steps run at once on one machine. Each keeps a core busy and its inputs loaded."""
+    return max(2, min(os.cpu_count() or 1, runtime.THREADS))

@@ -1,0 +1,74 @@
+"""The step that adds predictions to a table, a batch of rows at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import Field
+
+from tdg import runtime
+from tdg.config import Request
+from tdg.errors import InputError, Note
+from tdg.model.predict import Predictor, UnseenLevels
+from tdg.read.options import ReadOptions
+from tdg.read.write import write_table
+from tdg.store import folders, runs
+from tdg.store.cache import Cache
+from tdg_tasks.reading import opened
+
+
+class _Prediction(Request):
+    run: str = Field(description="A run folder, or runs/<cohort> for that cohort's newest run.")
+    data: str = Field(description="The rows to predict: a file, or a folder of Parquet files.")
+    out: str = Field(description="The file to write: .parquet, .csv or .tsv.")
+    interval: float | None = Field(
+        None, gt=0, lt=1, description="Add prediction intervals at this level, such as 0.95."
+    )
+    unseen_levels: UnseenLevels = Field(
+        "error", description="For a level never seen in training: stop, or average and flag it."
+    )
+
+
+class Prediction(ReadOptions, _Prediction):
+    """A request for predictions. It is its own job, as nothing about it is cached."""
+
+    @property
+    def dask(self) -> None:
+        return None
+
+    def check(self) -> runs.Run:
+        """The run to predict from, unless the request is bound to fail."""
+        run = runs.open_run(self.run)
+        if self.out == self.data or self.out.startswith((self.data + "/", run.uri + "/")):
+            raise InputError(f"{self.out} is in the data or the run folder. Choose another --out.")
+        if folders.children(self.out):
+            raise InputError(f"{self.out} is a folder. Give --out the name of a file.")
+        return run
+
+
+@dataclass(frozen=True)
+class Predicted:
+    file: str
+    run: str
+    rows: int
+    notes: tuple[Note, ...]
+
+
+def predict(job: Prediction) -> Predicted:
+    """Write the input rows, in order, with their predictions."""
+    run = job.check()
+    model = run.model()
+    predictor = Predictor(model, job.interval, job.unseen_levels)
+    options, labels = job.part(ReadOptions), list(model.encoder.categories)
+    with opened(job.data, options, Cache.at(None), model.groups, labels) as source:
+        schema, batches = predictor.table(source)
+        write_table(job.out, schema, _with_progress(batches, source.rows))
+    return Predicted(job.out, run.uri, source.rows, (*source.notes, *predictor.notes))
+
+
+def _with_progress(batches: Iterator[Any], rows: int) -> Iterator[Any]:
+    done, report = 0, runtime.current().progress
+    for batch in batches:
+        yield batch
+        done += batch.num_rows
+        report(done / max(rows, 1))

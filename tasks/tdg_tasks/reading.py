@@ -1,0 +1,119 @@
+"""The step that reads a cohort's data, and never takes changing files for stable ones."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tdg import runtime
+from tdg.config import Config, simulation_options
+from tdg.data.source import Source, from_table
+from tdg.read.options import ReadOptions
+from tdg.read.table import input_files, open_table
+from tdg.settings import Columns, Settings
+from tdg.stages import ingest as stage
+from tdg.store import files, folders
+from tdg.store.cache import Cache
+from tdg_tasks.caching import cached
+from tdg_tasks.failures import InputChangedError
+from tdg_tasks.job import Job, Ref
+
+
+class Snapshot:
+    """The files of a table at one moment, and their content hashes by relative name."""
+
+    def __init__(self, uri: str) -> None:
+        self.uri = uri
+        self._stamps = self._stamp()
+        self.hashes = self._hash()
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Raise `InputChangedError`, in place of any other outcome, if a file changes inside."""
+        try:
+            yield
+        except Exception:
+            self._check()
+            raise
+        self._check()
+
+    def _check(self) -> None:
+        try:
+            # An object store's times are in whole seconds, too coarse to go by alone.
+            same = self._stamp() == self._stamps and (
+                not files.is_remote(self.uri) or self._hash() == self.hashes
+            )
+        except FileNotFoundError:
+            same = False
+        if not same:
+            raise InputChangedError(
+                f"{self.uri} changed while it was being read. Run again once it is complete."
+            )
+
+    def _stamp(self) -> dict[str, tuple[int, ...]]:
+        return {uri: _stamp(uri) for uri in input_files(self.uri)}
+
+    def _hash(self) -> dict[str, str]:
+        names = [uri.removeprefix(self.uri + "/") for uri in self._stamps]
+        if names == [self.uri]:
+            names = [self.uri.rpartition("/")[2]]
+        digests = runtime.current().mapper(files.file_digest, list(self._stamps))
+        return dict(zip(names, digests, strict=True))
+
+
+def _stamp(uri: str) -> tuple[int, ...]:
+    if files.is_remote(uri):
+        info = folders.info(uri)
+        return info.size, info.mtime_ns
+    status = Path(uri).stat()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
+
+
+@contextmanager
+def opened(
+    uri: str, options: ReadOptions, cache: Cache, groups: Sequence[str], labels: Sequence[str] = ()
+) -> Iterator[Source]:
+    """The table at `uri`. What had to be converted to Parquet is removed afterwards."""
+    with cache.scratch() as folder:
+        yield open_table(uri, options, groups=groups, labels=labels, folder=folder)
+
+
+@contextmanager
+def cohort_source(config: Config, cache: Cache, *labels: str) -> Iterator[Source]:
+    """A cohort's rows: its data, or else its simulation."""
+    if not config.data:
+        from tdg.simulation import simulate
+
+        yield from_table(simulate(**simulation_options(config.simulate or {})).table())
+        return
+    labels = (*labels, *config.categorical, *config.recode)
+    with opened(config.data, config.part(ReadOptions), cache, config.groups, labels) as source:
+        yield source
+
+
+def cached_on_data(job: Job[Any], name: str, read: Callable[[], Any], depends_on: Any) -> Ref:
+    """`cached` for a step that reads the job's data: keyed on its bytes and on how it is read."""
+    config, began = job.config, time.perf_counter()
+    snapshot = Snapshot(config.data) if config.data else None
+    origin = config.part(ReadOptions).model_dump() if snapshot else config.simulate
+    ref = cached(
+        job,
+        name,
+        snapshot.unchanged()(read) if snapshot else read,
+        depends_on=[origin, depends_on],
+        inputs=snapshot.hashes if snapshot else None,
+    )
+    ref.stages[-1]["seconds"] = round(time.perf_counter() - began, 3)  # hashing counts too
+    return ref
+
+
+def ingest(job: Job[Any]) -> Ref:
+    """Read, check and encode the cohort's rows."""
+    columns, settings = job.config.part(Columns), job.config.part(Settings).read_by(stage.ingest)
+
+    def read() -> Any:
+        with cohort_source(job.config, job.cache) as source:
+            return stage.ingest(source, columns, **settings)
+
+    return cached_on_data(job, "ingest", read, [columns.model_dump(), settings])

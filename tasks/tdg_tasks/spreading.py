@@ -1,0 +1,36 @@
+"""Spreading a stage's passes over rows across Dask workers."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from tdg import runtime
+
+
+def mapper_for(job: Any) -> runtime.Mapper:
+    return over_workers if job.dask else runtime.threaded
+
+
+def over_workers(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """`map` from inside a Dask task, in order, with few results waiting at a time."""
+    from distributed import worker_client
+
+    if len(items) <= 1:
+        yield from map(function, items)
+        return
+    with worker_client() as client:  # gives this task's thread back to the worker while it waits
+        window = 2 * max(1, sum(client.nthreads().values()))
+        waiting: deque[Any] = deque()
+        for item in items:
+            call = partial(_one_blas_thread, function, item)
+            waiting.append(client.submit(call, pure=False))
+            if len(waiting) > window:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
+def _one_blas_thread(function: Callable[[Any], Any], item: Any) -> Any:
+    with runtime.OneBlasThread():
+        return function(item)

@@ -1,0 +1,99 @@
+"""What turns a step into a Prefect task: names, retries, logs, progress and artifacts."""
+
+import re
+import time
+from typing import Any
+from uuid import UUID
+
+from prefect import Task, get_run_logger, task
+from prefect.artifacts import (
+    create_markdown_artifact,
+    create_progress_artifact,
+    update_progress_artifact,
+)
+from prefect.cache_policies import NO_CACHE
+
+from tdg import runtime
+from tdg.store import files
+from tdg_tasks import progress
+from tdg_tasks.caching import Step
+from tdg_tasks.failures import RETRY_DELAYS, is_transient
+from tdg_tasks.job import Ref
+from tdg_tasks.spreading import mapper_for
+
+_PROGRESS_SECONDS = 2.0
+
+
+def as_task(step: Step) -> Task[..., Any]:
+    """The task for `step(job, *references, **index)`.
+
+    Prefect's own cache stays off: steps use tdg's, which checks its files and serves `--direct`.
+    A result with `artifacts` (Markdown by key) has them shown in the UI.
+    """
+
+    def label(parameters: dict[str, Any]) -> str:
+        return progress.step_label(step.__name__, parameters["job"], parameters.get("index", {}))
+
+    def run(job: Any, *upstream: Any, **index: Any) -> Any:
+        bar = _ProgressBar(label({"job": job, "index": index}))
+        with runtime.using(progress=bar.advance, mapper=mapper_for(job)):
+            result = step(job, *upstream, **index)
+        bar.complete()
+        _log(result)
+        for key, markdown in getattr(result, "artifacts", {}).items():
+            create_markdown_artifact(markdown, key=artifact_key(job.title, key))
+        return result
+
+    run.__name__ = run.__qualname__ = step.__name__
+    return task(
+        name=step.__name__,
+        description=step.__doc__,
+        task_run_name=label,
+        cache_policy=NO_CACHE,
+        persist_result=False,
+        retries=len(RETRY_DELAYS),
+        retry_delay_seconds=list(RETRY_DELAYS),
+        retry_condition_fn=lambda task, task_run, state: is_transient(state.data),
+    )(run)
+
+
+def artifact_key(title: str, key: str) -> str:
+    """Keys allow only [a-z0-9-], so a hash keeps names such as 東京 and 大阪 apart."""
+    slug = re.sub(r"[^a-z0-9]+", "-", title.lower()).strip("-")
+    suffix = "" if slug == title else files.digest(title.encode())[:6]
+    return "-".join(filter(None, [slug, suffix, key]))
+
+
+def _log(result: Any) -> None:
+    logger = get_run_logger()
+    if isinstance(result, Ref):
+        stage = result.stages[-1]
+        how = "Found in the cache" if stage["cached"] else "Computed"
+        logger.info("%s in %.2f s (key %s).", how, stage["seconds"], result.key[:12])
+    for note in getattr(result.entry if isinstance(result, Ref) else result, "notes", ()):
+        (logger.warning if note.warning else logger.info)("%s", note.text)
+    if folder := getattr(result, "folder", None):
+        logger.info("Wrote %s", folder)
+
+
+class _ProgressBar:
+    """Tells the terminal of progress and, once a stage has proved long, the UI."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.told = time.monotonic()
+        self.artifact: UUID | None = None
+
+    def advance(self, fraction: float) -> None:
+        progress.display.advance(self.label, fraction)
+        if time.monotonic() - self.told < _PROGRESS_SECONDS:
+            return
+        self.told = time.monotonic()
+        if self.artifact is None:
+            self.artifact = create_progress_artifact(100.0 * fraction)  # type: ignore[assignment]
+        else:
+            update_progress_artifact(self.artifact, 100.0 * fraction)
+
+    def complete(self) -> None:
+        if self.artifact is not None:
+            update_progress_artifact(self.artifact, 100.0)

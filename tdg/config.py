@@ -1,0 +1,190 @@
+"""A cohort's settings as one flat record, from a TOML file, flags or a flow's parameters."""
+
+import codecs
+import inspect
+import json
+import os
+import posixpath
+import re
+import tomllib
+from collections import abc
+from pathlib import Path
+from typing import Any, ClassVar, Self, get_args, get_origin
+
+from pydantic import Field, create_model, field_validator, model_validator
+
+from tdg.errors import InputError
+from tdg.read.options import ReadOptions
+from tdg.settings import Checked, Columns, Settings
+from tdg.store import files
+
+_NAME = re.compile(r"\w([\w .-]{0,62}\w)?")
+_BACKSLASHES = "Write Windows paths with forward slashes, or in single quotes: 'C:\\data\\a.csv'."
+
+
+def is_list(annotation: Any) -> bool:
+    """Whether a field holds a list, or a list or nothing."""
+    options = get_args(annotation) if type(None) in get_args(annotation) else (annotation,)
+    return any(get_origin(option) in (tuple, abc.Sequence) for option in options)
+
+
+class Request(Checked):
+    """What a command or a flow is asked to do. A list may be spelled `race,sex`."""
+
+    PATHS: ClassVar[tuple[str, ...]] = ("data", "run", "out", "runs", "cache")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _split_lists(cls, values: dict[str, Any]) -> dict[str, Any]:
+        lists = {
+            key: [item.strip() for item in value.split(",") if item.strip()]
+            for key, value in values.items()
+            if isinstance(value, str)
+            and key in cls.model_fields
+            and is_list(cls.model_fields[key].annotation)
+        }
+        return values | lists
+
+    @property
+    def title(self) -> str:
+        """What to call this work in the names of runs."""
+        return name_from(getattr(self, "data", None) or "simulation")
+
+    def anchored(self) -> Self:
+        """The same request with absolute paths, so that it means the same in any process."""
+        paths = {key: getattr(self, key, None) for key in self.PATHS}
+        return self.model_copy(update={k: files.absolute(v) for k, v in paths.items() if v})
+
+    def part(self, kind: type[Checked]) -> Any:
+        """The fields that `kind` has, as a `kind`."""
+        return kind(**{key: getattr(self, key) for key in kind.model_fields})
+
+
+class Placement(Request):
+    """Where work runs and where its results go. None of this changes a number."""
+
+    name: str | None = Field(
+        None, description="The cohort's name. Default: the name of the config or data file."
+    )
+    runs: str = Field("runs", description="The folder that holds <cohort>/<run> folders.")
+    out: str | None = Field(None, description="The run folder itself, in place of a new one.")
+    overwrite: bool = Field(False, description="Replace an earlier run in `out`.")
+    cache: str | None = Field(None, description="The cache folder. Default: cache in TDG_HOME.")
+    dask: str | None = Field(
+        None, description="Run on Dask: 'local', or a scheduler's address such as tcp://host:8786."
+    )
+
+    @field_validator("name")
+    @classmethod
+    def _one_folder_name(cls, name: str | None) -> str | None:
+        if name and not _NAME.fullmatch(name):
+            raise ValueError("up to 64 letters or digits, with only '-', '.' or spaces between")
+        return name
+
+    @field_validator("dask")
+    @classmethod
+    def _cluster(cls, dask: str | None) -> str | None:
+        if dask and not re.fullmatch(r"local|\S+:\d+", dask):
+            raise ValueError("'local', or a scheduler's address such as tcp://host:8786")
+        return dask
+
+    @property
+    def title(self) -> str:
+        return self.name or super().title
+
+
+class _Data(Request):
+    data: str | None = Field(
+        None, description="A Parquet, CSV, TSV or xlsx file, or a folder of Parquet files."
+    )
+
+
+class Config(ReadOptions, Placement, Settings, Columns, _Data):
+    """One fit of a cohort."""
+
+    simulate: dict[str, Any] | None = Field(
+        None, description="Options of `tdg simulate`, to fit simulated rows when `data` is unset."
+    )
+
+    @model_validator(mode="after")
+    def _has_rows(self) -> Self:
+        if not self.data and self.simulate is None:
+            raise ValueError("The setting 'data' is required: the file or folder to read.")
+        return self
+
+
+class ScheduledConfig(Config):
+    """Everything that a config file may hold."""
+
+    schedule: str | None = Field(None, description="When `tdg serve` refits, as a cron string.")
+    timezone: str = Field("UTC", description="The schedule's time zone, such as Europe/Paris.")
+
+
+def load_config(path: str | None, **overrides: Any) -> ScheduledConfig:
+    """The cohort in the TOML file `path`, if any, with `overrides` on top."""
+    values = read_toml(path) if path else {}
+    try:
+        return ScheduledConfig.checked(**values | overrides).anchored()
+    except InputError as error:
+        raise InputError(f"{path}: {error}" if path else str(error)) from None
+
+
+def read_toml(path: str) -> dict[str, Any]:
+    """A config file's values, its paths made absolute and its name filled in."""
+    try:
+        values = tomllib.loads(_decode(Path(path).read_bytes()))
+    except OSError as error:
+        raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
+    except tomllib.TOMLDecodeError as error:
+        if Path(path).suffix.lower() != ".toml":
+            raise InputError(f"{path} is not a TOML config. Pass data with --data.") from None
+        hint = f" {_BACKSLASHES}" if re.search(r"\\|hex|Escape", str(error)) else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    for key in Request.PATHS:
+        if isinstance(values.get(key), str):
+            if re.search(r"[\x00-\x1f]", values[key]):
+                raise InputError(f"{path}: the setting {key!r} holds an escape. {_BACKSLASHES}")
+            values[key] = files.absolute(values[key].replace("\\", "/"), Path(path).parent)
+    return {"name": name_from(path)} | values
+
+
+def write_toml(path: Path, values: dict[str, Any]) -> None:
+    """Write a new config file, with `data` relative to it."""
+    if values.get("data") and not files.is_remote(values["data"]):
+        values = values | {"data": Path(os.path.relpath(values["data"], path.parent)).as_posix()}
+    text = "".join(f"{key} = {_toml(value)}\n" for key, value in values.items() if value)
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_toml(key)} = {_toml(item)}' for key, item in value.items())}}}"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def name_from(path: str) -> str:
+    """A cohort name from a file's name."""
+    base = posixpath.basename(path.replace(os.sep, "/").rstrip("/")).removesuffix(".gz")
+    return re.sub(r"[^\w.-]+", "-", posixpath.splitext(base)[0])[:64].strip(".-") or "cohort"
+
+
+def simulation_options(values: dict[str, Any]) -> dict[str, Any]:
+    """`values` checked as arguments of `tdg.simulate`, with its defaults filled in."""
+    from tdg.simulation import simulate
+
+    parameters = inspect.signature(simulate).parameters
+    fields: dict[str, Any] = {key: (p.annotation, p.default) for key, p in parameters.items()}
+    return dict(create_model("Simulate", __base__=Request, **fields).checked(**values))

@@ -1,0 +1,174 @@
+"""One split: every method and baseline is fitted on its training rows, then predicts its test rows.
+
+The training rows are a table of their own before anything is learned, encoding included.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tdg import runtime
+from tdg.arrays import Array
+from tdg.data import limits
+from tdg.data.census import outcomes, take_census
+from tdg.data.encoder import Encoder
+from tdg.data.names import Header, resolve
+from tdg.data.source import Source, from_table
+from tdg.errors import Note
+from tdg.evaluation import baselines
+from tdg.evaluation.splits import Holdout, split_rows
+from tdg.model.fitted import Model
+from tdg.model.predict import Predictor
+from tdg.pipeline import before_select, in_memory
+from tdg.settings import Columns, Settings
+from tdg.stages.ingest import ingest
+from tdg.stages.select import select
+from tdg.stages.spectral import evidence_of
+from tdg.transfer.adapt import adapt
+from tdg.transfer.correction import cross_validated_lasso
+
+LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The test rows, by position in the data, with each method's `predictions` for them.
+
+    `cell` indexes `labels`, and `margins` are half-widths of intervals, for methods that have them.
+    """
+
+    labels: tuple[tuple[str, ...], ...]
+    cell: Array
+    row: Array
+    y: Array
+    w: Array
+    predictions: dict[str, Array]
+    margins: dict[str, Array]
+    notes: tuple[Note, ...]
+
+
+def run_trial(
+    source: Source, columns: Columns, settings: Settings, holdout: Holdout, split: int
+) -> Trial | None:
+    """None if the split has no row to test. The columns used are held in memory."""
+    if holdout.subject:
+        subject = Header(source.schema.names).find(holdout.subject, "the subject")
+        holdout = holdout.model_copy(update={"subject": subject})
+        columns = columns.model_copy(update={"exclude": (*columns.exclude, subject)})
+    census, columns = take_census(source, columns), resolve(columns, source.schema.names)
+    encoder = census.encoder
+    table = _in_memory(source, columns, holdout.subject)
+    y, w = outcomes(table.to_batches()[0], columns.response, columns.weight, str)
+    usable = ~np.isnan(y) & (w > 0)
+    train, test = split_rows(table, encoder, holdout, settings.random_state, usable)[split]
+    if not test.any():
+        return None
+    cells, cell = np.unique(
+        encoder.levels(table.to_batches()[0])[test], axis=0, return_inverse=True
+    )
+    rows, kept = np.flatnonzero(test), _kept(cell, holdout.target_rows, settings.random_state)
+    columns = columns.model_copy(update={"exclude": ()})
+    with runtime.using(shelf=None, mapper=runtime.threaded, progress=lambda _: None):
+        models, paper = _fit(table.filter(train), columns, settings)
+        held = from_table(table.take(rows))
+        predictions, margins = {}, {}
+        if kept.any():
+            target = from_table(table.take(rows[kept]))
+            for name in ("auto", "spectral"):
+                adapted = adapt(
+                    models[name], target, columns.response, columns.weight, settings.random_state
+                )
+                models[f"{name} + transfer"] = adapted
+        for name, model in models.items():
+            parts = [
+                (p.value, p.margin) for _, p in Predictor(model, LEVEL, "average").batches(held, [])
+            ]
+            predictions[name], margins[name] = np.hstack(parts)[:, ~kept]
+        others = _baselines(models["spectral"], paper, held, cell, y[rows], w[rows], kept)
+    predictions |= {name: values[~kept] for name, values in others.items()}
+    notes = [note for note in census.notes if note.warning]
+    if models["auto"].rows.shape != encoder.shape:
+        notes.append(
+            Note("A level is only in held-out rows. Without transfer it gets the average.", True)
+        )
+    rows, labels = rows[~kept], _labels(encoder, cells)
+    return Trial(labels, cell[~kept], rows, y[rows], w[rows], predictions, margins, tuple(notes))
+
+
+def _in_memory(source: Source, columns: Columns, subject: str | None) -> Any:
+    roles = [*columns.groups, columns.response, columns.weight, subject, *columns.features]
+    names = [*dict.fromkeys([*filter(None, roles), *columns.categorical, *columns.recode])]
+    size = 8 * source.rows * len(names)
+    limits.check_memory(size, "The rows to evaluate", "Evaluate on a sample of the rows.")
+    batches = [batch for piece in source.pieces for batch in piece.read(names, 1 << 16)]
+    return pa.Table.from_batches(batches).combine_chunks()
+
+
+def _labels(encoder: Encoder, cells: Array) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(g.texts[i] for g, i in zip(encoder.groups, c, strict=True)) for c in cells)
+
+
+def _kept(cell: Array, target_rows: int, seed: int) -> Array:
+    """The rows of each held-out cell that the transfer methods may see."""
+    kept, rng = np.zeros(len(cell), bool), np.random.default_rng(seed)
+    for number in range(cell.max() + 1):
+        rows = np.flatnonzero(cell == number)
+        kept[rng.permutation(rows)[: min(target_rows, len(rows) // 2)]] = True
+    return kept
+
+
+def _fit(table: Any, columns: Columns, settings: Settings) -> tuple[dict[str, Model], list[Any]]:
+    """Every method's model, and the paper's stages for its baselines. `auto` fits the others."""
+
+    def runner(method: str) -> Any:
+        return in_memory(settings.model_copy(update={"method": method}))
+
+    cohort, groups = runner("auto")(ingest, from_table(table), columns), len(columns.groups)
+    stack, paper = (
+        before_select(runner(method), cohort, groups, settings.cv, runtime.threaded)
+        for method in ("auto", "spectral")
+    )
+    models = {
+        name: runner(name)(select, *stack) for name in ("auto", "refined", "additive", "pooled")
+    }
+    return models | {"spectral": runner("spectral")(select, *paper)}, paper
+
+
+def _baselines(
+    model: Model, paper: list[Any], held: Source, cell: Array, y: Array, w: Array, kept: Array
+) -> dict[str, Array]:
+    """The baselines' predictions. With under three kept rows, the Lasso gives their mean."""
+    statistics, spectral = paper[:2]
+    evidence, scaling, predictor = evidence_of(statistics), model.scaling, Predictor(model)
+    batches = model.encoder.batches(held.pieces[0], model.groups)
+    x = np.vstack([predictor.centred(x, where) for _, x, where in batches]) / scaling.scale[:-1]
+    y, ones = (
+        (y - scaling.centre[-1]) / scaling.scale[-1],
+        np.ones((len(y), int(scaling.intercept))),
+    )
+    selected, data = (
+        np.hstack([ones, x[:, statistics.support(0)]]),
+        statistics.cell_data(0, less_rest=False),
+    )
+    means = np.hstack([ones[:1].repeat(len(data.size), axis=0), data.mean[:, :-1]])
+    moment = means.T @ (data.size[:, None] * means)
+    moment[ones.shape[1] :, ones.shape[1] :] += data.gram.sum(axis=0)[:-1, :-1]
+    coefs = evidence.fits.coef + evidence.origin * np.eye(1, len(moment))
+    found = {"maximin": statistics.centre(0) + selected @ baselines.maximin(coefs, moment)}
+    if kept.any():
+        found |= {name: np.zeros(len(y)) for name in ("meta-lm*", "cell ols", "cell lasso")}
+    origin, basis = statistics.centre(0) + evidence.origin, spectral.modes[0].basis.vectors
+    for number in np.unique(cell[kept]):
+        rows, own = cell == number, kept & (cell == number)
+        coef = baselines.meta_lm(basis, selected[own], y[own] - origin, w[own])
+        found["meta-lm*"][rows] = origin + selected[rows] @ coef
+        mean_x, mean_y = (np.average(v[own], 0, w[own]) * scaling.intercept for v in (x, y))
+        coef = baselines.cell_ols(x[own] - mean_x, y[own] - mean_y, w[own])
+        found["cell ols"][rows] = mean_y + (x[rows] - mean_x) @ coef
+        found["cell lasso"][rows] = mean_y
+        if own.sum() >= 3:
+            fit = cross_validated_lasso(x[own], y[own], w[own], scaling.intercept, 0)
+            found["cell lasso"][rows] = fit.intercept + x[rows] @ fit.coef
+    return {name: scaling.centre[-1] + scaling.scale[-1] * v for name, v in found.items()}

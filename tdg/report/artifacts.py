@@ -1,0 +1,67 @@
+"""A run as Markdown for the Prefect UI."""
+
+import base64
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from tdg.report import text
+
+_MARKS = ("", "○", "△", "✕")
+_MOST_MAPS = 6
+
+
+def escape(value: object) -> str:
+    """Text that Markdown shows as it is: no link, image, tag or table border comes of it."""
+    return re.sub(r"[!-/:-@\[-`{-~]", lambda mark: f"&#{ord(mark[0])};", text.printable(value))
+
+
+def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
+    lines = [f"| {' | '.join(map(escape, row))} |" for row in (header, *rows)]
+    return "\n".join([lines[0], "|" + "---|" * (lines[0].count("|") - 1), *lines[1:]])
+
+
+def image(data: bytes, kind: str, description: str) -> str:
+    return f"![{description}](data:image/{kind};base64,{base64.b64encode(data).decode()})"
+
+
+def _bullets(lines: Iterable[str]) -> str:
+    return "\n".join(f"- {escape(line)}" for line in lines)
+
+
+def run_artifacts(manifest: text.Manifest, parts: Mapping[str, Any], folder: str) -> dict[str, str]:
+    """Markdown by artifact key."""
+    facts = [f"Support: {text.support(manifest)}", f"Ranks: {tuple(manifest['ranks'])}"]
+    summary = [
+        escape(" ".join(text.verdict(manifest))),
+        _bullets([*facts, f"Run folder: {folder}"]),
+    ]
+    if manifest["adaptations"]:
+        summary += ["## Transfer", table(*text.adaptations(manifest))]
+    if manifest["comparison"]:
+        summary += [
+            "## Changes since the previous run",
+            _bullets(text.changes(manifest["comparison"])),
+        ]
+    cells = ["Numbers are rows. ○ completed, △ weakly identified, ✕ not identifiable."]
+    for one in parts["maps"][:_MOST_MAPS]:
+        rows = (
+            [r["label"], *(n or _MARKS[status] for n, status in r["cells"])] for r in one["rows"]
+        )
+        cells += [escape(one["title"]), table([one["corner"], *one["columns"]], rows)]
+    if len(parts["maps"]) > _MOST_MAPS:
+        cells.append("The report has more.")
+    plot = image(parts["spectra"].encode(), "svg+xml", "Eigenvalues of each mode")
+    sections = {
+        "summary": summary,
+        "cells": [*cells, table(*parts["reasons"]) if parts["reasons"][1] else ""],
+        "spectra": [plot, table(*text.spectra(manifest))],
+        "methods": [table(*text.methods(manifest))],
+        "warnings": [
+            _bullets(manifest["warnings"]) or "None.",
+            "## Notes",
+            _bullets(manifest["notes"]) or "None.",
+        ],
+    }
+    title = escape(manifest["cohort"])
+    return {key: "\n\n".join([f"# {title}: {key}", *blocks]) for key, blocks in sections.items()}

@@ -1,0 +1,154 @@
+"""The plots. SVG keeps labels as text, so the reader's own fonts draw any script."""
+
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from threading import Lock
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tdg.arrays import Array
+from tdg.model.fitted import Model
+from tdg.model.status import STATUSES
+from tdg.model.tables import INTERCEPT
+from tdg.report.text import printable
+from tdg.tensor import every_cell
+
+COLOURS = dict(zip(STATUSES, ("#3b6ea5", "#1b9e77", "#d98b00", "#c23b3b"), strict=True))
+_NAMED_CELLS = 30
+_DRAWN_CELLS = 150
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "tdg",
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.use_mathtext": False,
+}
+_drawing = Lock()  # Matplotlib's settings are global
+
+
+def drawn(draw: Callable[..., Figure], *arguments: Any, kind: str = "svg") -> bytes:
+    with _drawing, mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        file = io.BytesIO()
+        metadata = dict.fromkeys(("Date", "Creator", "Type", "Format") if kind == "svg" else ())
+        draw(*arguments).savefig(file, format=kind, dpi=130, metadata=metadata)
+    return file.getvalue()
+
+
+def _short(label: str, most: int = 34) -> str:
+    label = printable(label)
+    return label if len(label) <= most else f"{label[: most // 2 - 1]}…{label[-(most // 2) :]}"
+
+
+def _panels(count: int, height: float, **sharing: Any) -> tuple[Figure, list[Any]]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = Figure((9, height * rows + 0.3), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def spectra(model: Model) -> Figure:
+    """Each mode's eigenvalues against Algorithm 2's threshold, in decades."""
+    figure, axes = _panels(len(model.ranks), 2.4)
+    for ax, name, mode in zip(
+        axes, ["features", *model.groups], model.diagnostics.spectra, strict=True
+    ):
+        values = np.array(mode.eigenvalues[: max(12, mode.rank + 3)])
+        order, floor = np.arange(1, len(values) + 1), mode.threshold / 100
+        for chosen, face in ((order <= mode.rank, "#3b6ea5"), (order > mode.rank, "white")):
+            ax.semilogy(
+                order[chosen], np.maximum(values[chosen], floor), "o", color="#3b6ea5", mfc=face
+            )
+        ax.axhline(mode.threshold, color="#c23b3b", linestyle="--", linewidth=1, label="threshold")
+        ax.set(
+            title=f"{_short(name)}: rank {mode.rank}",
+            xlabel="component",
+            xlim=(0.4, len(values) + 0.6),
+        )
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("")
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes[0].set_ylabel("eigenvalue")
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def coefficients(model: Model, features: Array) -> Figure:
+    """Estimates ± 1.96 standard errors in every cell: by name for a few, sorted for many."""
+    cells, ordered = every_cell(model.rows.shape), np.sort(features)
+    cells = cells[:: 1 + len(cells) // 5_000]
+    shown = [*([0] if model.scaling.intercept else []), *(1 + np.searchsorted(ordered, features))]
+    values = np.column_stack(model.estimates(cells, ordered))
+    margins = 1.96 * np.column_stack(model.standard_errors(cells, ordered))
+    terms = [INTERCEPT, *(model.encoder.terms[j] for j in ordered)]
+    status, named = model.status.tensor[tuple(cells.T)], len(cells) <= _NAMED_CELLS
+    figure, axes = _panels(len(shown), 0.7 + 0.17 * len(cells) if named else 2.3, sharey=named)
+    handles = {}
+    for ax, j in zip(axes, shown, strict=True):
+        order = np.arange(len(cells)) if named else np.argsort(values[:, j], kind="stable")
+        for kind, colour in COLOURS.items():
+            at = np.flatnonzero(status[order] == kind)
+            at = at[:: 1 + len(at) // _DRAWN_CELLS]
+            value, margin = values[order[at], j], margins[order[at], j]
+            style = {
+                "color": colour,
+                "fmt": "o",
+                "ms": 3.5 if named else 2,
+                "elinewidth": 1 if named else 0.5,
+            }
+            if len(at) and named:
+                handles[kind] = ax.errorbar(value, at, xerr=margin, **style)
+            elif len(at):
+                handles[kind] = ax.errorbar(at + 1, value, yerr=margin, **style)
+        if j:
+            (ax.axvline if named else ax.axhline)(0, color="#999", linewidth=0.6)
+        ax.set_title(_short(terms[j]))
+        if named:
+            ax.set_yticks(order, [_short(model.encoder.cell_name(cell)) for cell in cells])
+            ax.set_ylim(len(cells) - 0.4, -0.6)
+            ax.xaxis.set_major_locator(MaxNLocator(4))
+        else:
+            ax.set_xlabel("cells, by estimate")
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def evaluation(records: Sequence[dict[str, Any]]) -> Figure:
+    """Each method's error relative to the pooled model's, and its within-cell correlation."""
+    figure, (left, right) = _panels(2, 0.9 + 0.28 * len(records), sharey=True)
+    at, ratios = np.arange(len(records)), np.array([max(r["vs_pooled"], 1e-12) for r in records])
+    margins = np.array([2 * (r["vs_pooled_se"] or 0) for r in records])
+    left.errorbar(
+        ratios, at, xerr=[np.minimum(margins, 0.8 * ratios), margins], fmt="o", color="#3b6ea5"
+    )
+    left.axvline(1, color="#999", linewidth=0.8)
+    if ratios.max() > 20 * ratios.min():
+        left.set_xscale("log")
+        left.xaxis.set_major_formatter("{x:g}")
+    left.set(
+        xlabel="MSE / the pooled model's, ± 2 s.e. (lower is better)", ylim=(len(at) - 0.4, -0.6)
+    )
+    left.set_yticks(at, [r["method"] for r in records])
+    right.plot(
+        [np.nan if r["correlation"] is None else r["correlation"] for r in records],
+        at,
+        "o",
+        color="#1b9e77",
+    )
+    right.set_xlabel("within-cell correlation (higher is better)")
+    for ax in (left, right):
+        ax.grid(axis="y", color="#eee")
+    figure.suptitle(f"{records[0]['rows']:,} rows in {records[0]['cells']:,} held-out cells")
+    return figure

@@ -1,0 +1,33 @@
+"""`report.html`: one page that needs no network and runs no script."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jinja2
+
+from tdg.model.status import STATUSES
+from tdg.report import text
+
+
+def render_page(manifest: text.Manifest, parts: Mapping[str, Any]) -> bytes:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("tdg.report", "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    settings = [
+        [key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)]
+        for key, value in manifest["settings"].items()
+        if value not in (None, [], {})
+    ]
+    stages = [
+        [stage["name"], "cached" if stage["cached"] else "computed", f"{stage['seconds']:.2f}"]
+        for stage in manifest["stages"]
+    ]
+    page = environment.get_template("report.html.j2").render(
+        run=manifest, parts=parts, text=text, statuses=STATUSES, settings=settings, stages=stages
+    )
+    return page.encode()

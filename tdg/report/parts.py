@@ -1,0 +1,98 @@
+"""The parts of a report that need the model itself. They are made once, and cached."""
+
+from typing import Any
+
+import numpy as np
+
+from tdg.model.fitted import Model
+from tdg.model.status import OBSERVED, STATUSES
+from tdg.report import figures
+from tdg.report.text import number
+from tdg.tensor import every_cell
+
+_MAPPED_CELLS = 4_000
+_MAP_COLUMNS = 60
+_LISTED = 20  # features
+
+
+def model_parts(model: Model) -> dict[str, Any]:
+    """Plain JSON values: the cell maps, the leading features and the plots as SVG."""
+    support = np.flatnonzero(model.coefficients.support)
+    cells = every_cell(model.rows.shape)
+    cells = cells[:: 1 + len(cells) * len(support) // 4_000_000]
+    slopes = model.estimates(cells, support)[1]
+    strength = np.sqrt(np.square(slopes).mean(axis=0)) * model.scaling.scale[support]
+    order = np.argsort(-strength, kind="stable")[:_LISTED]
+    features = [
+        [
+            model.encoder.terms[support[j]],
+            *(number(v, 3) for v in (strength[j], *np.quantile(slopes[:, j], [0, 0.5, 1]))),
+        ]
+        for j in order
+    ]
+    leading = support[order[: 6 - model.scaling.intercept]]
+    maps = _maps(model)
+    return {
+        "maps": maps,
+        "mapped": sum(len(row["cells"]) for one in maps for row in one["rows"]),
+        "reasons": _reasons(model),
+        "features": [
+            ["feature", "effect of one deviation", "lowest slope", "median", "highest"],
+            features,
+        ],
+        "spectra": _svg(figures.drawn(figures.spectra, model)),
+        "coefficients": _svg(figures.drawn(figures.coefficients, model, leading)),
+    }
+
+
+def _svg(file: bytes) -> str:
+    return file[file.index(b"<svg") :].decode()
+
+
+def _maps(model: Model) -> list[dict[str, Any]]:
+    """The two columns with most levels span a table; there is one for each mix of the others."""
+    groups = model.encoder.groups
+    modes = sorted(range(len(groups)), key=lambda t: -len(groups[t]))
+    down, across = groups[modes[0]], groups[modes[1]] if modes[1:] else None
+    columns = across.texts[:_MAP_COLUMNS] if across else ("",)
+    rows, status = (
+        tensor.transpose(modes).reshape(len(down), len(across or [0]), -1)
+        for tensor in (model.rows, model.status.tensor)
+    )
+    height = min(len(down), _MAPPED_CELLS // len(columns))
+    facets = every_cell([len(groups[t]) for t in modes[2:]]) if modes[2:] else [()]
+    return [
+        {
+            "title": ", ".join(
+                f"{groups[t].name} = {groups[t].texts[i]}"
+                for t, i in zip(modes[2:], facet, strict=True)
+            ),
+            "corner": f"{down.name} ↓ {across.name} →" if across else down.name,
+            "columns": columns,
+            "rows": [
+                {
+                    "label": down.texts[i],
+                    "cells": [
+                        [int(rows[i, j, k]), STATUSES.index(status[i, j, k])]
+                        for j in range(len(columns))
+                    ],
+                }
+                for i in range(height)
+            ],
+        }
+        for k, facet in enumerate(facets[: _MAPPED_CELLS // (height * len(columns))])
+    ]
+
+
+def _reasons(model: Model) -> list[Any]:
+    rows = []
+    for i, (status, reason) in enumerate(
+        zip(model.status.statuses, model.status.reasons, strict=True)
+    ):
+        cells = np.argwhere(model.status.index == i)
+        if len(cells) and status != OBSERVED:
+            examples = "; ".join(map(model.encoder.cell_name, cells[:3])) + (
+                "; …" if len(cells) > 3 else ""
+            )
+            rows.append([status, f"{len(cells):,}", reason, examples])
+    return [["status", "cells", "why", "which"], rows]

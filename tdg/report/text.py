@@ -1,0 +1,130 @@
+"""A run in plain words, from its manifest. The terminal, the report and the UI all say the same."""
+
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+from tdg.errors import count, listing
+
+Manifest = Mapping[str, Any]
+Table = tuple[list[str], list[list[str]]]  # the header and the rows
+
+
+def printable(text: object) -> str:
+    """`text` on one line, with control and direction characters spelled as escapes."""
+    return "".join(
+        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cf", "Cs", "Zl", "Zp") else char
+        for char in str(text)
+    )
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None:
+        return "–"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:#.{digits}g}"
+
+
+def verdict(manifest: Manifest) -> list[str]:
+    """Which cells can be predicted, how well, and against which baseline."""
+    cells = manifest["cells"]
+    total = sum(cells.values())
+    unseen = total - cells["observed"]
+    sentences = [
+        f"{'All ' if not unseen else f'{total - unseen:,} of '}{count(total, 'cell')} have rows."
+    ]
+    outlooks = {
+        "completed": "can be predicted by completion",
+        "weakly identified": "can be predicted only weakly",
+        "not identifiable": "cannot be predicted from this pattern of cells",
+    }
+    if parts := [f"{cells[key]:,} {text}" for key, text in outlooks.items() if cells[key]]:
+        sentences.append(f"Of the {unseen:,} without, {'; '.join(parts)}.")
+    scores = {score["method"]: score for score in manifest["candidates"]}
+    own, pooled = scores[manifest["method"]], scores["pooled"]
+    if own["mse"] is None:
+        return [*sentences, "No cell was held out, so the error in unseen cells is not measured."]
+    source = " of the source data" if manifest["adaptations"] else ""
+    text = f"In {count(manifest['held_out_cells'], 'held-out cell')}{source}, a prediction of "
+    text += f"{manifest['response']} was off by {number(own['mse'] ** 0.5, 3)} (root mean square)"
+    if own is pooled:
+        return [*sentences, f"{text}."]
+    sentences.append(
+        f"{text}, against {number(pooled['mse'] ** 0.5, 3)} for one pooled regression."
+    )
+    gain = pooled["mse"] - own["mse"]
+    if own["se_difference"] is None or abs(gain) <= 2 * own["se_difference"] + 1e-9 * pooled["mse"]:
+        return [*sentences, "The data shows no clear difference between the two."]
+    change = f"{abs(gain) / max(pooled['mse'], 1e-300):.0%} {'less' if gain > 0 else 'more'}"
+    return [*sentences, f"That is {change} squared error, a difference beyond chance."]
+
+
+def support(manifest: Manifest) -> str:
+    own, used = len(manifest["selected"]), len(manifest["support"])
+    text = f"{used:,} of {count(manifest['features'], 'feature')}"
+    return text + (f" ({own:,} selected to vary by cell)" if own < used else "")
+
+
+def methods(manifest: Manifest) -> Table:
+    rows = [
+        [
+            s["method"],
+            number(s["mse"]),
+            number(s["se"], 2),
+            "–" if s["weight"] is None else f"{s['weight']:.2f}",
+        ]
+        for s in manifest["candidates"]
+    ]
+    return ["method", "held-out MSE", "s.e.", "weight"], rows
+
+
+def spectra(manifest: Manifest) -> Table:
+    rows = []
+    names = ["features", *manifest["levels"]]
+    for name, spectrum, rank in zip(names, manifest["spectra"], manifest["ranks"], strict=True):
+        checks = ["–", "–", "nothing to compare"]
+        if check := spectrum["check"]:
+            checks = ["{} / {}".format(*check[key]) for key in ("eigen_ratio", "information")]
+            checks.append("fired" if check["violated"] else "passed")
+        rows.append([name, str(rank), str(spectrum["rank"]), *checks])
+    joint = ["eigen-ratio (joint / arm)", "information (joint / arm)"]
+    return ["mode", "rank", "spectral rank", *joint, "rank check"], rows
+
+
+def adaptations(manifest: Manifest) -> Table:
+    rows = []
+    for cell in manifest["adaptations"]:
+        moved = [f"{term} {change:+.3g}" for term, change in cell["moved"].items()]
+        shown = ", ".join(moved[:6]) + (f" and {len(moved) - 6:,} more" if len(moved) > 6 else "")
+        rows.append([" × ".join(cell["cell"]), f"{cell['rows']:,}", cell["outcome"], shown])
+    return ["cell", "rows", "outcome", "moved"], rows
+
+
+def changes(comparison: Mapping[str, Any]) -> list[str]:
+    """How a run differs from the cohort's previous one."""
+    if "rows" not in comparison:
+        return [comparison.get("problem", "Nothing: the data, settings and code are the same.")]
+    lines = ["Rows: {:,} → {:,}.".format(*comparison["rows"])]
+    for key in ("cells", "levels", "terms"):
+        for kind in ("new", "lost"):
+            if found := comparison[f"{kind}_{key}"]:
+                lines.append(f"{kind.capitalize()} {key}: {listing(found)}.")
+    lines.append("Ranks: {} → {}.".format(*map(tuple, comparison["ranks"])))
+    if comparison["drift"] is not None:
+        lines.append(f"Coefficient drift: {comparison['drift']:.1%} of their size.")
+    return [*lines, "Held-out MSE: {} → {}.".format(*map(number, comparison["held_out_mse"]))]
+
+
+def evaluation(records: list[dict[str, Any]]) -> Table:
+    rows = [
+        [
+            r["method"],
+            number(r["mse"]),
+            number(r["se"], 2),
+            number(r["vs_pooled"], 3)
+            + ("" if r["vs_pooled_se"] is None else f" ± {r['vs_pooled_se']:.3f}"),
+            "–" if r["correlation"] is None else f"{r['correlation']:.3f}",
+            "–" if r["coverage"] is None else f"{r['coverage']:.1%}",
+        ]
+        for r in records
+    ]
+    return ["method", "MSE", "s.e.", "vs pooled", "within-cell r", "95% covers"], rows

@@ -1,0 +1,169 @@
+"""Running the installed `tdg` command as a user would, and reading what it wrote."""
+
+import json
+import os
+import socket
+import subprocess
+import time
+import uuid
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+import pyarrow.parquet as pq
+
+from tdg.simulation import simulate
+from tdg_flows.server.api import Api
+
+REPOSITORY = Path(__file__).parents[2]
+STAGES = ["ingest", "screen", "ols", "svd", "gamma", "assemble", "refine", "select", "publish"]
+COHORT = 'data = "data.parquet"\nresponse = "y"\ngroups = ["g1", "g2"]\ncv = 2\n'
+
+
+def small_table(seed=0, **options):
+    """A 4 × 4 cohort with 15 observed cells."""
+    options = {"features": 4, "ranks": (2, 2, 2), "rows": 40, **options}
+    return simulate(levels=(4, 4), arms=3, body=3, seed=seed, **options).table()
+
+
+@dataclass
+class Shell:
+    """A working folder with data.parquet and cohort.toml, and a TDG_HOME of its own."""
+
+    folder: Path
+    site: Path
+    extra: dict = field(default_factory=dict)
+    mark: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __post_init__(self):
+        self.folder.mkdir(exist_ok=True)
+        pq.write_table(small_table(), self.folder / "data.parquet")
+        (self.folder / "cohort.toml").write_text(COHORT)
+
+    @property
+    def home(self):
+        return self.folder / "home"
+
+    @property
+    def env(self):
+        kept = {k: v for k, v in os.environ.items() if not k.startswith(("PREFECT_", "AWS_"))}
+        return kept | {
+            "PYTHONPATH": str(self.site),
+            "TDG_HOME": str(self.home),
+            "TDG_TEST_MARK": self.mark,
+            "PREFECT_HOME": str(self.folder / "users-prefect"),
+            "DO_NOT_TRACK": "1",
+            **self.extra,
+        }
+
+    def start(self, *command, env=None, **options):
+        """Start a command; `tdg` is the one from the wheel."""
+        program = self.site / "bin" / "tdg" if command[0] == "tdg" else command[0]
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
+        return subprocess.Popen(
+            [program, *map(str, command[1:])],
+            cwd=self.folder, env=self.env | (env or {}), text=True, stdin=subprocess.DEVNULL,
+            **options,
+        )  # fmt: skip
+
+    def run(self, *command, status=0, **options):
+        return finish(self.start(*command, **options), status)
+
+    def tdg(self, line, **options):
+        return self.run("tdg", *line.split(), **options)
+
+    def processes(self):
+        """Every live process that this shell started, orphans included."""
+        found = []
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                if process.environ().get("TDG_TEST_MARK") == self.mark:
+                    found.append(process)
+        return found
+
+    def close(self):
+        for process in self.processes():
+            with suppress(psutil.Error):
+                process.kill()
+
+    @contextmanager
+    def serving(self, *configs, **options):
+        """`tdg serve` on a free port: its process and its API."""
+        port = free_port()
+        process = self.start("tdg", "serve", *configs, "--port", port, **options)
+        try:
+            assert any(line.startswith("Ready") for line in process.stdout), process.stderr.read()
+            yield process, Api(f"http://127.0.0.1:{port}/api")
+        finally:
+            process.terminate()
+            process.wait(60)
+
+
+def finish(process, status=0):
+    out, err = process.communicate(timeout=300)
+    assert process.returncode == status, f"exit {process.returncode}\n{out}\n{err}"
+    assert "Traceback" not in out + err, out + err
+    return subprocess.CompletedProcess(process.args, status, out, err)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def eventually(condition, seconds=120):
+    """The first true value of `condition()`."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false: {condition}"
+        time.sleep(0.1)
+    return value
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def manifest(folder):
+    return json.loads((Path(folder) / "manifest.json").read_text(encoding="utf-8"))
+
+
+def computed(manifest):
+    """The stage words that did not come from the cache, in the pipeline's order."""
+    words = {stage["name"].split()[0] for stage in manifest["stages"] if not stage["cached"]}
+    return [word for word in STAGES if word in words]
+
+
+def estimates(folder):
+    return pq.read_table(Path(folder) / "coefficients.parquet")["estimate"].to_pylist()
+
+
+def flow_runs(api, **conditions):
+    return api.call("/flow_runs/filter", {"flow_runs": conditions, "sort": "START_TIME_ASC"})
+
+
+def named(api, name):
+    """The runs called `name` that have begun."""
+    return flow_runs(api, name={"any_": [name]})
+
+
+def of_run(api, kind, run):
+    """The task_runs or artifacts of a flow run."""
+    return api.call(f"/{kind}/filter", {"flow_runs": {"id": {"any_": [run["id"]]}}})
+
+
+def start_deployment(api, name, **parameters):
+    deployment = api.call(f"/deployments/name/{name}")
+    return api.call(f"/deployments/{deployment['id']}/create_flow_run", {"parameters": parameters})
+
+
+def ended(api, run):
+    """A flow run, once it is over."""
+
+    def final():
+        latest = api.call(f"/flow_runs/{run['id']}")
+        return latest["state_type"] in ("COMPLETED", "FAILED", "CRASHED", "CANCELLED") and latest
+
+    return eventually(final)
