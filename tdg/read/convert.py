@@ -1,16 +1,58 @@
-"""Text files as Parquet."""
+"""Text files and workbooks as Parquet.
 
-from collections.abc import Sequence
+A first pass surveys every cell and spools the text to a temporary file. A second pass writes it
+with the types that suit the whole file, beside the line that each row came from.
+"""
+
+import pickle
+import re
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import lru_cache
+from typing import IO, Any
 
 import pyarrow as pa
-from pyarrow import csv
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from tdg.data.source import Source
+from tdg.errors import InputError, Note, count, listing
+from tdg.read.casting import Reading, cast_columns
+from tdg.read.grid import Block, Origin
+from tdg.read.header import plain
 from tdg.read.options import ReadOptions
-from tdg.read.parquet import open_parquet
+from tdg.read.parquet import ParquetPiece, footer, runs
 from tdg.read.paths import File, Format, find
+from tdg.read.schemas import refuse_duplicates
+from tdg.read.spellings import Spelling, classify
+from tdg.read.survey import Survey
+from tdg.read.text import text_grid
+from tdg.read.workbook import sheet_grid
 from tdg.read.write import write_table
 from tdg.store import files
+
+_LINE = " line"  # no column of the user's has this name, as theirs are trimmed
+_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
+_UNUSED = {"text": ["sheet"], "xlsx": ["delimiter", "encoding"]}
+
+
+@dataclass(frozen=True)
+class ConvertedPiece(ParquetPiece):
+    """A piece of the converted file that says where its rows are in the original."""
+
+    origin: Origin
+
+    def describe(self, row: int) -> str:
+        metadata = footer(self.file).metadata
+        for group in self.row_groups:
+            if row < metadata.row_group(group).num_rows:
+                break
+            row -= metadata.row_group(group).num_rows
+        return self.origin.at(_lines(self.file, group)[row].as_py())
 
 
 def convert(
@@ -21,8 +63,83 @@ def convert(
     labels: Sequence[str],
     folder: str,
 ) -> Source:
-    types = dict.fromkeys([*groups, *labels], pa.string())
-    table = csv.read_csv(file.open(), convert_options=csv.ConvertOptions(column_types=types))
-    uri = files.join(folder, f"{files.file_digest(file.uri)}.parquet")
-    write_table(uri, table.schema, table.to_batches())
-    return open_parquet(uri, find(uri)[0])
+    uri = files.join(folder, f"{uuid.uuid4().hex}.parquet")
+    open_grid = sheet_grid if kind == "xlsx" else text_grid
+    with tempfile.TemporaryFile() as spool:
+        with file.unchanged(), open_grid(file, options, groups) as grid:
+            survey = Survey(grid)
+            _survey(survey, options.missing, spool)
+        names = _named_columns(survey)
+        roles = {place: _role(name, groups, labels) for place, name in names.items()}
+        readings = survey.readings(roles, options.decimal)
+        schema = pa.schema([(names[place], reading.kind) for place, reading in readings.items()])
+        stored = schema.append(pa.field(_LINE, pa.int64()))
+        write_table(uri, stored, _batches(spool, readings, stored))
+    if unused := [key for key in _UNUSED[kind] if getattr(options, key)]:
+        grid.notes.append(Note(f"This kind of file is read without {listing(unused)}.", True))
+    [converted], _ = find(uri)
+    spans = runs(footer(converted).metadata)
+    pieces = tuple(ConvertedPiece(converted, *span, {}, {}, grid.origin) for span in spans)
+    return Source(schema, pieces, tuple(grid.notes))
+
+
+def _survey(survey: Survey, missing: Sequence[str], spool: IO[bytes]) -> None:
+    blank, last = 0, (0, "")
+    for raw in survey.grid.blocks:
+        block = Block(raw.lines, pc.utf8_trim_whitespace(raw.cells))
+        spellings = classify(block.cells, missing).reshape(-1, len(block.lines))
+        filled = (spellings != Spelling.EMPTY).any(axis=0)
+        survey.add(block, spellings)
+        blank += int((~filled).sum())
+        if filled.any():
+            pickle.dump((block, spellings, filled), spool, pickle.HIGHEST_PROTOCOL)
+            row = filled.nonzero()[0][-1]
+            last = block.lines[row], block.cells[row].as_py()
+    if _TOTAL.fullmatch(last[1]):
+        text = f"The last row, {survey.grid.origin.at(last[0])}, starts with {last[1]!r}."
+        survey.grid.notes.append(Note(f"{text} It was read as data: remove it if it is not.", True))
+    if blank:
+        survey.grid.notes.append(Note(f"Left out {count(blank, 'blank row')}."))
+
+
+def _batches(spool: IO[bytes], readings: Mapping[int, Reading], schema: Any) -> Iterator[Any]:
+    size = spool.tell()
+    spool.seek(0)
+    while spool.tell() < size:
+        block, spellings, filled = pickle.load(spool)
+        columns = cast_columns(block.cells, spellings, readings)
+        batch = pa.record_batch([*columns, block.lines], schema=schema)
+        yield batch if filled.all() else batch.filter(filled)
+
+
+def _named_columns(survey: Survey) -> dict[int, str]:
+    """The columns to keep. Of those with no name, only an index on the left may hold values."""
+    names, origin = {}, survey.grid.origin
+    for place, column in enumerate(survey.columns):
+        if not _UNNAMED.fullmatch(column.name.strip()):
+            names[place] = column.name.strip()
+        elif held := set(column.counts) - {Spelling.EMPTY}:
+            line, text = column.example(held)
+            if names:
+                raise InputError(
+                    f"Column {place + 1:,} has no name, but {origin.at(line)} has {text!r} there. "
+                    "Name or empty it, or set 'header_row' and 'column_names'."
+                )
+            said = f"Left out column {place + 1:,}, an unnamed index that starts with {text!r}."
+            survey.grid.notes.append(Note(said, warning=held != {Spelling.INTEGER}))
+    refuse_duplicates(list(names.values()), origin.name)
+    return names
+
+
+def _role(name: str, groups: Sequence[str], labels: Sequence[str]) -> str:
+    if plain(name) in map(plain, groups):
+        return "group"
+    listed = any(plain(name) == p or fnmatchcase(plain(name), p) for p in map(plain, labels))
+    return "label" if listed else "any"
+
+
+@lru_cache(maxsize=1)
+def _lines(file: File, row_group: int) -> Any:
+    with file.open() as stream:
+        reader = pq.ParquetFile(stream, metadata=footer(file).metadata)
+        return reader.read_row_group(row_group, [_LINE], use_threads=False)[0]

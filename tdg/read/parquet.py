@@ -12,13 +12,12 @@ import pyarrow.parquet as pq
 
 from tdg.data.source import Source
 from tdg.errors import InputError, Note, listing
-from tdg.read.paths import File, partition
+from tdg.read.paths import File, is_storage_failure, partition
 from tdg.read.schemas import Types, refuse_duplicates, unify
 from tdg.store import files
 
 PIECE_BYTES = 256 << 20
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
-_STORE_FAILURE = re.compile(r"AWS Error|google::cloud|Azure Error")
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ def open_parquet(root: str, parts: Sequence[File]) -> Source:
     """The files `parts` under the folder `root`, or the one file `root`, as one table."""
     by_uri = {file.uri: file for file in parts}
     own: dict[str, Types] = {}
-    constants, runs, indexes = {}, {}, set()
+    constants, spans, indexes = {}, {}, set()
     for file in parts:
         with file.unchanged(), _damage_named(file):
             known = footer(file)
@@ -109,12 +108,12 @@ def open_parquet(root: str, parts: Sequence[File]) -> Source:
         types = known.types | dict.fromkeys(constants[file], pa.string())
         indexes |= set(filter(_PANDAS_INDEX.fullmatch, types))
         own[file.uri] = {name: kind for name, kind in types.items() if name not in indexes}
-        runs[file] = list(_runs(known.metadata))
+        spans[file] = list(runs(known.metadata))
     types = unify(own, lambda uri, name: _is_empty(footer(by_uri[uri]), name))
     pieces: list[ParquetPiece] = []
     for file in parts:
         casts = {name: kind for name, kind in types.items() if kind != own[file.uri][name]}
-        pieces += [ParquetPiece(file, *run, constants[file], casts) for run in runs[file]]
+        pieces += [ParquetPiece(file, *run, constants[file], casts) for run in spans[file]]
     notes = [Note(f"Left out the unnamed index {listing(sorted(indexes))}.")] if indexes else []
     return Source(pa.schema(types), tuple(pieces), tuple(notes))
 
@@ -133,7 +132,7 @@ def footer(file: File) -> Footer:
     return Footer(reader.metadata, dict(zip(schema.names, schema.types, strict=True)), leaves)
 
 
-def _runs(metadata: Any) -> Iterator[tuple[range, int, int]]:
+def runs(metadata: Any) -> Iterator[tuple[range, int, int]]:
     """Row groups, first row and row count of each run of at most `PIECE_BYTES`, or of one group."""
     first = start = rows = size = 0
     for index in range(metadata.num_row_groups):
@@ -158,11 +157,10 @@ def _is_empty(known: Footer, name: str) -> bool:
 
 @contextmanager
 def _damage_named(file: File) -> Iterator[None]:
-    """Arrow reports bad bytes as OSError too, but with no errno and no word from a store."""
     try:
         yield
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, UnicodeDecodeError, OSError) as error:
-        if getattr(error, "errno", None) or _STORE_FAILURE.search(str(error)):
+        if is_storage_failure(error):
             raise
         reason = str(error).strip().partition("\n")[0].rstrip(".")
         raise InputError(

@@ -1,6 +1,8 @@
 """Which files make up a table, what format they have and whether they stay the same."""
 
+import errno
 import posixpath
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,15 +17,13 @@ _PARQUET = (".parquet", ".parq", ".pq")
 _TEXT = (".csv", ".tsv", ".tab", ".psv", ".txt", ".data", ".dat", ".test", "")
 _WORKBOOK = (".xlsx", ".xlsm")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_STORE_FAILURE = re.compile(r"AWS Error|google::cloud|Azure Error")
 _FORMATS = "Save it as Parquet, CSV, TSV (both may be gzipped) or xlsx."
 
 
 @dataclass(frozen=True)
 class File:
-    """A file as it was when the table was opened.
-
-    A file that is named after its content has no `mtime_ns`: writing it again changes nothing.
-    """
+    """A file as it was when the table was opened."""
 
     uri: str
     size: int
@@ -35,7 +35,7 @@ class File:
 
     def check(self) -> None:
         now = folders.info(self.uri)
-        if now.size != self.size or self.mtime_ns not in (None, now.mtime_ns):
+        if (now.size, now.mtime_ns) != (self.size, self.mtime_ns):
             raise InputError(
                 f"{self.uri} changed while it was being read. Run again once it is complete."
             ) from None
@@ -50,6 +50,12 @@ class File:
             self.check()
             raise
         self.check()
+
+
+def is_storage_failure(error: Exception) -> bool:
+    """Bad bytes give an OSError too, but with no word from a store and at most a failed seek."""
+    number = getattr(error, "errno", None)
+    return number not in (None, errno.EINVAL) or bool(_STORE_FAILURE.search(str(error)))
 
 
 def suffix(uri: str) -> str:

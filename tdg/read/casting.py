@@ -1,0 +1,56 @@
+"""Cells of text as typed Arrow columns."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tdg.arrays import Array
+from tdg.read.spellings import GAPS, STORED, Spelling, among
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read a column: as the Arrow type `kind`, with null for the spellings `missing`.
+
+    The spellings `numbers` have the decimal `mark`, and thousands separators if `grouped`.
+    """
+
+    kind: Any
+    missing: frozenset[Spelling]
+    numbers: frozenset[Spelling] = frozenset()
+    mark: str = "."
+    grouped: bool = False
+
+    def apply(self, cells: Any, spellings: Array) -> Any:
+        cells = pc.ascii_ltrim(cells, STORED) if not self.numbers else self._plain(cells, spellings)
+        return pc.if_else(among(spellings, self.missing), None, cells).cast(self.kind)
+
+    def _plain(self, cells: Any, spellings: Array) -> Any:
+        """The cells, with their numbers written as Arrow reads them."""
+        plain = cells
+        if self.grouped:
+            separators = GAPS + ("," if self.mark == "." else ".")
+            ungrouped = pc.replace_substring_regex(cells, f"[{separators}]", "")
+            plain = pc.if_else(spellings == Spelling.FLOAT, cells, ungrouped)
+        if self.mark == ",":
+            plain = pc.replace_substring(plain, ",", ".")
+        plain = pc.ascii_ltrim(pc.replace_substring(plain, "−", "-"), STORED + "+")
+        return pc.if_else(among(spellings, self.numbers), plain, cells)
+
+
+def cast_columns(cells: Any, spellings: Array, readings: Mapping[int, Reading]) -> list[Any]:
+    """The columns `readings` of a block. Those that are read alike are converted together."""
+    rows = spellings.shape[1]
+    alike = defaultdict(list)
+    for place, reading in readings.items():
+        alike[reading].append(place)
+    columns = {}
+    for reading, places in alike.items():
+        texts = pa.concat_arrays([cells.slice(place * rows, rows) for place in places])
+        values = reading.apply(texts, spellings[places].ravel())
+        columns |= {place: values.slice(i * rows, rows) for i, place in enumerate(places)}
+    return [columns[place] for place in readings]

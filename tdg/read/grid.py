@@ -1,0 +1,57 @@
+"""What text files and sheets have in common: named columns of text, read a block at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tdg.arrays import Array
+from tdg.errors import Note
+
+Row = tuple[int, list[str]]  # a line or sheet row, from 1, and its fields
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The user's file or sheet, whose `unit` is a "line" or a "row"."""
+
+    name: str
+    unit: str
+
+    def at(self, line: int) -> str:
+        return f"{self.unit} {line:,} of {self.name}"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows that start on `lines`. `cells` is one Arrow array of text, column after column.
+
+    One array keeps the cost of a block the same for five columns as for fifty thousand.
+    """
+
+    lines: Array
+    cells: Any
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Block":
+        lines, fields = zip(*rows, strict=True)
+        cells = [cell for column in zip(*fields, strict=True) for cell in column]
+        return cls(np.array(lines), pa.array(cells, pa.string()))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table before its columns have types. `notes` is complete once `blocks` is used up."""
+
+    origin: Origin
+    names: list[str]
+    blocks: Iterator[Block]
+    notes: list[Note]
+    delimiter: str | None = None
+
+
+def extent(fields: Sequence[str]) -> int:
+    """The number of fields up to the last one that is not blank."""
+    return next((n for n in range(len(fields), 0, -1) if fields[n - 1].strip()), 0)

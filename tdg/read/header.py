@@ -1,0 +1,154 @@
+"""Where a table starts, and what its columns are called."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from tdg.arrays import Array
+from tdg.errors import InputError, Note, count
+from tdg.read.grid import Origin, Row, extent
+from tdg.read.options import ReadOptions
+from tdg.read.spellings import STORED, VALUES, Spelling, among, classify
+
+SAMPLE_ROWS = 100
+_COMPARED = 200  # columns that decide whether a row holds names
+
+
+@dataclass(frozen=True)
+class Header:
+    """Column names, "" for a column that has none. Rows of data come after `line`."""
+
+    names: list[str]
+    line: int
+
+
+def plain(name: str) -> str:
+    return name.strip().casefold()
+
+
+def find_header(
+    sample: Sequence[Row],
+    options: ReadOptions,
+    groups: Sequence[str],
+    origin: Origin,
+    notes: list[Note],
+) -> Header:
+    """The header among the first rows of a file. A row that names the `groups` is one."""
+    rows = [row for row in sample if extent(row[1])]
+    if not rows:
+        raise InputError(f"{origin.name} is empty. Export or copy it again.")
+    given = list(options.column_names)
+    if options.header_row:
+        at = next((i for i, (line, _) in enumerate(rows) if line == options.header_row), None)
+        if at is None:
+            place = origin.at(options.header_row)
+            raise InputError(f"There are no column names in {place}. Correct 'header_row'.")
+    elif (at := _naming(rows, given or groups)) is None and not given:
+        at = _detect(rows, origin)
+    if at is None:
+        start = _first_data(rows, len(given), origin)
+        header = Header(given, rows[start][0] - 1)
+    else:
+        start, (line, fields) = at, rows[at]
+        names = [" ".join(f.lstrip(STORED).strip().splitlines()) for f in fields[: extent(fields)]]
+        if given and not options.header_row:
+            given = names  # they say the same, and the file knows their order
+        header = Header(given or _row_names(names, rows[at + 1 :]) + names, line)
+    if start:
+        title = " ".join(rows[0][1]).replace(STORED, "").strip()[:40]
+        text = f"Left out {count(start, origin.unit)} above the table, starting with {title!r}."
+        notes.append(Note(text))
+    return header
+
+
+def _naming(rows: Sequence[Row], names: Sequence[str]) -> int | None:
+    """The first row of the table's width that has all of `names`."""
+    wanted, full = set(map(plain, names)), _full(rows)
+    return next((i for i in full if names and wanted <= set(map(plain, rows[i][1]))), None)
+
+
+def _full(rows: Sequence[Row]) -> list[int]:
+    """The rows that are as wide as the table; titles are narrower or emptier."""
+    filled = [sum(bool(field.strip()) for field in fields) for _, fields in rows]
+    extents = [extent(fields) for _, fields in rows]
+    width, usual = _usual(extents), _usual(filled)
+    return [i for i, n in enumerate(filled) if extents[i] >= width and 2 * n >= usual] or [0]
+
+
+def _usual(sizes: Iterable[int]) -> int:
+    times = Counter(sizes)
+    return max(times, key=lambda size: (size > 1, times[size], size))
+
+
+def _detect(rows: Sequence[Row], origin: Origin) -> int:
+    at = _full(rows)[0]
+    if _names_over_values(rows[at + 1 :]) > 1:
+        if rows[at + 1][0] > rows[at][0] + 1:
+            return at + 1
+        raise InputError(
+            f"Both {origin.unit} {rows[at][0]:,} and {origin.at(rows[at + 1][0])} look like "
+            "column names. Set 'header_row', and remove any row of units below it."
+        )
+    if not _is_data(rows[at:]):
+        return at
+    if at and extent(rows[at - 1][1]) > 1 and _names_over_values(rows[at - 1 :]):
+        return at - 1  # too short a header, which the first row of data will show
+    raise InputError(
+        f"There seems to be no header: {origin.at(rows[at][0])} looks like data. List the columns "
+        f"under 'column_names', or set 'header_row' to {rows[at][0]} if these are their names."
+    )
+
+
+def _first_data(rows: Sequence[Row], width: int, origin: Origin) -> int:
+    """The first row that is not a title, in a file that is said to have no header."""
+    at = next((i for i, (_, row) in enumerate(rows) if len(row) >= width or extent(row) > 1), 0)
+    if _names_over_values(rows[at:]):
+        raise InputError(
+            f"'column_names' is for a file with no header, but {origin.at(rows[at][0])} looks like "
+            f"one. Remove the setting, or set 'header_row' to {rows[at][0]} to replace its names."
+        )
+    return at
+
+
+def _spellings(rows: Sequence[Row]) -> Array:
+    width = min(max(len(fields) for _, fields in rows), _COMPARED)
+    cells = [cell.strip() for _, fields in rows for cell in (fields + [""] * width)[:width]]
+    return classify(pa.array(cells, pa.string())).reshape(len(rows), width)
+
+
+def _tops(rows: Sequence[Row]) -> Array:
+    """The first row's spellings in the columns that hold numbers or dates below it."""
+    spellings = _spellings(rows)
+    values, words = among(spellings[1:], VALUES), spellings[1:] == Spelling.WORD
+    tops: Array = spellings[0, values.sum(axis=0) > words.sum(axis=0)]
+    return tops[tops != Spelling.EMPTY]
+
+
+def _names_over_values(rows: Sequence[Row]) -> int:
+    """How many columns of values start with a word, if all of them do."""
+    if len(rows) < 2:
+        return 0
+    tops = _tops(rows)
+    return len(tops) if np.all(tops == Spelling.WORD) else 0
+
+
+def _is_data(rows: Sequence[Row]) -> bool:
+    if len(tops := _tops(rows)):
+        return not np.any(tops == Spelling.WORD)
+    if len(rows) == 1:
+        return bool(among(_spellings(rows), VALUES).any())
+    first = {pair for pair in enumerate(rows[0][1]) if pair[1].strip()}
+    again = {pair for _, fields in rows[1:] if fields != rows[0][1] for pair in enumerate(fields)}
+    return 2 * len(first & again) >= len(first)
+
+
+def _row_names(names: Sequence[str], rows: Sequence[Row]) -> list[str]:
+    """R numbers the rows in a first column that has no field in the header."""
+    numbered = all(
+        extent(fields) == len(names) + 1 and fields[0] == str(number)
+        for number, (_, fields) in enumerate(rows, 1)
+    )
+    return [""] if numbered and len(rows) > 1 else []

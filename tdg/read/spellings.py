@@ -1,0 +1,116 @@
+"""What a cell of text spells: nothing, a number in some convention, a date or a word."""
+
+import re
+from collections.abc import Iterable, Sequence
+from enum import IntEnum, auto
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tdg.arrays import Array
+
+STORED = "\x01"  # precedes a workbook's number, whose decimal mark is beyond doubt; not in XML
+GAPS = " '’\u00a0\u202f\u2009"  # separate thousands whatever the decimal mark is
+
+
+class Spelling(IntEnum):
+    WORD = 0
+    EMPTY = auto()
+    DECLARED = auto()  # listed under `missing`
+    ABSENT = auto()  # NA
+    DASH = auto()  # None, -: missing among numbers, but a fair label among words
+    PADDED = auto()  # 007
+    INTEGER = auto()
+    LONG = auto()  # exact as int64, but not as float64
+    HUGE = auto()
+    SPACED = auto()  # 1 234
+    FLOAT = auto()  # 1e-5, inf
+    ONE_POINT = auto()  # 1.234
+    ONE_COMMA = auto()  # 1,234
+    POINT = auto()  # 1.5
+    COMMA = auto()  # 1,5
+    GROUPED_POINT = auto()  # 1,234.5
+    GROUPED_COMMA = auto()  # 1.234,5
+    COMMAS = auto()  # 1,234,567
+    POINTS = auto()  # 1.234.567
+    BOOLEAN = auto()
+    DATE = auto()
+    TIME = auto()
+    ZONED = auto()
+    LOCAL_DATE = auto()  # 01/02/2024
+    AMOUNT = auto()  # $5, 5%
+
+
+S = Spelling
+NUMBERS = {spelling for spelling in S if S.PADDED <= spelling <= S.POINTS}
+VALUES = {spelling for spelling in S if spelling >= S.PADDED}
+TIME_TYPES = {S.DATE: pa.date32(), S.TIME: pa.timestamp("us"), S.ZONED: pa.timestamp("us", "UTC")}
+
+_SIGN, _LEAD, _POWER = "[-+−]?", r"[-+−]?[1-9]\d{0,2}", r"([eE][-+−]?\d+)"
+_DATE, _TIME = r"\d{4}-\d\d-\d\d", r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
+_CURRENCY = r"\s?[%\p{Sc}]\s?"
+# The first match counts. The commonest spellings come as early as they can.
+_PATTERNS = {
+    S.PADDED: r"[-+]?0\d+([.,]\d+)?",
+    S.ONE_POINT: rf"{_LEAD}\.\d{{3}}",
+    S.POINT: rf"{_SIGN}(\d+\.\d*|\.\d+){_POWER}?",
+    S.INTEGER: rf"{_SIGN}\d{{1,15}}",
+    S.ONE_COMMA: rf"{_LEAD},\d{{3}}",
+    S.COMMA: rf"{_SIGN}\d*,\d+{_POWER}?",
+    S.FLOAT: rf"{STORED}.*|{_SIGN}(\d+{_POWER}|(?i:inf|infinity))",
+    S.ABSENT: r"NA|\?|\\N|(?i:n/a|#n/a|<na>|null)|NaN|nan|NAN",
+    S.DASH: r"[-–—.]|--|(?i:na|n\.a\.|none|nat|-?nan)",
+    S.LONG: rf"{_SIGN}\d{{16,18}}",
+    S.HUGE: rf"{_SIGN}\d+",
+    S.SPACED: rf"{_LEAD}([{GAPS}]\d{{3}}){{1,4}}",
+    S.GROUPED_POINT: rf"{_LEAD}(,\d\d)*([,{GAPS}]\d{{3}})+\.\d+",
+    S.GROUPED_COMMA: rf"{_LEAD}([.{GAPS}]\d{{3}})+,\d+",
+    S.COMMAS: rf"{_LEAD}((,\d{{3}}){{1,3}}|(,\d\d){{1,5}}),\d{{3}}",
+    S.POINTS: rf"{_LEAD}(\.\d{{3}}){{2,4}}",
+    S.BOOLEAN: "(?i:true|false)",
+    S.DATE: _DATE,
+    S.TIME: _DATE + _TIME,
+    S.ZONED: rf"{_DATE}{_TIME}(Z|[-+]\d\d(:?\d\d)?)",
+    S.LOCAL_DATE: r"(\d\d?[-./](\d\d?|\pL{3})[-./](\d\d){1,2}|\d{4}[./]\d\d?[./]\d\d?)( \d.*)?",
+    S.AMOUNT: rf"{_SIGN}({_CURRENCY}-?\d[\d.,]*|\d[\d.,]*{_CURRENCY})",
+}
+
+
+def classify(cells: Any, missing: Sequence[str] = ()) -> Array:
+    """The `Spelling` of each trimmed cell."""
+    encoded = cells.dictionary_encode()
+    texts = encoded.dictionary
+    spellings, places = np.zeros(len(texts), np.uint8), np.arange(len(texts))
+    declared = {S.DECLARED: "|".join(map(_declared, missing))} if missing else {}
+    for spelling, pattern in ({S.EMPTY: ""} | declared | _PATTERNS).items():
+        found = pc.match_substring_regex(texts, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
+        if found.any():
+            spellings[places[found]] = spelling
+            if spelling in TIME_TYPES and not _fits(texts.filter(found), TIME_TYPES[spelling]):
+                spellings[places[found]] = S.WORD  # such as 30 February: the column stays text
+            texts, places = texts.filter(~found), places[~found]
+    result: Array = spellings[encoded.indices.to_numpy()]
+    return result
+
+
+def among(spellings: Array, wanted: Iterable[Spelling]) -> Array:
+    found: Array = np.isin(np.arange(len(S)), list(wanted))[spellings]
+    return found
+
+
+def _declared(text: str) -> str:
+    """A pattern for one spelling of a missing value; -999 also stands for -999.0."""
+    if number := re.fullmatch(r"(-?\d+)(?:[.,](\d+?)0*)?", text.strip()):
+        whole, part = number[1], (number[2] or "").rstrip("0")
+        return f"{STORED}?{whole}" + (f"[.,]{part}0*" if part else "([.,]0+)?")
+    return "".join(f"\\x{{{ord(character):x}}}" for character in text.strip())
+
+
+def _fits(texts: Any, kind: Any) -> bool:
+    try:
+        texts.cast(kind)
+    except pa.ArrowInvalid:
+        return False
+    return True
