@@ -68,3 +68,5 @@ def main() -> None:
             stopping.stop_now(f"unexpected error\n{traceback.format_exc()}", 1)
         message = "\n  ".join(map(printable, message.split("\n")))
         stopping.stop_now(message, 2 if isinstance(error, InputError) else 1)
+    # Tearing the interpreter down takes a second, and Arrow's threads can abort in the midst.
+    stopping.stop_now(None, 0)

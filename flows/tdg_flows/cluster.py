@@ -46,7 +46,7 @@ def scheduler_address(dask: str) -> Iterator[str]:
 def dask_runner(dask: str) -> Iterator[Any]:
     """A started prefect-dask task runner with at least one worker."""
     with scheduler_address(dask) as address:
-        from prefect_dask import DaskTaskRunner
+        from prefect_dask.task_runners import DaskTaskRunner
 
         with DaskTaskRunner(address=address, client_kwargs={"timeout": _CONNECT_SECONDS}) as runner:
             try:

@@ -9,7 +9,8 @@ from typing import Any
 
 from tdg import runtime
 from tdg.config import Config
-from tdg.pipeline import before_select, select
+from tdg.pipeline import before_select
+from tdg.stages.select import select
 from tdg_tasks import evaluating, predicting, progress, transferring
 from tdg_tasks.batching import Batch, Outcome, attempt, concluded
 from tdg_tasks.caching import Step, stage_step

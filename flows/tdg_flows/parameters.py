@@ -38,7 +38,7 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
         def run_name() -> str:
             given = _given(flow_run.parameters)
             texts = {key: value for key, value in given.items() if isinstance(value, str)}
-            return f"{body.__name__} {kind.model_construct(**texts).title}"
+            return f"{body.__name__} {kind.model_construct(None, **texts).title}"
 
         for attribute in ("__module__", "__name__", "__qualname__", "__doc__"):
             setattr(run, attribute, getattr(body, attribute))

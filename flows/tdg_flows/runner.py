@@ -27,7 +27,7 @@ class JobRunner(TaskRunner[Any]):
     """
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self._stack = ExitStack()
         self._runner: TaskRunner[Any] | None = None
         self._futures: list[PrefectFuture[Any]] = []
@@ -49,7 +49,7 @@ class JobRunner(TaskRunner[Any]):
         self._futures.append(future)
         return future
 
-    def _start(self, dask: str | None) -> TaskRunner[Any]:
+    def _start(self, dask: str | None) -> Any:
         if not dask:
             return self._stack.enter_context(ThreadPoolTaskRunner(side_by_side()))
         from tdg_flows.cluster import dask_runner

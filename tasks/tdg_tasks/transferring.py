@@ -60,7 +60,7 @@ def transfer(job: Job[Transfer]) -> Ref:
 def publish(job: Job[Transfer], model: Ref) -> Published:
     """Write the adapted model as a run folder that names its parent."""
     run = runs.open_run(job.config.run)
-    inherited = {key: run.manifest[key] for key in ("settings", "columns") if key in run.manifest}
+    inherited = {k: value for k, value in run.manifest.items() if k in ("settings", "columns")}
     parent = {"run": run.uri, "created": run.manifest["created"], "files": run.manifest["files"]}
     asked = job.config.model_dump(mode="json", exclude={*Placement.model_fields})
     return publish_model(job, model, {**inherited, "parent": parent, "transfer": asked})

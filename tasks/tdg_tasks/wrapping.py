@@ -48,7 +48,7 @@ def as_task(step: Step) -> Task[..., Any]:
     return task(
         name=step.__name__,
         description=step.__doc__,
-        task_run_name=label,
+        task_run_name=label,  # type: ignore[arg-type]
         cache_policy=NO_CACHE,
         persist_result=False,
         retries=len(RETRY_DELAYS),

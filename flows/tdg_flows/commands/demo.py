@@ -37,7 +37,7 @@ def main(arguments: argparse.Namespace) -> None:
     show_run(published)
 
     model, real = open_run(published.folder).model(), truth.coef.any(axis=(1, 2))
-    slopes = model.estimates(every_cell(truth.observed.shape), np.arange(len(real)))[1]
+    slopes = model.estimates(every_cell(truth.observed.shape), np.arange(real.size))[1]
     common = truth.coef[:, truth.observed].mean(axis=1)[:, None, None]
     rows = [
         (

@@ -89,7 +89,7 @@ def main(host: str, port: str, kind: str) -> None:
     try:
         listener = socket.create_server((host, int(port)), family=family)
     except OSError as error:
-        print(os.strerror(error.errno) if (error.errno or 0) > 0 else error)
+        print(os.strerror(error.errno) if error.errno and error.errno > 0 else error)
         return
     # asyncio skips this for a socket that it did not make, and each reply would wait 40 ms.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
