@@ -48,7 +48,7 @@ def cast_columns(cells: Any, spellings: Array, readings: Mapping[int, Reading]) 
     alike = defaultdict(list)
     for place, reading in readings.items():
         alike[reading].append(place)
-    columns = {}
+    columns: dict[int, Any] = {}
     for reading, places in alike.items():
         texts = pa.concat_arrays([cells.slice(place * rows, rows) for place in places])
         values = reading.apply(texts, spellings[places].ravel())

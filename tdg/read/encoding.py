@@ -29,7 +29,7 @@ _CODE_PAGES = [
 ]
 _FIELD = re.compile(r"[^,;\t|\n\"]+")
 # A wrong code page shows as signs in the place of letters; cp1252 also as runs of accents.
-_MISREAD = re.compile(r"\ufffd|[£¥¹³¼-¾¯¸ƒ†‡ˆ‰‹›˜Ÿ¤¦¨¬¶][^\W\d]|[a-z][‚„Ÿ¥¹¿Ž]")
+_MISREAD = re.compile(r"[\ufffd─-▓]|[£¥¹³¼-¾¯¸ƒ†‡ˆ‰‹›˜Ÿ¤¦¨¬¶][^\W\d]|[a-z][‚„Ÿ¥¹¿Ž]")
 _NOT_WESTERN = re.compile(rf"{_MISREAD.pattern}|[^\0-\x7f]{{3}}")
 _REMEDY = "Set 'encoding', for example to 'cp1252', or save the file as UTF-8."
 

@@ -123,8 +123,9 @@ def _tops(rows: Sequence[Row]) -> Array:
     """The first row's spellings in the columns that hold numbers or dates below it."""
     spellings = _spellings(rows)
     values, words = among(spellings[1:], VALUES), spellings[1:] == Spelling.WORD
-    tops: Array = spellings[0, values.sum(axis=0) > words.sum(axis=0)]
-    return tops[tops != Spelling.EMPTY]
+    compared = (values.sum(axis=0) > words.sum(axis=0)) & (spellings[0] != Spelling.EMPTY)
+    tops: Array = spellings[0, compared]
+    return tops
 
 
 def _names_over_values(rows: Sequence[Row]) -> int:

@@ -40,7 +40,7 @@ class Spelling(IntEnum):
     TIME = auto()
     ZONED = auto()
     LOCAL_DATE = auto()  # 01/02/2024
-    AMOUNT = auto()  # $5, 5%
+    AMOUNT = auto()  # $5, 5%, (5), 5-
 
 
 S = Spelling
@@ -50,16 +50,18 @@ TIME_TYPES = {S.DATE: pa.date32(), S.TIME: pa.timestamp("us"), S.ZONED: pa.times
 
 _SIGN, _LEAD, _POWER = "[-+−]?", r"[-+−]?[1-9]\d{0,2}", r"([eE][-+−]?\d+)"
 _DATE, _TIME = r"\d{4}-\d\d-\d\d", r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
-_CURRENCY = r"\s?[%\p{Sc}]\s?"
+_DAY_MONTH = r"(\d\d?[-./]\d\d?|\d\d?[-./ ]\pL{3,9}|\pL{3,9} \d\d?)"
+_CURRENCY, _DIGITS = r"\s?[%\p{Sc}]\s?", r"\d[\d.,]*"
 # The first match counts. The commonest spellings come as early as they can.
 _PATTERNS = {
-    S.PADDED: r"[-+]?0\d+([.,]\d+)?",
+    S.POINT: rf"{_SIGN}((0|[1-9]\d{{3,}})?\.\d+|[1-9]\d*\.(\d?\d?|\d{{4,}})|0\.|\d+\.\d*{_POWER})",
+    S.INTEGER: rf"{_SIGN}(0|[1-9]\d{{0,14}})",
+    S.EMPTY: "",
+    S.PADDED: rf"{_SIGN}0\d+([.,]\d*)?",
     S.ONE_POINT: rf"{_LEAD}\.\d{{3}}",
-    S.POINT: rf"{_SIGN}(\d+\.\d*|\.\d+){_POWER}?",
-    S.INTEGER: rf"{_SIGN}\d{{1,15}}",
     S.ONE_COMMA: rf"{_LEAD},\d{{3}}",
     S.COMMA: rf"{_SIGN}\d*,\d+{_POWER}?",
-    S.FLOAT: rf"{STORED}.*|{_SIGN}(\d+{_POWER}|(?i:inf|infinity))",
+    S.FLOAT: rf"{STORED}.*|{_SIGN}(\.?\d+{_POWER}|(?i:inf|infinity))",
     S.ABSENT: r"NA|\?|\\N|(?i:n/a|#n/a|<na>|null)|NaN|nan|NAN",
     S.DASH: r"[-–—.]|--|(?i:na|n\.a\.|none|nat|-?nan)",
     S.LONG: rf"{_SIGN}\d{{16,18}}",
@@ -73,26 +75,33 @@ _PATTERNS = {
     S.DATE: _DATE,
     S.TIME: _DATE + _TIME,
     S.ZONED: rf"{_DATE}{_TIME}(Z|[-+]\d\d(:?\d\d)?)",
-    S.LOCAL_DATE: r"(\d\d?[-./](\d\d?|\pL{3})[-./](\d\d){1,2}|\d{4}[./]\d\d?[./]\d\d?)( \d.*)?",
-    S.AMOUNT: rf"{_SIGN}({_CURRENCY}-?\d[\d.,]*|\d[\d.,]*{_CURRENCY})",
+    S.LOCAL_DATE: rf"({_DAY_MONTH},? ?[-./ ](\d\d){{1,2}}|\d{{4}}[./]\d\d?[./]\d\d?)( \d.*)?",
+    S.AMOUNT: rf"{_SIGN}({_CURRENCY}-?{_DIGITS}|{_DIGITS}({_CURRENCY}|-))|\({_DIGITS}\)",
 }
 
 
 def classify(cells: Any, missing: Sequence[str] = ()) -> Array:
     """The `Spelling` of each trimmed cell."""
+    sample = cells.take(np.arange(0, len(cells), 1 + len(cells) // 4096))
+    if 2 * len(sample.unique()) > len(sample):
+        return _classify(cells, missing)
     encoded = cells.dictionary_encode()
-    texts = encoded.dictionary
+    spellings: Array = _classify(encoded.dictionary, missing)[encoded.indices.to_numpy()]
+    return spellings
+
+
+def _classify(texts: Any, missing: Sequence[str]) -> Array:
     spellings, places = np.zeros(len(texts), np.uint8), np.arange(len(texts))
-    declared = {S.DECLARED: "|".join(map(_declared, missing))} if missing else {}
-    for spelling, pattern in ({S.EMPTY: ""} | declared | _PATTERNS).items():
+    listed = "|".join(filter(None, map(_declared, missing)))
+    declared = {S.DECLARED: listed} if listed else {}
+    for spelling, pattern in (declared | _PATTERNS).items():
         found = pc.match_substring_regex(texts, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
         if found.any():
             spellings[places[found]] = spelling
             if spelling in TIME_TYPES and not _fits(texts.filter(found), TIME_TYPES[spelling]):
                 spellings[places[found]] = S.WORD  # such as 30 February: the column stays text
             texts, places = texts.filter(~found), places[~found]
-    result: Array = spellings[encoded.indices.to_numpy()]
-    return result
+    return spellings
 
 
 def among(spellings: Array, wanted: Iterable[Spelling]) -> Array:

@@ -31,7 +31,7 @@ _KEPT_AS_TEXT = {
     S.PADDED: Note("Kept {} as text, for the leading zeros."),
     S.HUGE: Note("Kept {} as text, so that long numbers lose no digits."),
     S.LOCAL_DATE: Note("Kept {} as text. To be read as dates, they must be YYYY-MM-DD.", True),
-    S.AMOUNT: Note("Kept {} as text. To be read as numbers, they need no % or currency.", True),
+    S.AMOUNT: Note("Kept {} as text. Write numbers as -1.5, with no % or currency.", True),
 }
 
 
@@ -131,6 +131,9 @@ class Survey:
         kind = pa.int64() if values <= _WHOLE[mark] else pa.float64()
         if not values <= numbers:
             kind = pa.string()  # the census names the stray word, with its line
+            line, word = column.example(values - numbers)
+            text = f"Kept {column.name!r} as text, as {self.grid.origin.at(line)} has {word!r}."
+            self.grid.notes.append(Note(text, warning=True))
         elif kind != pa.int64() and values & {S.LONG, S.HUGE}:
             kind = pa.string()
             self._said[_KEPT_AS_TEXT[S.HUGE]].append(column.name)
@@ -157,7 +160,8 @@ class Survey:
         return Reading(pa.string(), _NO_LABEL)
 
     def _missing(self, readings: Mapping[int, Reading]) -> list[Note]:
-        cells, names, examples = 0, [], {}
+        cells, names = 0, []
+        examples: dict[str, None] = {}
         for place, reading in readings.items():
             column = self.columns[place]
             if found := sorted((reading.missing - {S.EMPTY}) & set(column.counts)):

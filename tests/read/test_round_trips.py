@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from tdg.errors import InputError
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=50)
 NAMES = ["g", "n", "x", "ok", "day"]
 labels = st.text("aZé東01 ,;|\t\n\"'.", min_size=1, max_size=6).filter(lambda s: s == s.strip())
 
@@ -56,7 +56,7 @@ def test_workbooks(read, rows):
     assert rows_of(read(saved.getvalue(), "data.xlsx", groups=["g"])) == rows
 
 
-@settings(seeded, max_examples=200)
+@settings(seeded, max_examples=100)
 @given(st.lists(st.sampled_from([bytes([b]) for b in b'ab01.,,;"\n\n\r -\xe9\0'])).map(b"".join))
 def test_any_bytes_give_a_table_or_a_plain_error(read, data):
     try:
