@@ -61,7 +61,7 @@ _PATTERNS = {
     S.ONE_POINT: rf"{_LEAD}\.\d{{3}}",
     S.ONE_COMMA: rf"{_LEAD},\d{{3}}",
     S.COMMA: rf"{_SIGN}\d*,\d+{_POWER}?",
-    S.FLOAT: rf"{STORED}.*|{_SIGN}(\.?\d+{_POWER}|(?i:inf|infinity))",
+    S.FLOAT: rf"{STORED}-?\d+(\.\d+)?{_POWER}?|{_SIGN}(\.?\d+{_POWER}|(?i:inf|infinity))",
     S.ABSENT: r"NA|\?|\\N|(?i:n/a|#n/a|<na>|null)|NaN|nan|NAN",
     S.DASH: r"[-–—.]|--|(?i:na|n\.a\.|none|nat|-?nan)",
     S.LONG: rf"{_SIGN}\d{{16,18}}",
@@ -98,8 +98,9 @@ def _classify(texts: Any, missing: Sequence[str]) -> Array:
         found = pc.match_substring_regex(texts, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
         if found.any():
             spellings[places[found]] = spelling
-            if spelling in TIME_TYPES and not _fits(texts.filter(found), TIME_TYPES[spelling]):
-                spellings[places[found]] = S.WORD  # such as 30 February: the column stays text
+            if (kind := TIME_TYPES.get(spelling)) and not _fits(texts.filter(found), kind):
+                impossible = [not _fits(text, kind) for text in texts.filter(found)]  # 30 February
+                spellings[places[found][impossible]] = S.WORD
             texts, places = texts.filter(~found), places[~found]
     return spellings
 

@@ -154,6 +154,9 @@ class Survey:
             zone = ", in UTC" if S.ZONED in values else ""
             self._said[Note(f"Read {{}} as dates{zone}.")].append(column.name)
             return Reading(TIME_TYPES[max(values)], _NO_VALUE)
+        if S.WORD in values and (S.DATE in values or S.TIME in values):
+            note = Note("Kept {} as text, as not every value is a valid date.", True)
+            self._said[note].append(column.name)
         for spelling, note in _KEPT_AS_TEXT.items():
             if spelling in values and S.WORD not in values:
                 self._said[note].append(column.name)
