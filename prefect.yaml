@@ -6,11 +6,11 @@ pull:
       directory: "{{ $TDG_WORKSPACE }}"  # on the worker: relative paths and runs/ start here
 
 deployments:
-  - name: fit
+  - name: pool-fit
     entrypoint: tdg_flows.fit.fit
     work_pool: {name: tdg}
 
-  - name: predict
+  - name: pool-predict
     entrypoint: tdg_flows.predict.predict
     work_pool: {name: tdg}
 

@@ -12,7 +12,7 @@ from pydantic.fields import FieldInfo
 
 from tdg.config import Request, is_list
 from tdg_flows.runner import JobRunner
-from tdg_flows.server import session
+from tdg_flows.server.claims import claim
 from tdg_tasks.failures import plain_message
 
 
@@ -25,8 +25,7 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
 
     def decorate(body: Callable[[Any], Any]) -> Flow[..., Any]:
         def run(**parameters: Any) -> Any:
-            if session.current:
-                session.current.adopt(str(flow_run.id))
+            claim(str(flow_run.id))
             try:
                 return body(kind.checked(**_given(parameters)).anchored())
             except Exception as error:
@@ -57,7 +56,8 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
 
 def parameters_for(flow: Flow[..., Any], request: Request) -> dict[str, Any]:
     """`request` as the flow's parameters."""
-    return request.model_dump(mode="json", include={*flow.parameters.properties})
+    names = {*flow.parameters.properties}
+    return request.model_dump(mode="json", include=names, exclude_defaults=True)
 
 
 def _given(parameters: dict[str, Any]) -> dict[str, Any]:
@@ -66,11 +66,15 @@ def _given(parameters: dict[str, Any]) -> dict[str, Any]:
 
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+    """Text and lists (`race,sex`) get a plain box in the form, which may be left empty."""
     annotation: Any = field.annotation
-    if is_list(annotation):  # text first: the form then shows a plain box for `race,sex`
-        annotation = str | annotation
+    default = field.default
+    if is_list(annotation):
+        annotation, default = str | annotation, ""
+    elif annotation == str | None:
+        annotation, default = str, ""
     annotation = Annotated[annotation, Field(description=field.description)]
-    default = inspect.Parameter.empty if field.is_required() else field.default
+    default = inspect.Parameter.empty if field.is_required() else default
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
     )

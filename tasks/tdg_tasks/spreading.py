@@ -4,15 +4,12 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
+from uuid import uuid4
 
 from tdg import runtime
 
 
-def mapper_for(job: Any) -> runtime.Mapper:
-    return over_workers if job.dask else runtime.threaded
-
-
-def over_workers(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+def over_workers(stage: str, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
     """`map` from inside a Dask task, in order, with few results waiting at a time."""
     from distributed import worker_client
 
@@ -24,7 +21,7 @@ def over_workers(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterat
         waiting: deque[Any] = deque()
         for item in items:
             call = partial(_one_blas_thread, function, item)
-            waiting.append(client.submit(call, pure=False))
+            waiting.append(client.submit(call, key=f"{stage}_pass-{uuid4().hex}"))
             if len(waiting) > window:
                 yield waiting.popleft().result()
         while waiting:

@@ -2,6 +2,7 @@
 
 import re
 import time
+from functools import partial
 from typing import Any
 from uuid import UUID
 
@@ -14,12 +15,13 @@ from prefect.artifacts import (
 from prefect.cache_policies import NO_CACHE
 
 from tdg import runtime
+from tdg.report.artifacts import escape
 from tdg.store import files
 from tdg_tasks import progress
 from tdg_tasks.caching import Step
 from tdg_tasks.failures import RETRY_DELAYS, is_transient
 from tdg_tasks.job import Ref
-from tdg_tasks.spreading import mapper_for
+from tdg_tasks.spreading import over_workers
 
 _PROGRESS_SECONDS = 2.0
 
@@ -36,10 +38,11 @@ def as_task(step: Step) -> Task[..., Any]:
 
     def run(job: Any, *upstream: Any, **index: Any) -> Any:
         bar = _ProgressBar(label({"job": job, "index": index}))
-        with runtime.using(progress=bar.advance, mapper=mapper_for(job)):
+        mapper = partial(over_workers, step.__name__) if job.dask else runtime.threaded
+        with runtime.using(progress=bar.advance, mapper=mapper):
             result = step(job, *upstream, **index)
         bar.complete()
-        _log(result)
+        _log(bar.label, result)
         for key, markdown in getattr(result, "artifacts", {}).items():
             create_markdown_artifact(markdown, key=artifact_key(job.title, key))
         return result
@@ -64,16 +67,16 @@ def artifact_key(title: str, key: str) -> str:
     return "-".join(filter(None, [slug, suffix, key]))
 
 
-def _log(result: Any) -> None:
+def _log(label: str, result: Any) -> None:
     logger = get_run_logger()
     if isinstance(result, Ref):
         stage = result.stages[-1]
-        how = "Found in the cache" if stage["cached"] else "Computed"
-        logger.info("%s in %.2f s (key %s).", how, stage["seconds"], result.key[:12])
+        how = "found in the cache" if stage["cached"] else "computed"
+        logger.info("%s was %s in %.2f s.", label, how, stage["seconds"])
     for note in getattr(result.entry if isinstance(result, Ref) else result, "notes", ()):
         (logger.warning if note.warning else logger.info)("%s", note.text)
-    if folder := getattr(result, "folder", None):
-        logger.info("Wrote %s", folder)
+    if written := getattr(result, "folder", None) or getattr(result, "file", None):
+        logger.info("Wrote %s", written)
 
 
 class _ProgressBar:
@@ -90,7 +93,8 @@ class _ProgressBar:
             return
         self.told = time.monotonic()
         if self.artifact is None:
-            self.artifact = create_progress_artifact(100.0 * fraction)  # type: ignore[assignment]
+            made: Any = create_progress_artifact(100.0 * fraction, description=escape(self.label))
+            self.artifact = made
         else:
             update_progress_artifact(self.artifact, 100.0 * fraction)
 

@@ -9,16 +9,20 @@ from tdg.report import text
 
 _MARKS = ("", "○", "△", "✕")
 _MOST_MAPS = 6
+# Backslashes, because Prefect's older UI shows character references such as &#60; as they are.
+_MARKUP = re.compile(r"[\\`*_\[\]<>|&$~#]|^[-+=]|(?<=\d)[.)](?= )")
+# Bare addresses become links even when escaped, unless an invisible word joiner breaks them.
+_ADDRESS = re.compile(r"(?<=www)(?=\.)|(?<=tp)(?=s?://)|(?=@)", re.IGNORECASE)
 
 
 def escape(value: object) -> str:
     """Text that Markdown shows as it is: no link, image, tag or table border comes of it."""
-    return re.sub(r"[!-/:-@\[-`{-~]", lambda mark: f"&#{ord(mark[0])};", text.printable(value))
+    return _ADDRESS.sub("\u2060", _MARKUP.sub(r"\\\g<0>", text.printable(value)))
 
 
 def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
-    lines = [f"| {' | '.join(map(escape, row))} |" for row in (header, *rows)]
-    return "\n".join([lines[0], "|" + "---|" * (lines[0].count("|") - 1), *lines[1:]])
+    head, *body = ([*map(escape, row)] for row in (header, *rows))
+    return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *body))
 
 
 def image(data: bytes, kind: str, description: str) -> str:

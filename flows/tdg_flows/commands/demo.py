@@ -47,7 +47,7 @@ def main(arguments: argparse.Namespace) -> None:
         )
         for name, coef in (
             ("tdg", slopes.T.reshape(truth.coef.shape)),
-            ("the true mean slopes", common),
+            ("one slope for all cells", common),
         )
     ]
     found = model.coefficients.support

@@ -2,11 +2,12 @@
 
 import base64
 import json
+import time
 import urllib.request
-from contextlib import suppress
 from dataclasses import dataclass
 from http.client import HTTPException
 from typing import Any
+from urllib.error import HTTPError
 
 _UNFINISHED = {"state": {"type": {"any_": ["PENDING", "RUNNING", "SCHEDULED", "CANCELLING"]}}}
 
@@ -19,7 +20,7 @@ class Api:
     password: str | None = None
     key: str | None = None
 
-    def call(self, path: str, body: Any = None, timeout: float = 10) -> Any:
+    def call(self, path: str, body: Any = None, retries: int = 5) -> Any:
         """GET `path`, or POST `body` to it. Any failure is an `OSError`."""
         headers = {"Content-Type": "application/json"}
         if self.password:
@@ -29,18 +30,21 @@ class Api:
         data = None if body is None else json.dumps(body).encode()
         try:
             request = urllib.request.Request(self.url + path, data, headers)
-            with urllib.request.urlopen(request, timeout=timeout) as response:
+            with urllib.request.urlopen(request, timeout=10) as response:
                 return json.load(response)
+        except HTTPError as error:
+            if error.code != 503 or not retries:  # 503: its SQLite database is busy
+                raise
+            time.sleep(0.2)
+            return self.call(path, body, retries - 1)
         except (HTTPException, ValueError) as error:
             raise OSError(f"not a Prefect API ({error})") from None
 
     def abandon(self, flow_run: str, state: str, message: str) -> None:
-        """Record that a flow run and its tasks will not finish, if the server can be reached."""
+        """Record that a flow run and its tasks will not finish, unless they have."""
         of_run = {"id": {"any_": [flow_run]}}
         change = {"state": {"type": state, "message": message}, "force": True}
-        with suppress(OSError):
-            for run in self.call("/flow_runs/filter", {"flow_runs": of_run | _UNFINISHED}, 3):
-                self.call(f"/flow_runs/{run['id']}/set_state", change, 3)
-            of_tasks = {"flow_runs": of_run, "task_runs": _UNFINISHED}
-            for run in self.call("/task_runs/filter", of_tasks, 3):
-                self.call(f"/task_runs/{run['id']}/set_state", change, 3)
+        for run in self.call("/flow_runs/filter", {"flow_runs": of_run | _UNFINISHED}):
+            self.call(f"/flow_runs/{run['id']}/set_state", change)
+        for run in self.call("/task_runs/filter", {"flow_runs": of_run, "task_runs": _UNFINISHED}):
+            self.call(f"/task_runs/{run['id']}/set_state", change)

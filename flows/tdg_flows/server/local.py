@@ -12,7 +12,6 @@ from tdg.errors import InputError
 from tdg.store.home import home
 from tdg_flows.server.api import Api
 from tdg_flows.server.guard import is_loopback
-from tdg_flows.server.process import api_url
 from tdg_tasks.failures import OperationError
 
 PASSWORD = "PREFECT_SERVER_API_AUTH_STRING"
@@ -89,17 +88,11 @@ class LocalServer:
                 f"Cannot listen on port {port} of {host}: {answer}. If `tdg serve` is already "
                 "running, use that one; otherwise choose another port with --port."
             )
-        self.api = Api(api_url(host, int(answer)), password)
+        self.api = Api(_api_url(host, int(answer)), password)
 
     def wait_until_ready(self) -> None:
         while not self._ready:
             self._ready = self._read_line() == "ready"
-
-    def answer_for(self, flow_run: str) -> None:
-        """Have the server mark this run as crashed if this process is killed."""
-        assert self._process.stdin
-        with suppress(OSError):
-            print(flow_run, file=self._process.stdin, flush=True)
 
     def stop(self) -> None:
         assert self._process.stdin
@@ -111,17 +104,13 @@ class LocalServer:
             self._process.kill()
             self._process.wait()
 
-    @property
-    def pid(self) -> int:
-        return self._process.pid
-
     @contextmanager
     def advertised(self) -> Iterator[None]:
         """Let `advertised_server` find this server for the duration."""
         notice = state_folder() / "serving.json"
-        text = json.dumps({"url": self.api.url, "password": self.api.password, "pid": self.pid})
+        found = {"url": self.api.url, "password": self.api.password, "pid": self._process.pid}
         notice.touch(mode=0o600)
-        notice.write_text(text)
+        notice.write_text(json.dumps(found))
         try:
             yield
         finally:
@@ -136,6 +125,12 @@ class LocalServer:
             f"{state_folder()} resets it (only the history in the UI is lost), and --direct "
             "needs no server."
         )
+
+
+def _api_url(host: str, port: int) -> str:
+    """Where this machine reaches a server that listens on `host`."""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}/api" if ":" in host else f"http://{host}:{port}/api"
 
 
 def advertised_server() -> Api | None:

@@ -1,8 +1,8 @@
 """The local server's process: `python -m tdg_flows.server.process HOST PORT {full,brief}`.
 
-It prints its port (or why it has none) at once, and "ready" when it answers. It reads the ids of
-its parent's flow runs from standard input and stops when that closes, so it cannot outlive its
-parent, even one that was killed. The working folder holds its state.
+It prints its port (or why it has none) at once, and "ready" when it answers. It stops when its
+standard input closes, so it cannot outlive its parent, even one that was killed. The working
+folder holds its state.
 """
 
 import asyncio
@@ -16,7 +16,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from tdg_flows.server.api import Api
 from tdg_flows.server.guard import guarded
 
 _STOP_SECONDS = 10
@@ -55,13 +54,10 @@ class _Server:
         await serving
 
     def follow_parent(self) -> None:
-        flow_runs = sys.stdin.read().split()
+        sys.stdin.read()
         if self.ready is None:
             os._exit(0)
         threading.Timer(_STOP_SECONDS, os._exit, [0]).start()
-        api = Api(api_url(*self.listener.getsockname()[:2]), self.password)
-        for flow_run in flow_runs:
-            api.abandon(flow_run, "CRASHED", "The tdg process was killed.")
         self.ready.should_exit = True
 
 
@@ -76,12 +72,6 @@ async def _create_database() -> None:
             part.unlink()
     await provide_database_interface().create_db()
     unfinished.unlink(missing_ok=True)
-
-
-def api_url(host: str, port: int) -> str:
-    """Where this machine reaches a server that listens on `host`."""
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    return f"http://[{host}]:{port}/api" if ":" in host else f"http://{host}:{port}/api"
 
 
 def main(host: str, port: str, kind: str) -> None:

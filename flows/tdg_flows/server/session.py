@@ -4,10 +4,11 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 
 from tdg_flows import stopping
+from tdg_flows.server import claims
 from tdg_flows.server.api import Api
 from tdg_flows.server.local import LocalServer, advertised_server, private_settings
 from tdg_tasks.failures import OperationError
@@ -23,21 +24,11 @@ _SILENT_SECONDS = 60  # and how long one that accepts them may fail to answer
 
 @dataclass
 class Session:
-    """The API in use, the `local` server if this process started it, and its own flow runs."""
+    """The API in use, the `local` server if this process started it, and its `names` in claims."""
 
     api: Api
     local: LocalServer | None
-    flow_runs: list[str] = field(default_factory=list)
-
-    def wait_until_ready(self) -> None:
-        if self.local:
-            self.local.wait_until_ready()
-
-    def adopt(self, flow_run: str) -> None:
-        """Answer for a flow run: it is not left Running if this process is stopped."""
-        self.flow_runs.append(flow_run)
-        if self.local:
-            self.local.answer_for(flow_run)
+    names: tuple[str, str]
 
     def lost(self) -> OperationError:
         return OperationError(
@@ -45,29 +36,24 @@ class Session:
             "run the same command again, with the server back or with --direct."
         )
 
-    def is_alive(self) -> bool:
-        return self._problem() is None
-
     def watch(self, done: threading.Event) -> None:
         """End the process if the server dies; Prefect would retry for minutes and lose records."""
         answered = time.monotonic()
         while not done.wait(1):
-            if (problem := self._problem()) is None:
+            if (problem := self.problem_now()) is None:
+                claims.settle_dead(self.api, self.names)
                 answered = time.monotonic()
             refused = isinstance(getattr(problem, "reason", None), ConnectionRefusedError)
             patience = _REFUSED_SECONDS if refused else _SILENT_SECONDS
             if time.monotonic() - answered > patience and not done.is_set():
                 stopping.stop_now(str(self.lost()), 1)
 
-    def _problem(self) -> OSError | None:
+    def problem_now(self) -> OSError | None:
         try:
             self.api.call("/health")
         except OSError as error:
             return None if _is_for_prefect(error) else error
         return None
-
-
-current: Session | None = None
 
 
 def configured_server() -> Api | None:
@@ -84,46 +70,37 @@ def connected(serve_on: tuple[str, int] | None = None) -> Iterator[Session]:
 
     Enter this before importing Prefect. With `serve_on`, the new server is a full one.
     """
-    global current
     os.environ.pop("PREFECT_PROFILE", None)
     os.environ.update(_QUIET | dict(os.environ) | private_settings())
-    api = configured_server() or (None if serve_on else advertised_server())
-    local = None
-    if api is None:
-        local = LocalServer(*serve_on, full=True) if serve_on else LocalServer()
-        api = local.api
-    else:
-        _check(api)
-    os.environ["PREFECT_API_URL"] = api.url
-    if api.password:
-        os.environ["PREFECT_API_AUTH_STRING"] = api.password
-    session = current = Session(api, local)
-
-    def cancel() -> None:
-        for flow_run in session.flow_runs:
-            session.api.abandon(flow_run, "CANCELLED", "Stopped from the terminal.")
-        if local:
-            local.stop()
-
-    try:
-        with stopping.on_stop(cancel):
-            yield session
-    finally:
-        current = None
-        if local:
-            local.stop()
+    configured = configured_server()
+    api, local = configured or (None if serve_on else advertised_server()), None
+    with ExitStack() as stack:
+        if api is None:
+            local = LocalServer(*serve_on, full=True) if serve_on else LocalServer()
+            api = local.api
+            stack.callback(local.stop)
+            stack.enter_context(stopping.on_stop(local.stop))
+        else:
+            _check(api)
+        names = (api.url if configured else claims.LOCAL, api.url)
+        os.environ.update({"PREFECT_API_URL": api.url, claims.SERVER: names[0]})
+        if api.password:
+            os.environ["PREFECT_API_AUTH_STRING"] = api.password
+        with stopping.on_stop(lambda: claims.cancel_own(api, names)):
+            yield Session(api, local, names)
 
 
 @contextmanager
 def watched(session: Session) -> Iterator[None]:
     """Wait for the server, then turn its death into one plain message."""
-    session.wait_until_ready()
+    if session.local:
+        session.local.wait_until_ready()
     done = threading.Event()
     threading.Thread(target=session.watch, args=[done], daemon=True).start()
     try:
         yield
     except Exception:
-        if not session.is_alive():
+        if session.problem_now():
             raise session.lost() from None
         raise
     finally:
