@@ -108,5 +108,6 @@ def warn(notes: Iterable[Note]) -> None:
 
 def with_input_tags(tags: Any) -> Any:
     accepts = tags.input_tags
-    accepts.allow_nan = accepts.sparse = accepts.string = tags.target_tags.required = True
+    accepts.allow_nan = accepts.sparse = accepts.string = accepts.categorical = True
+    tags.target_tags.required = True
     return tags

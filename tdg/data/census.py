@@ -31,6 +31,7 @@ from tdg.data.source import Piece, Source
 from tdg.errors import InputError, Note, count, listing
 from tdg.settings import Columns
 
+_CODE = r"^0\d+$|^\d{17,}$"  # digits that a number would not keep
 _FEW = 20  # numbers written as text with no more distinct values than this are categories
 
 
@@ -167,7 +168,7 @@ def _tally_feature(tally: _Tally, name: str, column: Any, keep: Array, where: Wh
         text, numeric, stray = number_texts(column)
         tally.texts[name, "number"] += int(numeric.sum())
         tally.texts[name, "word"] += int(stray.sum())
-        tally.texts[name, "padded"] += pc.sum(pc.match_substring_regex(text, r"^0\d+$")).as_py()
+        tally.texts[name, "code"] += pc.sum(pc.match_substring_regex(text, _CODE)).as_py()
         if stray.any():
             row = int(stray.argmax())
             tally.first.setdefault(f"word:{name}", (text[row].as_py(), where(row)))
@@ -227,7 +228,7 @@ def _feature_kind(name: str, tally: _Tally, columns: Columns, notes: list[Note])
             )
         return "category"
     numeric, words = tally.texts[name, "number"], tally.texts[name, "word"]
-    if numeric >= 4 * words and numeric and not tally.texts[name, "padded"]:
+    if numeric >= 4 * words and numeric and not tally.texts[name, "code"]:
         if words:
             raise stray_word(name, *tally.first[f"word:{name}"])
         if labels > _FEW:

@@ -242,7 +242,7 @@ def _pooled_gram(
         for position, shard in enumerate(map(opened, shards), start=1):
             for cell, rows in shard.blocks():
                 if part[cell] == number:
-                    block = shard.features(rows, fill) - centres[cell, :-1]
+                    block = np.asarray(shard.features(rows, fill) - centres[cell, :-1])
                     waiting.append(block * np.sqrt(shard.w[rows, None]))
             # A p × p update is worth its memory traffic only for many rows at once.
             if waiting and (position == len(shards) or sum(map(len, waiting)) >= 2_000):

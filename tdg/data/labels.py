@@ -6,6 +6,7 @@ Every label has one canonical text, so 2020, 2020.0 and "2020" are one level and
 import datetime as dt
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -43,7 +44,8 @@ def label_text(value: Any) -> str | None:
         if math.isnan(value):
             return None
         return str(int(value)) if math.isfinite(value) and value == int(value) else str(value)
-    text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    text = unicodedata.normalize("NFC", text.strip())
     if short := _WHOLE.fullmatch(text) or _MIDNIGHT.fullmatch(text):
         return short[1]
     return text or None

@@ -1,5 +1,6 @@
 """From the column names that people type to the ones in their data."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
@@ -9,7 +10,7 @@ from tdg.settings import Columns
 
 
 def _plain(name: str) -> str:
-    return name.strip().casefold()
+    return unicodedata.normalize("NFC", name).strip().casefold()
 
 
 class Header:

@@ -107,10 +107,11 @@ def fit_pooled(
     fits = []
     for k, train in enumerate(trains):
         whole_fit, *rest = [fit for fit, (j, *_) in zip(solved, problems, strict=True) if j == k]
+        whole_fit.coef[~scaling.usable] = 0.0
         left = means[train, -1] - means[train, :-1] @ whole_fit.coef
         dense = rest[0] if rest and rest[0].evidence > _EVIDENCE else None
         if dense:
-            dense.coef[supports[k]] = 0.0
+            dense.coef[supports[k]] = dense.coef[~scaling.usable] = 0.0
         fits.append(Pooled(whole_fit, effects[k].fit(left), dense))
     return fits
 

@@ -1,28 +1,31 @@
-"""Maximising the Tucker likelihood: where to start, which ranks, and how sure the result is."""
+"""Maximising the Tucker likelihood: where to start, and which ranks."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from tdg.arrays import Array
+from tdg.methods.tucker_error import left_out_error
 from tdg.methods.tucker_likelihood import Likelihood, State, parameters
-from tdg.tensor import Tucker, multiply, row_kronecker, unfold
+from tdg.tensor import Tucker, multiply, unfold
 
 _MOST_CORE = 400  # entries, in the search; fixed ranks may ask for more
 _MOST_LOADINGS = 3_000
 _MOST_MOVES = 15
 _TRIAL_SWEEPS = 3
+_RIVAL = 3.0  # times the least error in left-out cells, up to which a fit joins the average
 
 
 def fit_refined(
     likelihood: Likelihood, spectral: State, own: Array, ranks: Sequence[int] | None, polish: bool
-) -> State:
-    """Start at the `spectral` estimate, or at the additive fit with its `own` cell effects where
-    that is better, and change the ranks one move at a time while the score falls."""
+) -> tuple[list[State], Array]:
+    """The fits to average, the weightiest first, and their weights.
+
+    Start at the `spectral` estimate, or at the additive fit with its `own` cell effects where
+    that is better, and change the ranks one move at a time while the score falls.
+    """
     first = feasible(ranks or spectral.tucker.ranks, likelihood.sizes)
     while not ranks and not _affordable(first, likelihood) and max(first) > 1:
         first = feasible([r - (r == max(first)) for r in first], likelihood.sizes)
@@ -45,7 +48,8 @@ def fit_refined(
             break
         state = best
         tried.add(best.tucker.ranks)
-    return _polished(likelihood, state) if polish else state
+    states, shares = _with_lower_ranks(likelihood, state) if not ranks else ([state], np.ones(1))
+    return [_polished(likelihood, state) if polish else state for state in states], shares
 
 
 def feasible(ranks: Sequence[int], sizes: Sequence[int]) -> tuple[int, ...]:
@@ -79,8 +83,12 @@ def _filled(likelihood: Likelihood, state: State, ranks: tuple[int, ...]) -> Arr
     """The fit in all M cells; to make room for higher `ranks`, with what it leaves unexplained."""
     filled = likelihood.fitted(state)
     if any(new > old for new, old in zip(ranks, state.tucker.ranks, strict=True)):
-        typical = np.median(likelihood.values[likelihood.values > 0])
-        filled[: likelihood.observed] += likelihood.own(state, max(state.misfit, 1 / typical))
+        least = 1 / np.median(likelihood.reach)
+        slopes, at_mean = (
+            max(state.misfit[1], least) / likelihood.scale[-1] ** 2,
+            max(state.misfit[0], least),
+        )
+        filled[: likelihood.observed] += likelihood.own(state, slopes, at_mean)
     return filled
 
 
@@ -113,6 +121,26 @@ def _settled(likelihood: Likelihood, state: State) -> State:
     return state
 
 
+def _with_lower_ranks(likelihood: Likelihood, state: State) -> tuple[list[State], Array]:
+    """Add the fits of lower group ranks that predict left-out cells about as well.
+
+    Where no low rank is exactly right, the score rewards ranks that fit the observed cells and
+    hardly determine the others. An average over ranks is much steadier there.
+    """
+    states, errors = [state], [left_out_error(likelihood, state)]
+    while (cap := max(state.tucker.ranks[1:]) - 1) and errors[-1] < _RIVAL * min(errors):
+        first, *others = state.tucker.ranks
+        lower = feasible([first, *(min(rank, cap) for rank in others)], likelihood.sizes)
+        state = _settled(
+            likelihood, _truncated(likelihood, likelihood.fitted(state), state.origin, lower)
+        )
+        states.append(state)
+        errors.append(left_out_error(likelihood, state))
+    order = [i for i in np.argsort(errors, kind="stable") if errors[i] < _RIVAL * min(errors)]
+    shares = min(errors) / np.array(errors)[order]
+    return [states[i] for i in order], shares / shares.sum()
+
+
 def _polished(likelihood: Likelihood, state: State) -> State:
     """Sweep until the coefficients move by a negligible share of the noise."""
     before = likelihood.fitted(state)
@@ -123,51 +151,3 @@ def _polished(likelihood: Likelihood, state: State) -> State:
             break
         before = after
     return replace(likelihood.tuned(state), misfit=state.misfit)
-
-
-def tucker_variance(likelihood: Likelihood, state: State, cells: Array) -> Array:
-    """The Laplace variance of the Tucker part, for the first coordinate and summed over the rest.
-
-    Within the basis it comes from the joint information of the core and the factors; across the
-    basis, from the leverage of the cell's scores. The result (cells × 2) is in whitened units.
-    """
-    tucker, seen = state.tucker, likelihood.observed
-    grams, _ = likelihood.reduced(state, tucker.basis)
-    jacobian, rank = _jacobian(tucker, likelihood.cells), tucker.ranks[0]
-    blocks = sparse.bsr_array((grams, np.arange(len(grams)), np.arange(len(grams) + 1)))
-    information = (jacobian.T @ (blocks @ jacobian)).toarray()
-    scale = np.sqrt(np.maximum(np.diagonal(information), 1e-300))
-    information = information / np.outer(scale, scale) + 1e-8 * np.eye(len(scale))
-    root = np.linalg.inv(np.linalg.cholesky(information)).T / scale[:, None]
-
-    scores = tucker.scores(likelihood.cells)
-    weights = state.pull * likelihood.share
-    weights[:seen] += likelihood.precision(state.misfit).sum(axis=1) / likelihood.sizes[0]
-    across = np.linalg.pinv(scores.T @ (weights[:, None] * scores), 1e-13)
-    basis = tucker.basis * likelihood.scale[:, None]
-    outside = likelihood.scale**2 * (1 - np.square(tucker.basis).sum(axis=1))
-    rest = np.linalg.qr(basis[1:], "r")
-    parts = []
-    for chunk in np.array_split(cells, 1 + len(cells) * rank * len(root) // 4_000_000):
-        spread = (_jacobian(tucker, chunk) @ root).reshape(len(chunk), rank, len(root))
-        within = [np.square(rows @ spread).sum(axis=(1, 2)) for rows in (basis[:1], rest)]
-        leverage = ((own := tucker.scores(chunk)) @ across * own).sum(axis=1)
-        parts.append(np.column_stack(within) + np.outer(leverage, [outside[0], outside[1:].sum()]))
-    variance: Array = state.noise * np.maximum(np.vstack(parts), 0)
-    return variance
-
-
-def _jacobian(tucker: Tucker, cells: Array) -> Any:
-    """∂ scores / ∂ (core, factors), sparse: (cells · r_0) × parameters."""
-    rank, mix = tucker.ranks[0], row_kronecker(tucker.rows(cells), len(cells))
-    values = [np.broadcast_to(mix[:, None, :], (len(cells), rank, mix.shape[1]))]
-    columns = [np.broadcast_to(np.arange(tucker.core.size).reshape(rank, -1), values[0].shape)]
-    start = tucker.core.size
-    for mode, factor in enumerate(tucker.factors):
-        values.append(tucker.sensitivity(cells, mode))
-        own = start + cells[:, mode, None, None] * factor.shape[1] + np.arange(factor.shape[1])
-        columns.append(np.broadcast_to(own, values[-1].shape))
-        start += factor.size
-    data, indices = np.concatenate(values, axis=2), np.concatenate(columns, axis=2)
-    starts = np.arange(0, data.size + 1, data.shape[2])
-    return sparse.csr_array((data.ravel(), indices.ravel(), starts), (len(cells) * rank, start))

@@ -1,10 +1,12 @@
 """The penalised Tucker likelihood, and one sweep of alternating least squares on it.
 
-    θ_g = Tucker_g + origin · 1_intercept + e_g,     e_g ~ N(0, misfit · I)
+    θ_g = Tucker_g + origin · 1_intercept + e_g
 
-in coordinates scaled by the additive model's variances. Every cell, seen or not, is pulled to the
-additive fit with precision `pull`. A cell enters through the eigenvalues and eigenvectors of its
-Gram matrix, so one with fewer rows than features gives what it knows and no more.
+in coordinates scaled by the additive model's variances. The misfit e_g has one variance at the
+cell's mean and another along each direction of its rows. It caps the weight of a large cell but
+keeps the cell's own geometry, so that even a wrong model is fitted for prediction. Every cell, seen
+or not, is pulled to the additive fit with precision `pull`. A cell enters through the eigenvectors
+of its Gram matrix, so one with fewer rows than features gives what it knows and no more.
 """
 
 import math
@@ -19,7 +21,7 @@ from tdg.methods.additive import Additive
 from tdg.methods.whitening import INTERCEPT, Whitened
 from tdg.tensor import Tucker, every_cell, mode_dot, row_kronecker, unfold
 
-_MISFITS = np.append(0.0, 2.0 ** np.arange(-14, 8, 0.5))
+_MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
 _COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
 _MOST_PULLED = 2_000  # unseen cells; a regular sample stands for more
 
@@ -30,7 +32,7 @@ class State:
 
     tucker: Tucker
     origin: float = 0.0
-    misfit: float = 0.0
+    misfit: tuple[float, float] = (0.0, 0.0)
     pull: float = 0.0
     noise: float = 1.0
     score: float = np.inf
@@ -53,20 +55,24 @@ class Likelihood:
         self.observed, self.rows = len(data.size), data.size.sum()
 
         gram = data.gram * (np.outer(self.scale, self.scale) / additive.noise[:, None, None])
-        values, vectors = np.linalg.eigh(gram)
-        known = values > 1e-3 * NULL * values[:, -1:]
-        last = slice(-max(int(known.sum(axis=1).max()), 1), None)
-        self.values = (values * known)[:, last]
-        self.axes = np.ascontiguousarray(vectors[:, :, last].mT)
-        along = matvec(self.axes, data.with_y * self.scale / additive.noise[:, None])
+        with_y = data.with_y * self.scale / additive.noise[:, None]
+        at_mean, with_mean = gram @ self.unit @ self.unit, with_y @ self.unit
+        mean = gram @ self.unit / np.where(at_mean > 0, at_mean, 1.0)[:, None]
+        least = 1e-3 * NULL * np.trace(gram, axis1=1, axis2=2)[:, None]
+        values, vectors = np.linalg.eigh(gram - at_mean[:, None, None] * outer(mean, mean))
+        last = slice(-max(int((values > least).sum(axis=1).max()), 1), None)
+        axes = vectors[:, :, last].mT
+        along = np.column_stack([with_mean, matvec(axes, with_y - mean * with_mean[:, None])])
+        # A cell's first axis gives the prediction at its mean; the others are centred there.
+        self.axes = np.concatenate([mean[:, None, :], axes], axis=1)
+        self.values = np.column_stack([at_mean, (values * (values > least))[:, last]])
         self.estimates = along / np.where(self.values > 0, self.values, np.inf)
         energy = (data.energy / additive.noise).sum()
         self.floor = max(energy - np.vdot(along, self.estimates), 1e-13 * energy, 1e-100)
-        self.directions = int(known.sum())
-
-        flat = self.values.ravel()
-        self._precisions = flat / (1 + _MISFITS[:, None] * flat)
-        self._log_determinants = np.log1p(_MISFITS[:, None] * flat).sum(axis=1)
+        self.directions = int((self.values > 0).sum())
+        self.size, self.reach = data.size, data.size / additive.noise
+        self._discounts = 1 / (1 + _MISFITS[:, None] * self.reach)
+        self._log_determinants = -np.log(self._discounts) @ by_part(self.values > 0)
 
         is_unseen = np.ones(data.shape, bool)
         is_unseen[tuple(data.cells.T)] = False
@@ -80,9 +86,10 @@ class Likelihood:
             _sum_by(index, size) for index, size in zip(self.cells.T, data.shape, strict=True)
         ]
 
-    def precision(self, misfit: float) -> Array:
+    def precision(self, misfit: tuple[float, float]) -> Array:
         """What each cell tells about the Tucker part along each of its axes."""
-        precision: Array = self.values / (1 + misfit * self.values)
+        by_axis = np.repeat(misfit, [1, self.values.shape[1] - 1])
+        precision: Array = self.values / (1 + np.outer(self.reach, by_axis))
         return precision
 
     def fitted(self, state: State) -> Array:
@@ -93,22 +100,47 @@ class Likelihood:
         residuals: Array = self.estimates - matvec(self.axes, fitted[: self.observed])
         return residuals
 
-    def own(self, state: State, misfit: float) -> Array:
-        """The posterior mean of e_g in the observed cells."""
+    def own_variance(self, state: State) -> float:
+        """The likeliest variance of a cell's own slopes, if it is the same in every direction."""
+        values = self.values[:, 1:].ravel()
+        squares = (
+            values * np.square(self.residuals(self.fitted(state))[:, 1:].ravel()) / state.noise
+        )
+        spare = self._spare(state)
+        deviances = [
+            squares @ (1 / (1 + m * values)) + spare * np.log1p(m * values).sum() for m in _MISFITS
+        ]
+        return float(_MISFITS[np.argmin(deviances)])
+
+    def own(self, state: State, variance: float, at_mean: float) -> Array:
+        """The observed cells' own effects, for these variances of a slope and at the mean."""
         residuals = self.residuals(self.fitted(state))
-        return matvec(self.axes.mT, misfit * self.precision(misfit) * residuals)
+        share = 1 - 1 / (1 + variance * self.values[:, 1:])
+        slopes = matvec(self.axes[:, 1:].mT, share * residuals[:, 1:])
+        # What the slopes move at a cell's mean is uncertain too.
+        means = self.axes[:, 0] * (1 - self.unit)
+        prior = at_mean * self.reach + variance * np.square(means).sum(axis=1) * self.values[:, 0]
+        shift = residuals[:, 0] * prior / (1 + prior) - (means * slopes).sum(axis=1)
+        own: Array = slopes + np.outer(shift, self.unit)
+        return own
+
+    def _spare(self, state: State) -> float:
+        """The share of the cells' directions that the Tucker part leaves free, as REML counts."""
+        return max(1 - parameters(state.tucker.ranks, self.sizes) / max(self.directions, 1), 0.05)
 
     def tuned(self, state: State) -> State:
         """Estimate the misfit and the noise (REML) and the pull (empirical Bayes), and score."""
         fitted, df = self.fitted(state), parameters(state.tucker.ranks, self.sizes)
-        squares = self.floor + self._precisions @ np.square(self.residuals(fitted)).ravel()
-        rows, spare = max(self.rows - df, 1.0), max(1 - df / max(self.directions, 1), 0.05)
-        best = int(np.argmin(rows * np.log(squares) + spare * self._log_determinants))
-        noise = squares[best] / rows
-        score = self.rows * np.log(squares[best]) + self._log_determinants[best] + _COST * df
+        parts = self._discounts @ by_part(self.values * np.square(self.residuals(fitted)))
+        squares = self.floor + np.add.outer(*parts.T)
+        determinants, rows = np.add.outer(*self._log_determinants.T), max(self.rows - df, 1.0)
+        deviances = rows * np.log(squares) + self._spare(state) * determinants
+        best = np.unravel_index(np.argmin(deviances), deviances.shape)
+        noise, misfit = squares[best] / rows, (_MISFITS[best[0]], _MISFITS[best[1]])
+        score = self.rows * np.log(squares[best]) + determinants[best] + _COST * df
         distance = np.square(fitted - self.anchor)[: self.observed].sum(axis=1).mean()
         pull = noise * df / max(distance * self.share.sum(), 1e-6 * df)
-        return State(state.tucker, state.origin, _MISFITS[best], pull, noise, float(score))
+        return State(state.tucker, state.origin, misfit, pull, noise, float(score))
 
     def reduced(self, state: State, basis: Array) -> tuple[Array, Array]:
         """Each of the M cells' normal equations for its coordinates in `basis` (k × r)."""
@@ -193,6 +225,11 @@ class Likelihood:
         )
         factors = (*tucker.factors[:mode], factor, *tucker.factors[mode + 1 :])
         return Tucker(tucker.basis, mode_dot(tucker.core, triangle.T, mode + 1), factors)
+
+
+def by_part(values: Array) -> Array:
+    """Each cell's first value, and the sum of its others: cells × 2."""
+    return np.column_stack([values[:, 0], values[:, 1:].sum(axis=1)])
 
 
 def _sum_by(index: Array, size: int) -> Any:

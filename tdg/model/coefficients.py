@@ -17,29 +17,16 @@ class Coefficients:
 
     They are its intercept, its slopes on the s features `columns`, and its multiples of the two
     `shared` slope vectors (2 × p). It is the sum of its levels' rows of `effects` (L × d), its
-    Tucker fibre and, if it is one of `cells` (G × q), its row of `own` (G × d).
+    fibre of each of the `tuckers` and, if it is one of `cells` (G × q), its row of `own` (G × d).
     """
 
+    shape: tuple[int, ...]
     columns: Array
     shared: Array
     effects: Array
-    tucker: Tucker
+    tuckers: tuple[Tucker, ...]
     cells: Array
     own: Array
-
-    @classmethod
-    def zeros(
-        cls, columns: Array, shared: Array, cells: Array, shape: Sequence[int]
-    ) -> "Coefficients":
-        width = len(columns) + 3
-        factors = tuple(np.zeros((size, 1)) for size in shape)
-        tucker = Tucker(np.zeros((width, 1)), np.zeros((1,) * (len(shape) + 1)), factors)
-        effects, own = np.zeros((sum(shape), width)), np.zeros((len(cells), width))
-        return cls(columns, shared, effects, tucker, cells, own)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(factor) for factor in self.tucker.factors)
 
     @cached_property
     def _own_rows(self) -> Array:
@@ -55,7 +42,8 @@ class Coefficients:
     def completed(self, cells: Array) -> Array:
         """The cells' vectors as their levels imply them: cells × d."""
         values: Array = self.effects[level_columns(cells, self.shape)].sum(axis=1)
-        values += self.tucker.at(cells)
+        for tucker in self.tuckers:
+            values += tucker.at(cells)
         return values
 
     def at(self, cells: Array) -> Array:
@@ -68,7 +56,6 @@ class Coefficients:
     def support(self) -> Array:
         """The mask of the features whose slope can differ from zero."""
         used = (self.effects != 0).any(axis=0) | (self.own != 0).any(axis=0)
-        used |= (self.tucker.basis != 0).any(axis=1) & self.tucker.core.any()
         mask: Array = (self.shared[used[-2:]] != 0).any(axis=0)
         mask[self.columns] = True
         return mask
@@ -87,26 +74,32 @@ class Coefficients:
             self,
             columns=np.append(self.columns, added).astype(int),
             effects=np.insert(self.effects, at, 0.0, axis=1),
-            tucker=replace(self.tucker, basis=np.insert(self.tucker.basis, at, 0.0, axis=0)),
+            tuckers=tuple(
+                replace(t, basis=np.insert(t.basis, at, 0.0, axis=0)) for t in self.tuckers
+            ),
             own=np.insert(self.own, at, 0.0, axis=1),
         )
 
     def remixed(self, mode: int, mixing: Array) -> "Coefficients":
         """With each level of one group column a mixture of the present ones (new × present)."""
         effects = np.split(self.effects, np.cumsum(self.shape[:-1]))
-        factors = list(self.tucker.factors)
-        effects[mode], factors[mode] = mixing @ effects[mode], mixing @ factors[mode]
-        tucker = replace(self.tucker, factors=tuple(factors))
-        return replace(self, effects=np.vstack(effects), tucker=tucker)
+        effects[mode] = mixing @ effects[mode]
+        tuckers = tuple(
+            replace(
+                t, factors=(*t.factors[:mode], mixing @ t.factors[mode], *t.factors[mode + 1 :])
+            )
+            for t in self.tuckers
+        )
+        shape = tuple(map(len, effects))
+        return replace(self, shape=shape, effects=np.vstack(effects), tuckers=tuckers)
 
 
 def blend(parts: Sequence[Coefficients], unseen: Array, observed: Array) -> Coefficients:
-    """A weighted sum, with other weights in the observed cells. Only the last has a Tucker part."""
-    last = parts[-1]
-    effects = np.tensordot(unseen, [part.effects for part in parts], 1)
-    tucker = replace(last.tucker, core=unseen[-1] * last.tucker.core)
-    mixed = replace(last, effects=effects, tucker=tucker)
-    wanted = np.tensordot(observed, [part.at(last.cells) for part in parts], 1)
-    own = wanted - mixed.completed(last.cells)
+    """A weighted sum, with other weights in the observed cells."""
+    effects, cells = np.tensordot(unseen, [part.effects for part in parts], 1), parts[0].cells
+    weighted = [(w, t) for w, part in zip(unseen, parts, strict=True) if w for t in part.tuckers]
+    tuckers = tuple(replace(tucker, core=w * tucker.core) for w, tucker in weighted)
+    mixed = replace(parts[0], effects=effects, tuckers=tuckers)
+    own = np.tensordot(observed, [part.at(cells) for part in parts], 1) - mixed.completed(cells)
     own[np.abs(own) < 1e-14] = 0.0
     return replace(mixed, own=own)

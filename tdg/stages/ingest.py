@@ -63,7 +63,10 @@ def ingest(
     census = take_census(source, columns, fit_intercept=fit_intercept)
     p, cells = len(census.encoder.origins), len(census.cells)
     if p == 0:
-        raise InputError("No feature is left to fit. Check 'features' and 'exclude'.")
+        raise InputError(
+            "No feature is left to fit: 1 feature(s) or more are needed beside the group columns. "
+            "Check 'features' and 'exclude'."
+        )
     is_sparse = any(sparse.issparse(getattr(piece, "matrix", None)) for piece in source.pieces)
     condense = (
         not (needs_rows or is_sparse)

@@ -7,10 +7,11 @@ import numpy as np
 from tdg.arrays import Array, matvec
 from tdg.methods import completion
 from tdg.methods.additive import Additive, fit_additive
-from tdg.methods.refined import fit_refined, tucker_variance
+from tdg.methods.refined import fit_refined
+from tdg.methods.tucker_error import disagreement, tucker_variance
 from tdg.methods.tucker_likelihood import Likelihood, State
 from tdg.methods.whitening import Whitened, whiten
-from tdg.model.coefficients import Coefficients
+from tdg.model.coefficients import Coefficients, blend
 from tdg.settings import Method
 from tdg.stages.ols import Statistics, evidence_for
 from tdg.stages.spectral import Spectral, evidence_of
@@ -21,11 +22,13 @@ from tdg.tensor import Tucker, every_cell
 class Candidate:
     """One method's fit, and its variance in one whitened coordinate of each of the three kinds.
 
-    `variance` (cells × 3) is that of completion, and `own` (3) that of a cell about its completion.
+    `variance` (cells × 3) is that of completion. `misfit` (3) is that of a cell about its
+    completion, as its rows would show it, and `own` (3) the prior one of its own effect.
     """
 
     coefficients: Coefficients
     variance: Array
+    misfit: Array
     own: Array
 
 
@@ -68,8 +71,11 @@ def refine(
     cells = statistics.cells[held] if fold else every_cell(statistics.encoder.shape)
     data = whiten(statistics.cell_data(fold, less_rest=True))
     additive = fit_additive(data)
-    shared = statistics.pooled[fold].directions
-    blank = Coefficients.zeros(statistics.support(fold), shared, data.cells, data.shape)
+    support, shared = statistics.support(fold), statistics.pooled[fold].directions
+    effects, own = (
+        np.zeros((rows, len(support) + 3)) for rows in (sum(data.shape), len(data.cells))
+    )
+    blank = Coefficients(data.shape, support, shared, effects, (), data.cells, own)
     fit = _Fit(statistics, fold, blank, data, additive, cells)
     candidates = {"pooled": fit.pooled(), "additive": fit.crossed()}
     if method in ("auto", "refined", "spectral"):
@@ -116,44 +122,53 @@ class _Fit:
         variance = self._sampling_variance(self.data.size.sum())
         if self.statistics.intercept:
             variance[:, 0] = self.additive.variance(self.cells)[:, 0]
-        return Candidate(replace(self.blank, effects=effects), variance, np.zeros(3))
+        return Candidate(replace(self.blank, effects=effects), variance, *np.zeros((2, 3)))
 
     def crossed(self) -> Candidate:
         effects = self._vectors(self.additive.effects)
         effects[: self.data.shape[0]] += effects[-1]
         effects, own = self._with_constant(effects[:-1], 0.0, 1.0), self._vectors(self.additive.own)
         coefficients = replace(self.blank, effects=effects, own=own)
-        return Candidate(
-            coefficients, self.additive.variance(self.cells), self.additive.variances[-1]
-        )
+        own = self.additive.variances[-1]
+        return Candidate(coefficients, self.additive.variance(self.cells), own, own)
 
     def spectral(self, tucker: Tucker, origin: float) -> Candidate:
         basis = np.pad(tucker.basis, ((int(not self.statistics.intercept), 2), (0, 0)))
         effects = self._with_constant(self.blank.effects, origin, 0.0)
-        coefficients = replace(self.blank, effects=effects, tucker=replace(tucker, basis=basis))
-        return Candidate(coefficients, self._sampling_variance(self.data.size.sum()), np.zeros(3))
+        coefficients = replace(self.blank, effects=effects, tuckers=(replace(tucker, basis=basis),))
+        return Candidate(
+            coefficients, self._sampling_variance(self.data.size.sum()), *np.zeros((2, 3))
+        )
 
     def refined(self, tucker: Tucker, origin: float, ranks: tuple[int, ...] | None) -> Candidate:
         likelihood = Likelihood(self.data, self.additive)
-        scale, transform = (
-            likelihood.scale,
-            self.data.transform[int(not self.statistics.intercept) :],
-        )
+        scale = likelihood.scale
+        transform = self.data.transform[int(not self.statistics.intercept) :]
         basis = np.linalg.lstsq(transform, tucker.basis)[0] / scale[:, None]
         start = State(replace(tucker, basis=basis), origin / scale[0])
-        state = fit_refined(likelihood, start, self.additive.own / scale, ranks, not self.fold)
-        coefficients = replace(
-            self.blank,
-            effects=self._with_constant(self.blank.effects, state.origin * scale[0], 1.0),
-            tucker=replace(state.tucker, basis=self._vectors(state.tucker.basis.T * scale).T),
-            own=self._vectors(likelihood.own(state, state.misfit) * scale),
+        states, shares = fit_refined(
+            likelihood, start, self.additive.own / scale, ranks, not self.fold
         )
-        first, others = tucker_variance(likelihood, state, self.cells).T
+        spreads = [likelihood.own_variance(state) for state in states]
+        parts = [
+            replace(
+                self.blank,
+                effects=self._with_constant(self.blank.effects, state.origin * scale[0], 1.0),
+                tuckers=(
+                    replace(state.tucker, basis=self._vectors(state.tucker.basis.T * scale).T),
+                ),
+                own=self._vectors(likelihood.own(state, spread, state.misfit[0]) * scale),
+            )
+            for state, spread in zip(states, spreads, strict=True)
+        ]
+        coefficients, state, slopes = blend(parts, shares, shares), states[0], spreads[0]
+        between = disagreement(likelihood, states, shares, self.cells)
+        first, others = (tucker_variance(likelihood, state, self.cells) + between).T
         variance = np.repeat(others[:, None] / max(len(scale) - 1, 1), 3, axis=1)
         variance[:, self.data.kinds[0]] = first
-        return Candidate(
-            coefficients, variance, state.misfit * state.noise * scale**2 @ self.data.mean_by_kind
-        )
+        misfit = state.noise * np.repeat(state.misfit, [1, 2])
+        own = np.append(misfit[0], (state.noise * slopes * scale**2 @ self.data.mean_by_kind)[1:])
+        return Candidate(coefficients, variance, misfit, own)
 
 
 def _scored(
@@ -164,5 +179,5 @@ def _scored(
     contrasts = np.concatenate([-vectors[:, :, 1:], np.ones_like(vectors[:, :, :1])], axis=2)
     bias = matvec(contrasts, sums.mean[np.ix_(held, at)]) - vectors[:, :, 0]
     within = contrasts @ sums.gram[np.ix_(held, at, at)] @ contrasts.mT
-    expected = np.stack([(c.variance + c.own) * data.exposure for c in candidates.values()], 1)
+    expected = np.stack([(c.variance + c.misfit) * data.exposure for c in candidates.values()], 1)
     return HeldOut(tuple(candidates), held, bias, within / sums.size[held, None, None], expected)

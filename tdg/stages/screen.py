@@ -113,9 +113,12 @@ def unconverged(solution: Solution) -> str:
 
 
 def _precedence(design: Design, scaling: Scaling) -> Array:
+    """By size, then by the features; the response only settles what those leave tied."""
     spread = design.squares / design.weight[:, None] / scaling.scale**2
-    level = np.abs(design.mean[:, -1] - scaling.centre[-1]) / scaling.scale[-1]
-    keys = np.round([level, spread[:, -1], design.size], 7)
+    level = np.abs(design.mean - scaling.centre) / scaling.scale
+    keys = np.round(
+        [level[:, -1], spread[:, -1], (spread + level)[:, :-1].mean(axis=1), design.size], 7
+    )
     return np.argsort(np.lexsort(keys))
 
 

@@ -30,10 +30,8 @@ def select(
     names, parts = list(whole.candidates), [c.coefficients for c in whole.candidates.values()]
     held = _joined([fold for fold in folds if fold])
     unseen = np.eye(len(names))[0 if method == "auto" else names.index(method)]
-    scores, residuals = (
-        [Score(n, float(w), None, None, None) for n, w in zip(names, unseen, strict=True)],
-        None,
-    )
+    scores = [Score(n, float(w), None, None, None) for n, w in zip(names, unseen, strict=True)]
+    residuals = None
     if held:
         unseen, scores, residuals = _validated(
             statistics, held, None if method == "auto" else unseen
@@ -44,11 +42,9 @@ def select(
     uncertainty = _uncertainty(statistics, whole, unseen, observed, residuals, method)
     rows = np.zeros(statistics.encoder.shape, int)
     rows[tuple(statistics.cells.T)] = statistics.rows
-    has_tucker = names[-1] != "additive"
-    status, doubts = judge(
-        statistics, spectral, uncertainty, method, bool(has_tucker and unseen[-1])
-    )
-    found = (parts[-1].tucker if has_tucker else spectral.tucker).ranks
+    coefficients = blend(parts, unseen, observed)
+    status, doubts = judge(statistics, spectral, uncertainty, method, bool(coefficients.tuckers))
+    found = (*parts[-1].tuckers, spectral.tucker)[0].ranks
     notes = [
         *statistics.said,
         *spectral.notes,
@@ -62,7 +58,7 @@ def select(
         rows=rows,
         method=method,
         ranks=found,
-        coefficients=blend(parts, unseen, observed),
+        coefficients=coefficients,
         uncertainty=uncertainty,
         status=status,
         diagnostics=_diagnostics(statistics, spectral, scores),
@@ -89,20 +85,12 @@ def _validated(
     if fixed is None:
         stacks = stacking.cross_fitted(products, weights, statistics.screened.fold[held.cells])
         losses["auto"] = np.einsum("gi,gij,gj->g", stacks, products, stacks)
-    unit, shares = (
-        statistics.screened.scaling.scale[-1] ** 2,
-        dict(zip(held.methods, stack.tolist(), strict=True)),
-    )
-    scores = [
-        Score(
-            name,
-            shares.get(name),
-            float(unit * np.average(np.maximum(loss, 0), weights=weights)),
-            stacking.standard_error(unit * loss, weights),
-            stacking.standard_error(unit * (loss - losses["pooled"]), weights),
-        )
-        for name, loss in losses.items()
-    ]
+    unit = float(statistics.screened.scaling.scale[-1] ** 2)
+    shares, scores = dict(zip(held.methods, stack.tolist(), strict=True)), []
+    for name, loss in losses.items():
+        mse = unit * float(np.average(np.maximum(loss, 0), weights=weights))
+        errors = [stacking.standard_error(v, weights) for v in (loss, loss - losses["pooled"])]
+        scores.append(Score(name, shares.get(name), mse, *(e and unit * e for e in errors)))
     expected = calibration.stacked(stack, held.expected.swapaxes(0, 1))
     variance = stacking.losses(held.within, stack)
     return stack, scores, Residuals(held.cells, weights, held.bias @ stack, variance, expected)
@@ -123,9 +111,10 @@ def _uncertainty(
     flattered = min(pooled.rest.df / data.size.sum(), 0.8) if pooled.rest else 0.0
     own_noise = whole.noise * (1 + flattered) / (1 - flattered)
     noise = calibration.every_noise(data, own_noise)
-    variance = calibration.stacked(
-        unseen, variances + owns.reshape(len(owns), *[1] * noise.ndim, 3)
+    foreseen = np.array([c.variance + c.misfit for c in whole.candidates.values()]).reshape(
+        variances.shape
     )
+    variance = calibration.stacked(unseen, foreseen)
     calibrated, extra = calibration.UNCALIBRATED, 0.0
     if residuals:
         excess, calibrated = calibration.calibrate(residuals, data, own_noise, noise)
@@ -134,7 +123,7 @@ def _uncertainty(
         variance += noise[..., None] * per_coordinate[[0, 1, 1]]
         extra = excess[exposure == 0].sum()
     elif method != "refined":  # unchecked: the additive model knows how much cells differ
-        variance = np.maximum(variance, variances[1] + owns[1])
+        variance = np.maximum(variance, foreseen[1])
     typical = np.median(variance.reshape(-1, 3), axis=0)
     own = calibration.stacked(observed, owns)
     noise *= 1 + extra

@@ -23,10 +23,10 @@ def judge(
 ) -> tuple[Status, list[Note]]:
     shape, layout = statistics.encoder.shape, evidence_of(statistics).layout
     status = Status.everywhere(shape, COMPLETED, "Its levels are well observed in other cells.")
-    if not statistics.screened.fold.any():
-        status = Status.everywhere(shape, WEAK, "No cell was held out, so completion is unchecked.")
     large = uncertainty.completion_error() > np.maximum(uncertainty.noise, _NOTICEABLE)
     status = status.where(large, WEAK, "The expected error of completion exceeds a row's noise.")
+    if not statistics.screened.fold.any():
+        status = Status.everywhere(shape, WEAK, "No cell was held out, so completion is unchecked.")
     for t, labels in enumerate(statistics.encoder.groups):
         mode = spectral.modes[t + 1]
         if is_low_rank and mode.check and mode.check.violated:
