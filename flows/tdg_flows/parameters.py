@@ -42,6 +42,7 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
         for attribute in ("__module__", "__name__", "__qualname__", "__doc__"):
             setattr(run, attribute, getattr(body, attribute))
         fields = [_parameter(name, field) for name, field in kind.model_fields.items()]
+        fields.sort(key=lambda field: field.name != "name")  # the form opens with the cohort's name
         run.__signature__ = inspect.Signature(fields)  # type: ignore[attr-defined]
         return flow(
             name=f"tdg-{body.__name__}",
@@ -68,12 +69,13 @@ def _given(parameters: dict[str, Any]) -> dict[str, Any]:
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     """Text and lists (`race,sex`) get a plain box in the form, which may be left empty."""
     annotation: Any = field.annotation
-    default = field.default
+    default, description = field.default, field.description
     if is_list(annotation):
         annotation, default = str | annotation, ""
+        description = f"{description} Separate with commas."
     elif annotation == str | None:
         annotation, default = str, ""
-    annotation = Annotated[annotation, Field(description=field.description)]
+    annotation = Annotated[annotation, Field(description=description)]
     default = inspect.Parameter.empty if field.is_required() else default
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation

@@ -1,5 +1,7 @@
 """The task runner of every flow: threads, or Dask when the job asks for it."""
 
+import signal
+import threading
 import time
 from contextlib import ExitStack, suppress
 from typing import Any, Self
@@ -9,13 +11,16 @@ import httpx
 from prefect import get_client
 from prefect.client.schemas.filters import TaskRunFilter, TaskRunFilterId
 from prefect.client.schemas.objects import TaskRunResult
+from prefect.exceptions import TerminationSignal
 from prefect.futures import PrefectFuture
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
+from tdg_flows import stopping
 from tdg_tasks import progress
 from tdg_tasks.job import side_by_side
 
 _RECORD_SECONDS = 20
+_STOP_SECONDS = 1
 _PAGE = 200  # the most task runs that the API returns at once
 
 
@@ -57,7 +62,13 @@ class JobRunner(TaskRunner[Any]):
         return self._stack.enter_context(dask_runner(dask))
 
     def __exit__(self, *exception: Any) -> None:
-        with self._stack:
+        with ExitStack() as ending:
+            if isinstance(exception[1], TerminationSignal):  # a running stage cannot be interrupted
+                how = ("Stopped a run. Its finished stages are cached.", 128 + signal.SIGTERM)
+                timer = threading.Timer(_STOP_SECONDS, stopping.stop_now, how)
+                timer.start()
+                ending.callback(timer.cancel)
+            ending.push(self._stack)
             if exception[0] is None:
                 for future in self._futures:
                     future.wait()

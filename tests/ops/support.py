@@ -2,12 +2,16 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
+import sys
 import time
 import uuid
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from importlib.util import find_spec
+from itertools import takewhile
 from pathlib import Path
 
 import psutil
@@ -27,6 +31,28 @@ def small_table(seed=0, **options):
     return simulate(levels=(4, 4), arms=3, body=3, seed=seed, **options).table()
 
 
+def wide_table(seed=0):
+    """More features than a cell has rows, so that screening runs and rows are kept as shards."""
+    return small_table(seed, features=60, sparsity=4)
+
+
+def pip(command, source, *options):
+    """Build or install tdg alone, without the network if the build back end is here."""
+    offline = ["--no-build-isolation", "--no-index"] if find_spec("hatchling") else []
+    line = [
+        sys.executable,
+        "-m",
+        "pip",
+        command,
+        "--quiet",
+        "--no-deps",
+        *offline,
+        *options,
+        source,
+    ]
+    subprocess.run(line, check=True)
+
+
 @dataclass
 class Shell:
     """A working folder with data.parquet and cohort.toml, and a TDG_HOME of its own."""
@@ -37,8 +63,8 @@ class Shell:
     mark: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __post_init__(self):
-        self.folder.mkdir(exist_ok=True)
-        pq.write_table(small_table(), self.folder / "data.parquet")
+        (self.folder / "gates").mkdir(parents=True)
+        self.write(small_table())
         (self.folder / "cohort.toml").write_text(COHORT)
 
     @property
@@ -49,11 +75,14 @@ class Shell:
     def env(self):
         kept = {k: v for k, v in os.environ.items() if not k.startswith(("PREFECT_", "AWS_"))}
         return kept | {
-            "PYTHONPATH": str(self.site),
+            "PYTHONPATH": os.pathsep.join([str(self.site), str(Path(__file__).parent / "gates")]),
+            "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
+            "TDG_TEST_GATES": str(self.folder / "gates"),
             "TDG_HOME": str(self.home),
             "TDG_TEST_MARK": self.mark,
             "PREFECT_HOME": str(self.folder / "users-prefect"),
             "DO_NOT_TRACK": "1",
+            "AWS_EC2_METADATA_DISABLED": "true",
             **self.extra,
         }
 
@@ -73,6 +102,28 @@ class Shell:
     def tdg(self, line, **options):
         return self.run("tdg", *line.split(), **options)
 
+    def fit(self, flags="", **options):
+        """The run folder of `tdg run cohort.toml`."""
+        out = self.tdg(f"run cohort.toml {flags}", **options).stdout
+        return self.folder / re.search(r"^Run +(.+)$", out, re.MULTILINE)[1]
+
+    def write(self, table, name="data.parquet"):
+        pq.write_table(table, self.folder / name)
+
+    @contextmanager
+    def gate(self, name):
+        """Hold the first process to reach `name` (see gates/). Gives a function that awaits it."""
+        gate = self.folder / "gates" / name
+        held = gate.with_suffix(".held")
+        gate.touch()
+        try:
+            yield lambda: psutil.Process(
+                int(eventually(lambda: held.exists() and held.read_text()))
+            )
+        finally:
+            gate.unlink(missing_ok=True)
+            held.unlink(missing_ok=True)
+
     def processes(self):
         """Every live process that this shell started, orphans included."""
         found = []
@@ -90,14 +141,14 @@ class Shell:
     @contextmanager
     def serving(self, *configs, **options):
         """`tdg serve` on a free port: its process and its API."""
-        port = free_port()
-        process = self.start("tdg", "serve", *configs, "--port", port, **options)
+        process = self.start("tdg", "serve", *configs, "--port", 0, **options)
         try:
-            assert any(line.startswith("Ready") for line in process.stdout), process.stderr.read()
-            yield process, Api(f"http://127.0.0.1:{port}/api")
+            said = "".join(takewhile(lambda line: not line.startswith("Ready"), process.stdout))
+            assert said, process.stderr.read()
+            yield process, Api(said.split()[1] + "/api")
         finally:
             process.terminate()
-            process.wait(60)
+            process.wait(120)
 
 
 def finish(process, status=0):
@@ -154,7 +205,7 @@ def of_run(api, kind, run):
     return api.call(f"/{kind}/filter", {"flow_runs": {"id": {"any_": [run["id"]]}}})
 
 
-def start_deployment(api, name, **parameters):
+def start_deployment(api, name, /, **parameters):
     deployment = api.call(f"/deployments/name/{name}")
     return api.call(f"/deployments/{deployment['id']}/create_flow_run", {"parameters": parameters})
 
