@@ -14,7 +14,7 @@ from tdg.read.options import ReadOptions
 from tdg.read.write import write_table
 from tdg.store import folders, runs
 from tdg.store.cache import Cache
-from tdg_tasks.reading import opened
+from tdg_tasks.reading import source_for
 
 
 class _Prediction(Request):
@@ -59,8 +59,7 @@ def predict(job: Prediction) -> Predicted:
     run = job.check()
     model = run.model()
     predictor = Predictor(model, job.interval, job.unseen_levels)
-    options, labels = job.part(ReadOptions), list(model.encoder.categories)
-    with opened(job.data, options, Cache.at(None), model.groups, labels) as source:
+    with source_for(run, model, job, Cache.at(None)) as source:
         schema, batches = predictor.table(source)
         write_table(job.out, schema, _with_progress(batches, source.rows))
     return Predicted(job.out, run.uri, source.rows, (*source.notes, *predictor.notes))

@@ -1,7 +1,7 @@
 """The step that reads a cohort's data, and never takes changing files for stable ones."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,12 +9,15 @@ from typing import Any
 from tdg import runtime
 from tdg.config import Config, simulation_options
 from tdg.data.source import Source, from_table
+from tdg.errors import InputError
+from tdg.model.fitted import Model
 from tdg.read.options import ReadOptions
 from tdg.read.table import input_files, open_table
 from tdg.settings import Columns, Settings
 from tdg.stages import ingest as stage
 from tdg.store import files, folders
 from tdg.store.cache import Cache
+from tdg.store.runs import Run
 from tdg_tasks.caching import cached
 from tdg_tasks.failures import InputChangedError
 from tdg_tasks.job import Job, Ref
@@ -71,12 +74,29 @@ def _stamp(uri: str) -> tuple[int, ...]:
 
 
 @contextmanager
-def opened(
-    uri: str, options: ReadOptions, cache: Cache, groups: Sequence[str], labels: Sequence[str] = ()
-) -> Iterator[Source]:
-    """The table at `uri`. What had to be converted to Parquet is removed afterwards."""
+def source_for(run: Run, model: Model, request: Any, cache: Cache) -> Iterator[Source]:
+    """New rows for a stored model. What had to be converted to Parquet is removed afterwards.
+
+    The run's spellings of a missing value always hold. Its other settings for reading describe
+    one file, so they are tried only if this one cannot be read without them.
+    """
+    given = request.part(ReadOptions).model_dump(exclude_defaults=True)
+    settings = run.manifest.get("settings", {})
+    stored = {k: v for k, v in settings.items() if k in ReadOptions.model_fields}
+    names = {"groups": model.groups, "labels": list(model.encoder.categories)}
+
+    def read(inherited: dict[str, Any]) -> Source:
+        return open_table(request.data, ReadOptions(**inherited | given), folder=folder, **names)
+
     with cache.scratch() as folder:
-        yield open_table(uri, options, groups=groups, labels=labels, folder=folder)
+        try:
+            source = read({"missing": stored.get("missing", ())})
+        except InputError as doubt:
+            try:
+                source = read(stored)
+            except InputError:
+                raise doubt from None
+        yield source
 
 
 @contextmanager
@@ -88,8 +108,9 @@ def cohort_source(config: Config, cache: Cache, *labels: str) -> Iterator[Source
         yield from_table(simulate(**simulation_options(config.simulate or {})).table())
         return
     labels = (*labels, *config.categorical, *config.recode)
-    with opened(config.data, config.part(ReadOptions), cache, config.groups, labels) as source:
-        yield source
+    with cache.scratch() as folder:
+        options = config.part(ReadOptions)
+        yield open_table(config.data, options, groups=config.groups, labels=labels, folder=folder)
 
 
 def cached_on_data(job: Job[Any], name: str, read: Callable[[], Any], depends_on: Any) -> Ref:

@@ -12,7 +12,7 @@ from tdg.store import runs
 from tdg.transfer.adapt import adapt
 from tdg_tasks.job import Job, Ref
 from tdg_tasks.publishing import Published, publish_model
-from tdg_tasks.reading import cached_on_data, opened
+from tdg_tasks.reading import cached_on_data, source_for
 
 
 class _Transfer(Request):
@@ -40,11 +40,9 @@ def transfer(job: Job[Transfer]) -> Ref:
     request, parent = job.config, runs.open_run(job.config.run)
 
     def compute() -> Model:
-        model, options = parent.model(), request.part(ReadOptions)
+        model = parent.model()
         encoder = model.encoder
-        with opened(
-            request.data, options, job.cache, model.groups, [*encoder.categories]
-        ) as source:
+        with source_for(parent, model, request, job.cache) as source:
             weight = request.weight or encoder.weight
             present = {name.strip().casefold() for name in source.schema.names}
             if weight and not request.weight and weight.strip().casefold() not in present:
@@ -54,7 +52,8 @@ def transfer(job: Job[Transfer]) -> Ref:
             return adapt(model, source, response, weight, request.random_state)
 
     settings = [request.response, request.weight, request.random_state]
-    return cached_on_data(job, "transfer", compute, [parent.manifest["files"], settings])
+    stored = [parent.manifest["files"], parent.manifest.get("settings")]
+    return cached_on_data(job, "transfer", compute, [stored, settings])
 
 
 def publish(job: Job[Transfer], model: Ref) -> Published:

@@ -5,6 +5,7 @@ import pty
 from contextlib import suppress
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
@@ -37,6 +38,28 @@ def test_simulate_inspect_run_and_predict(shell):
     assert out.select(given.column_names) == given
     y, lower, upper = (out[name].to_numpy() for name in ("y", "lower", "upper"))
     assert 0.9 < np.mean((lower < y) & (y < upper)) < 1
+
+
+def test_new_rows_are_read_as_the_runs_data_was(shell):
+    table = small_table()
+    name = next(name for name in table.column_names if name not in ("y", "g1", "g2"))
+
+    def write(file, value, header):
+        column = pa.array([value, *table[name].to_pylist()[1:]])
+        changed = table.set_column(table.column_names.index(name), name, column)
+        options = pyarrow.csv.WriteOptions(include_header=header)
+        pyarrow.csv.write_csv(changed, shell.folder / file, options)
+
+    write("bare.csv", -999, header=False)
+    write("named.csv", -999, header=True)
+    write("empty.csv", None, header=True)
+    names = ",".join(table.column_names)
+    shell.fit(f"--direct --data bare.csv --set column_names={names} --set missing=-999")
+    predictions = []
+    for file in ("bare.csv", "named.csv", "empty.csv"):
+        shell.tdg(f"predict runs/cohort {file} --out p.parquet --direct")
+        predictions.append(pq.read_table(shell.folder / "p.parquet")["prediction"])
+    assert predictions[0] == predictions[1] == predictions[2]
 
 
 def test_transfer_writes_a_run_like_any_other(shell, fitted):

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> None:
     from tdg_flows.launch import launch
-    from tdg_flows.summary import show_run
+    from tdg_flows.summary import show_run, shown_path
 
     if len(arguments.configs) <= 1:
         config = flags.config_from(next(iter(arguments.configs), None), arguments)
@@ -28,4 +28,4 @@ def main(arguments: argparse.Namespace) -> None:
         raise InputError(f"The setting {others[0]!r} is for one cohort. Put it in the configs.")
     batch = Batch.checked(**given | {"configs": arguments.configs}).anchored()
     for outcome in launch("batch", batch, direct=arguments.direct):
-        say(f"{outcome.cohort}: {outcome.result}")
+        say(f"{outcome.cohort}: {shown_path(outcome.result)}")

@@ -1,7 +1,9 @@
 """Starting and stopping the local server, and letting other commands find it."""
 
+import errno
 import json
 import os
+import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -15,6 +17,7 @@ from tdg_flows.server.guard import is_loopback
 from tdg_tasks.failures import OperationError
 
 PASSWORD = "PREFECT_SERVER_API_AUTH_STRING"
+_LEAST_ROOM = 10**7  # bytes
 
 
 def state_folder() -> Path:
@@ -120,6 +123,8 @@ class LocalServer:
         assert self._process.stdout
         if line := self._process.stdout.readline():
             return str(line.strip())
+        if shutil.disk_usage(state_folder()).free < _LEAST_ROOM:
+            raise OSError(errno.ENOSPC, "no room for the server's database")
         raise OperationError(
             f"The local Prefect server did not start; {self._log} says why. Deleting "
             f"{state_folder()} resets it (only the history in the UI is lost), and --direct "
