@@ -94,15 +94,14 @@ class Design:
         return out
 
     def factors(self, columns: Array) -> Array:
-        """F_g with F_g'F_g = grams(columns), padded with zero rows: smaller when cells are."""
-        out = np.zeros((len(self.weight), self.stored_rows.max(), len(columns) + 1))
+        """F_g with F_g'F_g = grams(columns), padded with at least one row of zeros."""
+        out = np.zeros((len(self.weight), self.stored_rows.max() + 1, len(columns) + 1))
         used = np.zeros(len(self.weight), int)
         for cells, blocks in self._compressed(_blocks, columns, None):
             for cell, block in zip(cells, blocks, strict=True):
                 out[cell, used[cell] : used[cell] + len(block)] = block
                 used[cell] += len(block)
-        out /= np.sqrt(self.unit)
-        return out
+        return out if self.unit == 1 else out / np.sqrt(self.unit)
 
     def pooled_products(self, vectors: Array, member: Array) -> Array:
         """Column j is Σ_g member[g, j] X_g'W X_g vectors[:, j]: p × m."""
@@ -206,7 +205,8 @@ def _blocks(
         scores = [] if directions is None else [shard.features(rows, fill) @ directions]
         block = np.column_stack([shard.features(rows, fill, columns), *scores, shard.y[rows]])
         block -= centres[cell]
-        block *= np.sqrt(shard.w[rows, None])
+        if (shard.w[rows] != 1).any():
+            block *= np.sqrt(shard.w[rows, None])
         blocks.append(block)
     return shard.cells, blocks
 

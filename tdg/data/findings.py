@@ -44,6 +44,13 @@ def findings(encoder: Encoder, design: Design, gaps: Array, rows: Array) -> list
         notes.append(Note(f"Constant or empty, so of no use: {listing(list(terms[~varies]))}."))
     if twins := _duplicates(design, terms, varies):
         notes.append(Note(f"Duplicate features share one effect: {listing(twins)}."))
+    inside = np.bincount(encoder.origins, design.squares[:, :-1].any(axis=0), len(encoder.features))
+    fixed = [name for name, moves in zip(encoder.features, inside, strict=True) if not moves]
+    if rows.max() > 1 and (
+        labels := [name for name in fixed if encoder.width(name) > 1 and name in encoder.categories]
+    ):
+        text = f"{listing(labels)} has one label in each cell: it may be the cell in disguise"
+        notes.append(Note(f"{text}. If so, list it under 'exclude'.", True))
     if variance[-1] == 0:
         return [*notes, Note(f"The response {encoder.response!r} is constant.", True)]
     for name in _disguises(encoder, mean, variance, covariance):

@@ -34,7 +34,8 @@ class Shard:
         """Some rows in float64 with missing values filled; dense if `columns` are named."""
         x = self.x[rows]
         if columns is not None:
-            x, fill = x[:, columns], fill[columns]
+            by_rows = not sparse.issparse(x) and x.flags.c_contiguous
+            x, fill = x.take(columns, axis=1) if by_rows else x[:, columns], fill[columns]
             x = x.toarray() if sparse.issparse(x) else x
         if not self.gaps:
             return x.astype(float, copy=False)

@@ -14,7 +14,7 @@ def cell_ols(x: Array, y: Array, weight: Array | None = None) -> Array:
 
 
 def cell_lasso(x: Array, y: Array, weight: Array | None = None, random_state: int = 0) -> Array:
-    """The Lasso on one cell's rows, with its penalty by ten-fold cross-validation."""
+    """The Lasso on one cell's rows, with its penalty by five-fold cross-validation."""
     weight = np.ones(len(y)) if weight is None else weight
     return cross_validated_lasso(x, y, weight, False, random_state).coef
 

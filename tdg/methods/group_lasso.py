@@ -13,9 +13,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tdg.arrays import Array, matvec, outer
+from tdg.arrays import Array, outer
 from tdg.data.design import Design
 from tdg.data.scaling import Scaling
+from tdg.methods.working_set import WorkingSet, duality_gap, norms
 from tdg.settings import Solver
 
 TOLERANCE = 1e-9  # on the duality gap, as a share of the objective at zero
@@ -25,18 +26,22 @@ _FIRST_SET = 40
 
 @dataclass(frozen=True)
 class Solution:
-    """`coef` (G × k) belongs to the standardised features `columns`; the others are zero."""
+    """`coef` (G × k) belongs to the standardised features `columns`; the others are zero.
+
+    `pulls` (p) are ‖X_j'r‖, which tell a warm start which features are next.
+    """
 
     alpha: float
     columns: Array
     coef: Array
+    pulls: Array
     gap: float
     iterations: int
     converged: bool
 
     @property
     def norms(self) -> Array:
-        return _norms(self.coef)
+        return norms(self.coef)
 
     @property
     def support(self) -> Array:
@@ -87,8 +92,8 @@ class Problem:
 
     def pulls(self, columns: Array, coef: Array) -> Array:
         """‖X_j' r‖ over the cells, for each standardised feature."""
-        norms = _norms(self.gradient(columns, coef))
-        pulls: Array = norms / self.scaling.scale[:-1] * self.scaling.usable
+        lengths = norms(self.gradient(columns, coef))
+        pulls: Array = lengths / self.scaling.scale[:-1] * self.scaling.usable
         return pulls
 
     @cached_property
@@ -115,32 +120,10 @@ class Problem:
         """Factors of `grams(columns)`."""
         factors = self.design.factors(columns)
         if not self.scaling.intercept:
-            factors = np.hstack([factors, self._offsets[:, None, np.append(columns, -1)]])
+            factors[:, -1] = self._offsets[:, np.append(columns, -1)]
         factors /= np.append(self.scaling.scale[columns], 1.0)
         factors[~self.active] = 0
         return factors
-
-
-class _Restricted:
-    """The least-squares part on a working set, through Gram matrices or, if smaller, factors."""
-
-    def __init__(self, problem: Problem, columns: Array) -> None:
-        self.by_factors = len(columns) > 2 * problem.design.stored_rows.max()
-        whole = problem.factors(columns) if self.by_factors else problem.grams(columns)
-        self.matrix = np.ascontiguousarray(
-            whole[:, :, :-1] if self.by_factors else whole[:, :-1, :-1]
-        )
-        if self.by_factors:
-            self.with_y = matvec(self.matrix.mT, whole[:, :, -1])
-            self.diagonal = np.einsum("gij,gij->gj", self.matrix, self.matrix)
-        else:
-            self.with_y = whole[:, :-1, -1].copy()
-            self.diagonal = np.diagonal(self.matrix, axis1=1, axis2=2)
-
-    def times(self, coef: Array) -> Array:
-        """X_g'X_g b_g."""
-        product = matvec(self.matrix, coef)
-        return matvec(self.matrix.mT, product) if self.by_factors else product
 
 
 def solve(
@@ -155,90 +138,38 @@ def solve(
     cells, penalty = len(problem.active), alpha * problem.total / 2
     energy = float(problem.squares(slice(-1, None)).sum())
     if solver == "group-lasso":
-        tolerance = max(tolerance, 1e-6)  # that package stops on its step, not on the gap
+        tolerance = max(tolerance, 1e-5)  # that package stops on its step, not on the gap
     target = tolerance * energy / 2
-    columns, coef = (
-        (start.columns, start.coef) if start else (np.empty(0, int), np.empty((cells, 0)))
-    )
-    pulls = np.zeros_like(problem.first_pulls) if len(columns) else problem.first_pulls
-    gap = _gap(0.0, 0.0, energy, pulls.max(), penalty) if not len(columns) else np.inf
+    if start is None or not len(start.columns):
+        columns, coef, pulls = np.empty(0, int), np.empty((cells, 0)), problem.first_pulls
+        gap = duality_gap(0.0, 0.0, energy, pulls.max(), penalty)
+    else:
+        columns, coef, pulls, gap = start.columns, start.coef, start.pulls, np.inf
     iterations = 0
     while gap > target and iterations < max_iterations:
-        outside = pulls.copy()
+        outside = pulls * problem.scaling.usable
         outside[columns] = 0
         violators = np.flatnonzero(outside > penalty)
         room = max(_FIRST_SET, len(columns))
         added = violators[np.argsort(-outside[violators], kind="stable")[:room]]
         columns, coef = np.append(columns, added), np.pad(coef, ((0, 0), (0, len(added))))
-        restricted = _Restricted(problem, columns)
+        by_factors = len(columns) > problem.design.stored_rows.max()
+        whole = problem.factors(columns) if by_factors else problem.grams(columns)
+        chosen = WorkingSet(whole, by_factors, energy)
         if solver == "block":
             # While features still wait outside, an exact solution would be wasted.
-            aim = target / 2 if len(violators) <= room else max(target / 2, 1e-3 * gap)
-            coef, used = _fista(restricted, coef, penalty, energy, aim, max_iterations - iterations)
+            aim = target / 2 if len(violators) <= room else max(target / 2, 1e-3 * min(gap, energy))
+            coef, fitted, used = chosen.minimise(coef, penalty, aim, max_iterations - iterations)
         else:
             coef = _with_package(problem.factors(columns), penalty, max_iterations)
-            used = 1 if len(added) else max_iterations
+            fitted, used = chosen.times(coef), 1 if len(added) else max_iterations
         iterations += used
-        descent = restricted.with_y - restricted.times(coef)
-        alive = _norms(coef) > 0
-        sums = _sums(coef, descent, restricted.with_y, energy)
+        alive, sums = norms(coef) > 0, chosen.sums(coef, fitted)
         columns, coef = columns[alive], coef[:, alive]
         pulls = problem.pulls(columns, coef)
-        gap = _gap(*sums, pulls.max(), penalty)
+        gap = duality_gap(*sums, pulls.max(), penalty)
     relative = 2 * gap / energy if energy else 0.0
-    return Solution(alpha, columns, coef, relative, iterations, bool(gap <= target))
-
-
-def _norms(coef: Array) -> Array:
-    norms: Array = np.sqrt(np.einsum("gj,gj->j", coef, coef))
-    return norms
-
-
-def _sums(coef: Array, descent: Array, with_y: Array, energy: float) -> tuple[float, float, float]:
-    """Σ_j ‖b_·j‖, b'X'r and ‖r‖²."""
-    aligned = float(np.vdot(coef, descent))
-    return float(_norms(coef).sum()), aligned, energy - float(np.vdot(coef, with_y)) - aligned
-
-
-def _gap(size: float, aligned: float, residual: float, pull: float, penalty: float) -> float:
-    """The duality gap of ½‖r‖² + penalty · Σ_j ‖b_·j‖ at the rescaled residual."""
-    shrink = min(1.0, penalty / pull) if pull > 0 else 1.0
-    return (1 - shrink) ** 2 * residual / 2 + penalty * size - shrink * aligned
-
-
-def _fista(
-    restricted: _Restricted, coef: Array, penalty: float, energy: float, target: float, most: int
-) -> tuple[Array, int]:
-    """Accelerated proximal gradient with restarts, a step per feature and a step search."""
-    curvature = np.maximum(restricted.diagonal.max(axis=0), 1e-300)
-    fitted = restricted.times(coef)
-    point, point_fitted, momentum, stiffness = coef, fitted, 1.0, 1.0
-    for iteration in range(1, most + 1):
-        while True:
-            step = 1 / (stiffness * curvature)
-            trial = point + step * (restricted.with_y - point_fitted)
-            norms = _norms(trial)
-            trial *= np.maximum(norms - step * penalty, 0) / np.where(norms > 0, norms, 1.0)
-            trial_fitted = restricted.times(trial)
-            move = trial - point
-            scaled = move * curvature
-            allowed = stiffness * np.vdot(move, scaled) + 1e-15 * energy
-            if np.vdot(move, trial_fitted - point_fitted) <= allowed:
-                break
-            stiffness *= 1.5
-        advance = trial - coef
-        if np.vdot(scaled, advance) < 0:
-            momentum = 1.0
-        following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
-        push = (momentum - 1) / following
-        point, point_fitted = trial + push * advance, trial_fitted + push * (trial_fitted - fitted)
-        coef, fitted, momentum = trial, trial_fitted, following
-        if iteration % 3 == 0:
-            descent = restricted.with_y - fitted
-            sums = _sums(coef, descent, restricted.with_y, energy)
-            if _gap(*sums, _norms(descent).max(initial=0.0), penalty) <= target:
-                return coef, iteration
-    return coef, most
+    return Solution(alpha, columns, coef, pulls, relative, iterations, bool(gap <= target))
 
 
 def _with_package(factors: Array, penalty: float, most: int) -> Array:

@@ -32,7 +32,10 @@ def tucker_variance(likelihood: Likelihood, state: State, cells: Array) -> Array
         within = [np.square(rows @ spread).sum(axis=(1, 2)) for rows in (basis[:1], rest)]
         leverage = ((own := tucker.scores(chunk)) @ across * own).sum(axis=1)
         parts.append(np.column_stack(within) + np.outer(leverage, [outside[0], outside[1:].sum()]))
-    variance: Array = state.noise * np.maximum(np.vstack(parts), 0)
+    origin = (
+        likelihood.unit[0] / (likelihood.reach / (1 + state.misfit[0] * likelihood.reach)).sum()
+    )
+    variance: Array = state.noise * (np.maximum(np.vstack(parts), 0) + np.array([origin, 0]))
     return variance
 
 

@@ -114,7 +114,7 @@ def coefficients(model: Model, features: Array) -> Figure:
                 handles[kind] = ax.errorbar(at + 1, value, yerr=margin, **style)
         if j:
             (ax.axvline if named else ax.axhline)(0, color="#999", linewidth=0.6)
-        ax.set_title(_short(terms[j]))
+        ax.set_title("\n".join(_short(part, 26) for part in terms[j].split("=", 1)))
         if named:
             ax.set_yticks(order, [_short(model.encoder.cell_name(cell)) for cell in cells])
             ax.set_ylim(len(cells) - 0.4, -0.6)

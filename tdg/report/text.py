@@ -38,7 +38,10 @@ def verdict(manifest: Manifest) -> list[str]:
         "not identifiable": "cannot be predicted from this pattern of cells",
     }
     if parts := [f"{cells[key]:,} {text}" for key, text in outlooks.items() if cells[key]]:
-        sentences.append(f"Of the {unseen:,} without, {'; '.join(parts)}.")
+        rest = (
+            f"Of the other {unseen:,}, {'; '.join(parts)}" if parts[1:] else f"The other {parts[0]}"
+        )
+        sentences.append(f"{rest}.")
     scores = {score["method"]: score for score in manifest["candidates"]}
     own, pooled = scores[manifest["method"]], scores["pooled"]
     if own["mse"] is None:

@@ -17,7 +17,7 @@ from tdg.methods.stacking import standard_error
 
 KEPT, CORRECTED, REPLACED = "source slopes kept", "slopes corrected", "target-only Lasso"
 LEAST_ROWS = 10  # for a Lasso; fewer move the intercept only
-_FOLDS = 10
+_FOLDS = 5
 _FALSE_ALARMS = 0.05
 
 
@@ -48,39 +48,51 @@ def effective_rows(w: Array) -> float:
 
 def cross_validated_lasso(x: Array, y: Array, w: Array, intercept: bool, seed: int) -> Lasso:
     """The weighted Lasso at the λ with the least error on held-out rows."""
-    from sklearn.linear_model import lasso_path
-
-    def centred(rows: Array | slice) -> tuple[Array, Array, Array, float]:
-        share = w[rows] / w[rows].mean()
-        mean_x, mean_y = (share @ v[rows] / len(share) * intercept for v in (x, y))
-        root = np.sqrt(share)
-        return root[:, None] * (x[rows] - mean_x), root * (y[rows] - mean_y), mean_x, mean_y
-
-    def path(rows: Array | slice, alphas: Array) -> tuple[Array, Array]:
-        design, response, mean_x, mean_y = centred(rows)
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # the far end of a p > n path converges slowly, and loses
-            coef = lasso_path(design, response, alphas=alphas)[1]
-        return coef, mean_y - mean_x @ coef
-
-    design, response, *_ = centred(slice(None))
-    largest = max(np.abs(response @ design).max() / len(y), 1e-300)
-    alphas = largest * np.geomspace(1, 1e-2 if len(y) < x.shape[1] else 1e-3, 40)
     fold = np.empty(len(y), int)
     fold[np.lexsort((x.sum(axis=1), y))] = np.random.default_rng(seed).permutation(len(y)) % _FOLDS
-    errors, null_errors = np.empty((len(y), len(alphas))), np.empty(len(y))
-    for held in (fold == k for k in np.unique(fold)):
-        coef, offset = path(~held, alphas)
-        errors[held] = np.square(y[held, None] - offset - x[held] @ coef)
-        null_errors[held] = np.square(y[held] - np.average(y[~held], weights=w[~held]) * intercept)
-    best = int(np.argmin(w @ errors))
-    coef, offset = path(slice(None), alphas[: best + 1])
-    # scikit-learn's objective has 1/(2n) where the paper's has 1/n.
-    return Lasso(
-        coef[:, -1], float(offset[-1]), 2 * float(alphas[best]), errors[:, best], null_errors
-    )
+    whole = _Path(x, y, w, intercept)
+    splits = [
+        (fold == k, _Path(x[fold != k], y[fold != k], w[fold != k], intercept))
+        for k in np.unique(fold)
+    ]
+    largest = max(np.abs(whole.y @ whole.x).max() / len(y), 1e-300)
+    alphas = largest * np.geomspace(1, 1e-2 if len(y) < x.shape[1] else 1e-3, 32)
+    errors, null_errors = np.full((len(y), len(alphas)), np.inf), np.empty(len(y))
+    for steps in np.split(np.arange(len(alphas)), 4):
+        for held, path in splits:
+            coef, offset = path.follow(alphas[steps])
+            errors[np.ix_(held, steps)] = np.square(y[held, None] - offset - x[held] @ coef)
+            null_errors[held] = np.square(y[held] - path.mean_y)
+        best = int(np.argmin(w @ errors[:, : steps[-1] + 1]))
+        if best < steps[-1] - 3:  # the error has turned
+            break
+    coef, offset = whole.follow(alphas[: best + 1])
+    alpha = 2 * float(alphas[best])  # scikit-learn's objective has 1/(2n) where the paper's has 1/n
+    return Lasso(coef[:, -1], float(offset[-1]), alpha, errors[:, best], null_errors)
+
+
+class _Path:
+    """The Lasso path of some weighted rows, which resumes where it last stopped."""
+
+    def __init__(self, x: Array, y: Array, w: Array, intercept: bool) -> None:
+        self.mean_x, self.mean_y = (np.average(v, 0, w) * intercept for v in (x, y))
+        root = np.sqrt(w / w.mean())
+        self.x, self.y = (
+            np.asfortranarray(root[:, None] * (x - self.mean_x)),
+            root * (y - self.mean_y),
+        )
+        self.coef = np.zeros(x.shape[1])
+
+    def follow(self, alphas: Array) -> tuple[Array, Array]:
+        """The coefficients (p × m) and intercepts (m) at m falling penalties."""
+        from sklearn.linear_model import lasso_path
+
+        options = {"coef_init": self.coef, "precompute": False, "check_input": False}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # only the far end of a p > n path converges slowly
+            coef = lasso_path(self.x, self.y, alphas=alphas, **options)[1]
+        self.coef = coef[:, -1].copy()
+        return coef, self.mean_y - self.mean_x @ coef
 
 
 def correct(x: Array, y: Array, source: Array, w: Array, intercept: bool, seed: int) -> Correction:
@@ -91,12 +103,13 @@ def correct(x: Array, y: Array, source: Array, w: Array, intercept: bool, seed: 
         return Correction(KEPT, nothing, None, float(np.average(spread, weights=w)))
     shift = cross_validated_lasso(x, residual, w, intercept, seed)
     own = cross_validated_lasso(x, y, w, intercept, seed)
+    clearly = special.stdtrit(effective_rows(w) - 1, 0.99)
     is_shifted = shift.coef.any() and (
         _stands_out(x, residual, w, intercept)
-        or _is_better(shift.errors, shift.null_errors, w, 2.0)
+        or _is_better(shift.errors, shift.null_errors, w, clearly)
     )
     errors = shift.errors if is_shifted else shift.null_errors
-    if _is_better(own.errors, errors, w, 0.0):
+    if _is_better(own.errors, errors, w, 0.0 if is_shifted else clearly):
         return Correction(REPLACED, own.coef, own.alpha, float(np.average(own.errors, weights=w)))
     error = float(np.average(errors, weights=w))
     if is_shifted:

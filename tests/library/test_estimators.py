@@ -39,7 +39,7 @@ def test_scikit_learns_estimator_checks():
 
 
 def test_pipeline_and_grid_search_with_held_out_cells():
-    truth = small(features=60, sparsity=3)
+    truth = small(2, features=60, sparsity=3)
     pipeline = make_pipeline(GroupLassoScreen(GROUPS), TensorDG(GROUPS, cv=0, method="pooled"))
     grid = {"tensordg__method": ["pooled", "refined"]}
     search = GridSearchCV(pipeline, grid, cv=CellSplit(GROUPS, 3), error_score="raise")

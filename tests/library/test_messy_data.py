@@ -117,9 +117,11 @@ def test_a_stray_word_is_named_with_its_row():
 def test_identifiers_and_a_disguised_response_are_pointed_out():
     grade = Y.round()
     x = X.assign(name=[f"p{i}" for i in ROW], serial=ROW, grade=[f"grade {g}" for g in grade + 0])
+    x["site"] = "site " + (10 * X.g1 + X.g2).astype(str)
     notes = said(fit(x.assign(long=[str(10**19 + i) for i in range(N)]), grade))
     assert "'name' looks like an identifier" in notes
     assert "'long' looks like an identifier" in notes
+    assert "'site' has one label in each cell" in notes
     assert "'serial' may be an identifier" in notes
     assert "'grade' alone explains the response" in notes
 

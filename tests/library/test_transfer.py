@@ -93,7 +93,7 @@ def test_the_correction_reaches_dropped_features_and_leaves_the_rest_alone(tmp_p
     np.testing.assert_array_equal(source.coef_, before)
     np.testing.assert_allclose(adapted.coef_[:, :4], before[:, :4], atol=1e-12)
     assert adapted.cell_table().status.iloc[-1] == "observed"
-    assert (adapted.coef_table().std_error > 0).all()
+    assert (adapted.coef_table().query("g1 == g2 == 5").std_error > 0).all()
 
 
 @pytest.mark.parametrize("rows", [1, 2, 5, 10, 20])

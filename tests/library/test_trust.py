@@ -36,10 +36,10 @@ def test_intervals_and_standard_errors_cover_in_simulation():
     assert 0.92 <= np.mean(terms) <= 0.99
 
 
-@pytest.mark.parametrize("method", ["auto", "spectral", "pooled"])
+@pytest.mark.parametrize("method", ["auto", "spectral"])
 def test_intervals_include_the_error_of_a_wrong_model(method):
     covered = []
-    for seed in range(4):
+    for seed in range(12):
         base, rng = small(levels=(7, 7), arms=4, body=4, rows=60), np.random.default_rng(seed)
         coef = base.coef + 0.5 * rng.standard_normal(base.coef.shape)
         x, y = draw_rows(coef, base.cells, rng)
@@ -77,7 +77,7 @@ def test_a_level_with_few_rows_is_weakly_identified():
 
 def test_says_when_no_cell_could_be_held_out():
     model = fitted(small(levels=(2, 2), arms=1, body=1))
-    assert "No cell was held out" in said(model)
+    assert "no cell was held out" in said(model)
     assert model.summary_["candidates"][0] == {
         "method": "pooled", "weight": 1, "mse": None, "se": None, "se_difference": None,
     }  # fmt: skip

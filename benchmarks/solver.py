@@ -1,0 +1,144 @@
+"""The screening solver beside its peers, at equal objective and threads."""
+
+import json
+import os
+import queue
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from threadpoolctl import threadpool_limits
+
+from benchmarks import datasets, peers
+from benchmarks.common import print_table
+from tdg import GroupLassoScreen, runtime, simulate
+from tdg.data.frames import column_names
+from tdg.data.scaling import pooled_scaling
+from tdg.inputs import labelled
+from tdg.methods import group_lasso, penalty
+from tdg.stages.ingest import ingest
+
+PEERS = ("adelie", "skglm", "celer", "group-lasso")
+SLACK = 1e-6  # a peer has solved the problem within this share of tdg's objective
+CASES: dict[str, tuple[dict[str, Any], Any]] = {  # options of simulate, and λ / λ_max
+    "p = 2,000": ({}, [0.2]),
+    "p = 20,000": ({"features": 20_000}, [0.2]),
+    "correlation 0.9": ({"correlation": 0.9}, [0.2]),
+    "small λ": ({}, [0.05]),
+    "path of 20 λ": ({}, np.geomspace(0.95, 0.1, 20)),
+}
+
+
+def best_time(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < 10:
+        began = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+def timed_peer(python: str, peer: str, problem: Path, cap: float) -> float | None:
+    """Its best time to reach the objective; None if a solve outlasted `cap` seconds first."""
+    limits = {f"{name}_NUM_THREADS": str(peers.THREADS) for name in ("OMP", "OPENBLAS", "NUMBA")}
+    command = [python, "-W", "ignore", peers.__file__, peer, str(problem)]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | limits
+    ) as run:
+        lines: queue.Queue[str | None] = queue.Queue()
+        threading.Thread(target=lambda: [*map(lines.put, run.stdout), lines.put(None)]).start()
+        if lines.get() is None:
+            raise RuntimeError(f"{peer} did not start in {python}")
+        times: list[float] = []
+        try:
+            while sum(times) < 5 and (line := lines.get(timeout=cap)):
+                times += [solve["seconds"]] if (solve := json.loads(line))["solved"] else []
+        except queue.Empty:
+            pass
+        else:
+            if not times:
+                raise RuntimeError(f"{peer} ended without reaching the objective")
+        finally:
+            run.kill()
+    return min(times, default=None)
+
+
+def own_times(x: Any, y: Any, groups: Any, shares: Any, plain: bool) -> tuple[Any, ...]:
+    """Seconds of the solver and of the public fit, the penalties, and the last solution."""
+    options = {"fit_intercept": not plain, "standardize": not plain}
+    cohort = ingest(*labelled(x, y, None, column_names(x), groups, None), fit_intercept=not plain)
+    scaling, active = pooled_scaling(cohort.design, **options), np.ones(len(cohort.cells), bool)
+    alphas = group_lasso.Problem(cohort.design, scaling, active).alpha_max * np.array(shares)
+
+    def solve() -> Any:
+        with runtime.OneBlasThread():
+            problem = group_lasso.Problem(cohort.design, scaling, active)
+            return [*penalty.path(problem, alphas, group_lasso.solve)][-1]
+
+    def fit() -> Any:
+        screen = GroupLassoScreen(groups, warm_start=True, **options)
+        return [screen.set_params(alpha=float(alpha)).fit(x, y) for alpha in alphas][-1]
+
+    (solver, solution), (public, screen) = best_time(solve), best_time(fit)
+    assert solution.converged
+    return solver, public, alphas, screen.coef_
+
+
+def case_row(name: str, python: str | None, cap: float) -> list[Any]:
+    options, shares = CASES[name]
+    truth = simulate(**{"features": 2_000, "rows": 150, "sparsity": 20} | options)
+    x, y = truth.x.reshape(55, 150, -1), truth.y.reshape(55, 150)
+    one_pass = best_time(lambda: y[:, None, :] @ x, 20)[0]
+    matrix = np.column_stack([truth.cells, truth.x])
+    solver, public, alphas, coef = own_times(matrix, truth.y, [0, 1], shares, plain=True)
+    row = [
+        name,
+        coef.any(axis=0).sum(),
+        one_pass,
+        _passes(solver, one_pass),
+        _passes(public, one_pass),
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        goal, problem = peers.objective(x, y, coef, alphas[-1]) * (1 + SLACK), Path(folder, "p.npz")
+        np.savez(problem, x=x, y=y, alphas=alphas, goal=goal)
+        for peer in PEERS:
+            if python is None or (peer != "adelie" and not name.startswith("p =")):
+                row.append("–")
+                continue
+            seconds = timed_peer(python, peer, problem, cap)
+            over, seconds = ("", seconds) if seconds else ("> ", cap)
+            row.append(
+                f"{over}{seconds:.3g} ({over}{seconds / solver:,.1f}×, {seconds / public:,.1f}×)"
+            )
+    return row
+
+
+def soy_row(folder: Path) -> list[Any]:
+    data = datasets.load("soy", folder)
+    markers = data.x.drop(columns=data.groups)
+    one_pass = best_time(partial(np.matmul, data.y.to_numpy(), markers.to_numpy(np.float64)))[0]
+    table = pa.Table.from_pandas(data.x[data.groups].join(markers.astype("Int8")))
+    solver, public, _, coef = own_times(table, data.y, data.groups, [0.7], plain=False)
+    times = [one_pass, _passes(solver, one_pass), _passes(public, one_pass)]
+    return ["soy, λ = 0.7 λ_max", coef.any(axis=0).sum(), *times, *"–" * len(PEERS)]
+
+
+def _passes(seconds: float, one_pass: float) -> str:
+    return f"{seconds:.3g} ({seconds / one_pass:.1f} passes)"
+
+
+def report(python: str | None, folder: Path | None, cap: float) -> None:
+    def rows() -> Iterator[list[Any]]:
+        yield from (case_row(name, python, cap) for name in CASES)
+        yield from [soy_row(folder)] if folder else []
+
+    title = "Screening in seconds; for a peer, also as a multiple of the solver's and of fit's"
+    with threadpool_limits(peers.THREADS):
+        print_table(title, ["case", "active", "one pass", "solver", "fit", *PEERS], rows())
