@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self, get_args, get_origin
 
 from pydantic import Field, create_model, field_validator, model_validator
 
-from tdg.errors import InputError
+from tdg.errors import InputError, suggestion
 from tdg.read.options import ReadOptions
 from tdg.settings import Checked, Columns, Settings
 from tdg.store import files
@@ -35,13 +35,14 @@ class Request(Checked):
 
     @model_validator(mode="before")
     @classmethod
-    def _split_lists(cls, values: dict[str, Any]) -> dict[str, Any]:
+    def _as_people_write_them(cls, values: dict[str, Any]) -> dict[str, Any]:
+        for key in values:  # first, as a mistyped key would otherwise be reported as a missing one
+            if key not in cls.model_fields:
+                raise ValueError(f"Unknown setting {key!r}.{suggestion(key, cls.model_fields)}")
         lists = {
             key: [item.strip() for item in value.split(",") if item.strip()]
             for key, value in values.items()
-            if isinstance(value, str)
-            and key in cls.model_fields
-            and is_list(cls.model_fields[key].annotation)
+            if isinstance(value, str) and is_list(cls.model_fields[key].annotation)
         }
         return values | lists
 
@@ -53,7 +54,7 @@ class Request(Checked):
     def anchored(self) -> Self:
         """The same request with absolute paths, so that it means the same in any process."""
         paths = {key: getattr(self, key, None) for key in self.PATHS}
-        return self.model_copy(update={k: files.absolute(v) for k, v in paths.items() if v})
+        return self.model_copy(update={k: files.anchor(v) for k, v in paths.items() if v})
 
     def part(self, kind: type[Checked]) -> Any:
         """The fields that `kind` has, as a `kind`."""
@@ -144,7 +145,7 @@ def read_toml(path: str) -> dict[str, Any]:
         if isinstance(values.get(key), str):
             if re.search(r"[\x00-\x1f]", values[key]):
                 raise InputError(f"{path}: the setting {key!r} holds an escape. {_BACKSLASHES}")
-            values[key] = files.absolute(values[key].replace("\\", "/"), Path(path).parent)
+            values[key] = files.anchor(values[key].replace("\\", "/"), Path(path).parent)
     return {"name": name_from(path)} | values
 
 

@@ -25,6 +25,7 @@ class Job(Generic[P]):
         """Name the run folder by the present time, and refuse early if it is taken."""
         config = config.anchored()
         folder = config.out or files.join(config.runs, config.title, runs.new_run_name())
+        folder = files.absolute(folder)
         runs.check_destination(folder, overwrite=config.overwrite)
         return cls(config, Cache.at(config.cache), folder)
 

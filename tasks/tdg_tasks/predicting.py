@@ -12,7 +12,7 @@ from tdg.errors import InputError, Note
 from tdg.model.predict import Predictor, UnseenLevels
 from tdg.read.options import ReadOptions
 from tdg.read.write import write_table
-from tdg.store import folders, runs
+from tdg.store import files, folders, runs
 from tdg.store.cache import Cache
 from tdg_tasks.reading import source_for
 
@@ -39,7 +39,8 @@ class Prediction(ReadOptions, _Prediction):
     def check(self) -> runs.Run:
         """The run to predict from, unless the request is bound to fail."""
         run = runs.open_run(self.run)
-        if self.out == self.data or self.out.startswith((self.data + "/", run.uri + "/")):
+        out, data = files.absolute(self.out), files.absolute(self.data)
+        if out == data or out.startswith((data + "/", run.uri + "/")):
             raise InputError(f"{self.out} is in the data or the run folder. Choose another --out.")
         if folders.children(self.out):
             raise InputError(f"{self.out} is a folder. Give --out the name of a file.")

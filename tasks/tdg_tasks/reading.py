@@ -58,8 +58,9 @@ class Snapshot:
         return {uri: _stamp(uri) for uri in input_files(self.uri)}
 
     def _hash(self) -> dict[str, str]:
-        names = [uri.removeprefix(self.uri + "/") for uri in self._stamps]
-        if names == [self.uri]:
+        root = files.absolute(self.uri)
+        names = [uri.removeprefix(root + "/") for uri in self._stamps]
+        if names == [root]:
             names = [self.uri.rpartition("/")[2]]
         digests = runtime.current().mapper(files.file_digest, list(self._stamps))
         return dict(zip(names, digests, strict=True))

@@ -20,12 +20,26 @@ def is_remote(uri: str) -> bool:
     return "://" in uri and not uri.startswith("file://")
 
 
-def absolute(uri: str | os.PathLike[str], base: str | os.PathLike[str] = ".") -> str:
-    """`uri` as a remote URI or an absolute local path; a relative one starts at `base`."""
+def anchor(uri: str | os.PathLike[str], base: str | os.PathLike[str] = ".") -> str:
+    """`uri` as a remote URI or an absolute local path; a relative one starts at `base`.
+
+    Links stay links, so that a scheduled run follows one that has been pointed at new data.
+    """
     text = os.fspath(uri)
     if is_remote(text):
         return text.rstrip("/")
-    return (Path(base) / Path(text.removeprefix("file://")).expanduser()).resolve().as_posix()
+    text = os.path.expanduser(text.removeprefix("file://"))  # noqa: PTH111 (Path's can raise)
+    path = Path(os.path.realpath(base), text)
+    while ".." in path.parts:  # as the system reads it: up from where a link leads
+        at = path.parts.index("..") + 1
+        path = Path(os.path.realpath(Path(*path.parts[:at])), *path.parts[at:])
+    return path.as_posix()
+
+
+def absolute(uri: str | os.PathLike[str]) -> str:
+    """`anchor`, with links followed."""
+    text = anchor(uri)
+    return text if is_remote(text) else Path(os.path.realpath(text)).as_posix()
 
 
 def join(uri: str, *names: str) -> str:

@@ -67,8 +67,9 @@ def test_deleted_and_damaged_cache_files_are_rebuilt(shell, fitted):
 
 def test_a_hive_folder_fits_like_one_file(shell, fitted):
     pq.write_to_dataset(small_table(), shell.folder / "hive", partition_cols=["g1"])
-    run = shell.fit("--direct --data hive")
-    assert len(manifest(run)["inputs"]) == 4
+    (shell.folder / "latest").symlink_to("hive")
+    run = shell.fit("--direct --data latest")
+    assert [name[:3] for name in manifest(run)["inputs"]] == ["g1="] * 4
     assert estimates(run) == pytest.approx(estimates(fitted), abs=1e-8)
 
 

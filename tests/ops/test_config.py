@@ -54,6 +54,12 @@ def test_paths_are_relative_to_the_config_and_flags_to_the_working_folder(
     assert load(COHORT, data="s3://bucket/b/").data == "s3://bucket/b"
 
 
+def test_a_link_is_followed_only_when_a_run_starts(load, tmp_path):
+    (tmp_path / "data.parquet").symlink_to("monday.parquet")
+    assert load(COHORT).data == str(tmp_path / "data.parquet")
+    assert load(COHORT.replace("data.", "sub/../data.")).data == str(tmp_path / "data.parquet")
+
+
 @pytest.mark.parametrize(
     ("content", "words"),
     [
