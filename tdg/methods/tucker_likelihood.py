@@ -137,7 +137,12 @@ class Likelihood:
         deviances = rows * np.log(squares) + self._spare(state) * determinants
         best = np.unravel_index(np.argmin(deviances), deviances.shape)
         noise, misfit = squares[best] / rows, (_MISFITS[best[0]], _MISFITS[best[1]])
-        score = self.rows * np.log(squares[best]) + determinants[best] + _COST * df
+        # The misfit is estimated from what the ranks leave over, so they cost more, as in AICc.
+        unknown = 1 - np.average(
+            self.precision(misfit)[self.values > 0] / self.values[self.values > 0]
+        )
+        cost = _COST * df * (1 + unknown * (1 / self._spare(state) - 1))
+        score = self.rows * np.log(squares[best]) + determinants[best] + cost
         distance = np.square(fitted - self.anchor)[: self.observed].sum(axis=1).mean()
         pull = noise * df / max(distance * self.share.sum(), 1e-6 * df)
         return State(state.tucker, state.origin, misfit, pull, noise, float(score))
