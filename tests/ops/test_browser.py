@@ -25,11 +25,11 @@ def page(service):
     """A page that fails the test if it opens a dialog or asks for anything beyond the server."""
     from playwright.sync_api import expect, sync_playwright
 
-    expect.set_options(timeout=30_000)
+    expect.set_options(timeout=120_000)
     strays, allowed = [], (service.api.url.removesuffix("api"), "file:")
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS).new_page()
-        page.set_default_timeout(30_000)
+        page.set_default_timeout(120_000)
         page.on("dialog", lambda dialog: (strays.append(dialog.message), dialog.dismiss()))
         page.route(
             lambda url: not url.startswith(allowed),

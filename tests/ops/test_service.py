@@ -2,6 +2,7 @@
 
 import json
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
@@ -126,6 +127,16 @@ def test_a_batch_outlives_and_reports_a_failure(service):
     assert (good["state_type"], bool(good["parent_task_run_id"])) == ("COMPLETED", True)
     (report,) = of_run(api, "artifacts", run)
     assert "| many-bad | failed" in report["data"]
+
+
+def test_colliding_writes_are_all_served(service):
+    def start(_):
+        return service.api.call(path, {"state": {"type": "CANCELLED"}})["id"]
+
+    deployment = service.api.call("/deployments/name/tdg-fit/cohort")
+    path = f"/deployments/{deployment['id']}/create_flow_run"
+    with ThreadPoolExecutor(2) as pool:
+        assert len({*pool.map(start, range(12))}) == 12
 
 
 def test_other_origins_are_refused(service):

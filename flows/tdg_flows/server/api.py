@@ -2,12 +2,10 @@
 
 import base64
 import json
-import time
 import urllib.request
 from dataclasses import dataclass
 from http.client import HTTPException
 from typing import Any
-from urllib.error import HTTPError
 
 _UNFINISHED = {"state": {"type": {"any_": ["PENDING", "RUNNING", "SCHEDULED"]}}}
 
@@ -20,7 +18,7 @@ class Api:
     password: str | None = None
     key: str | None = None
 
-    def call(self, path: str, body: Any = None, retries: int = 5) -> Any:
+    def call(self, path: str, body: Any = None) -> Any:
         """GET `path`, or POST `body` to it. Any failure is an `OSError`."""
         headers = {"Content-Type": "application/json"}
         if self.password:
@@ -32,11 +30,6 @@ class Api:
             request = urllib.request.Request(self.url + path, data, headers)
             with urllib.request.urlopen(request, timeout=10) as response:
                 return json.load(response)
-        except HTTPError as error:
-            if error.code != 503 or not retries:  # 503: its SQLite database is busy
-                raise
-            time.sleep(0.2)
-            return self.call(path, body, retries - 1)
         except (HTTPException, ValueError) as error:
             raise OSError(f"not a Prefect API ({error})") from None
 

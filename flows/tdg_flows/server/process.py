@@ -16,6 +16,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from tdg_flows.server.busy import retrying
 from tdg_flows.server.guard import guarded
 
 _STOP_SECONDS = 10
@@ -37,7 +38,8 @@ class _Server:
         with closing(sqlite3.connect("starting.lock", timeout=600)) as lock:
             lock.execute("BEGIN EXCLUSIVE")
             await _create_database()
-            app = guarded(create_app(ephemeral=not self.full), any_host=bool(self.password))
+            api: Any = create_app(ephemeral=not self.full)
+        app = guarded(retrying(api), any_host=bool(self.password))
         config = uvicorn.Config(
             app, log_config=None, access_log=False, lifespan="on", timeout_graceful_shutdown=2,
             timeout_keep_alive=60, interface="asgi3",

@@ -126,5 +126,5 @@ def _check(api: Api) -> None:
 
 
 def _is_for_prefect(error: OSError) -> bool:
-    """A live server may want a CSRF token or TLS settings, which only Prefect's client has."""
-    return getattr(error, "code", None) == 403 or "CERTIFICATE" in str(error)
+    """A live server may want a CSRF token, TLS settings or a retry, as Prefect's client has."""
+    return getattr(error, "code", None) in (403, 503) or "CERTIFICATE" in str(error)

@@ -1,0 +1,55 @@
+"""Trying a request again when SQLite was busy.
+
+Prefect answers 503 when two transactions collide, and has then changed nothing. Its client waits
+seconds before it tries again, and its UI does not try again: the form would fail now and then.
+"""
+
+import asyncio
+from typing import Any
+
+from tdg_flows.server.guard import App
+
+_DELAYS = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)
+
+
+def retrying(app: App) -> App:
+    async def retry(scope: Any, receive: Any, send: Any) -> None:
+        received: list[Any] = []
+        for delay in _DELAYS if scope["type"] == "http" else ():
+            if await _answered(app, scope, _replaying(received, receive), send):
+                return
+            await asyncio.sleep(delay)
+        await app(scope, _replaying(received, receive) if received else receive, send)
+
+    return retry
+
+
+def _replaying(received: list[Any], receive: Any) -> Any:
+    """A `receive` that starts with what earlier tries were given."""
+    again = received.copy()
+
+    async def replay() -> Any:
+        if again:
+            return again.pop(0)
+        received.append(await receive())
+        return received[-1]
+
+    return replay
+
+
+async def _answered(app: App, scope: Any, receive: Any, send: Any) -> bool:
+    """Serve the request, unless the answer is 503."""
+    busy = False
+
+    async def unless_busy(message: Any) -> None:
+        nonlocal busy
+        busy = busy or message.get("status") == 503
+        if not busy:
+            await send(message)
+
+    try:
+        await app(dict(scope), receive, unless_busy)
+    except Exception:
+        if not busy:
+            raise
+    return not busy
