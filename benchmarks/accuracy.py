@@ -1,7 +1,6 @@
 """Error against the Cramér–Rao bound, intervals, screening and the rank check, in simulation."""
 
 import argparse
-import time
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -74,10 +73,6 @@ def setting_row(name: str, draws: int) -> list[Any]:
     results = side_by_side(partial(draw, SETTINGS[name]), range(draws))
     mean = {key: float(np.mean([result[key] for result in results])) for key in results[0]}
     worst = [max(result[key] for result in results) for key in ("missed", "others")]
-    truth = simulate(**SETTINGS[name])
-    x, began = truth.table(response=False), time.perf_counter()
-    TensorDG(truth.groups).fit(x, truth.y)
-    seconds = f"{time.perf_counter() - began:.1f}"
     errors = [mean["spectral"], mean["auto"], mean["bound"], mean["auto"] / mean["bound"]]
     return [
         name,
@@ -85,7 +80,6 @@ def setting_row(name: str, draws: int) -> list[Any]:
         f"{mean['rows']:.1%}",
         f"{mean['terms']:.1%}",
         "{} / {}".format(*worst),
-        seconds,
     ]
 
 
@@ -102,7 +96,6 @@ def main() -> None:
         "95% covers rows",
         "covers terms",
         "worst screening: missed / extra",
-        "auto (s)",
     ]
     print_table(
         f"Mean ADGE over {draws} draws", header, (setting_row(name, draws) for name in SETTINGS)

@@ -77,10 +77,8 @@ def replicate(setting: tuple[int, int, int], seed: int) -> list[tuple[Any, ...]]
         gamma, cells = truth.coef.copy(), np.tile(cell, (150, 1))
         gamma[rng.choice(len(gamma), shifted, replace=False), *cell] += rng.normal(0, 0.5, shifted)
         x, y = draw_rows(gamma, cells, rng)
-        fits, target = (
-            {"Meta-LM*": meta_lm(basis, x, y), "OLS": cell_ols(x, y)},
-            replace(truth, cells=cells, x=x),
-        )
+        fits = {"Meta-LM*": meta_lm(basis, x, y), "OLS": cell_ols(x, y)}
+        target = replace(truth, cells=cells, x=x)
         for name, model in models.items():
             label = "TensorTL" if name == "TensorDG" else f"{name} + transfer"
             fits[label] = model.transfer(target.table(response=False), y).coef_[:, *cell]
@@ -124,10 +122,8 @@ def adult_split(name: str, folder: Path, seed: int) -> list[tuple[Any, ...]]:
     """Half of each target cell's rows are for transfer. The paper's methods screen first."""
     config, records = load_config(str(CONFIGS / f"{name}.toml")), []
     cells = [f"{race}:{TARGETS[name]}" for race in ("Amer-Indian-Eskimo", "Other")]
-    holdout, ours = (
-        Holdout(hold_out=cells, target_rows=1_000),
-        ("auto", "auto + transfer", "pooled"),
-    )
+    holdout = Holdout(hold_out=cells, target_rows=1_000)
+    ours = ("auto", "auto + transfer", "pooled")
     with tempfile.TemporaryDirectory() as scratch:
         path, options = str(folder / "adult.data"), config.part(ReadOptions)
         source = open_table(path, options, groups=config.groups, folder=scratch)

@@ -91,7 +91,7 @@ def own_times(x: Any, y: Any, groups: Any, shares: Any, plain: bool) -> tuple[An
     return solver, public, alphas, screen.coef_
 
 
-def case_row(name: str, python: str | None, cap: float) -> list[Any]:
+def case_row(name: str, python: str, cap: float) -> list[Any]:
     options, shares = CASES[name]
     truth = simulate(**{"features": 2_000, "rows": 150, "sparsity": 20} | options)
     x, y = truth.x.reshape(55, 150, -1), truth.y.reshape(55, 150)
@@ -109,7 +109,7 @@ def case_row(name: str, python: str | None, cap: float) -> list[Any]:
         goal, problem = peers.objective(x, y, coef, alphas[-1]) * (1 + SLACK), Path(folder, "p.npz")
         np.savez(problem, x=x, y=y, alphas=alphas, goal=goal)
         for peer in PEERS:
-            if python is None or (peer != "adelie" and not name.startswith("p =")):
+            if peer != "adelie" and not name.startswith("p ="):
                 row.append("–")
                 continue
             seconds = timed_peer(python, peer, problem, cap)
@@ -134,7 +134,7 @@ def _passes(seconds: float, one_pass: float) -> str:
     return f"{seconds:.3g} ({seconds / one_pass:.1f} passes)"
 
 
-def report(python: str | None, folder: Path | None, cap: float) -> None:
+def report(python: str, folder: Path | None, cap: float) -> None:
     def rows() -> Iterator[list[Any]]:
         yield from (case_row(name, python, cap) for name in CASES)
         yield from [soy_row(folder)] if folder else []

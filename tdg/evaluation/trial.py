@@ -25,7 +25,6 @@ from tdg.pipeline import before_select, in_memory
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
 from tdg.stages.select import select
-from tdg.stages.spectral import evidence_of
 from tdg.transfer.adapt import adapt
 from tdg.transfer.correction import cross_validated_lasso
 
@@ -141,17 +140,15 @@ def _baselines(
 ) -> dict[str, Array]:
     """The baselines' predictions. With under three kept rows, the Lasso gives their mean."""
     statistics, spectral = paper[:2]
-    evidence, scaling, predictor = evidence_of(statistics), model.scaling, Predictor(model)
+    evidence, scaling, predictor = statistics.evidence, model.scaling, Predictor(model)
     batches = model.encoder.batches(held.pieces[0], model.groups)
     x = np.vstack([predictor.centred(x, where) for _, x, where in batches]) / scaling.scale[:-1]
     y, ones = (
         (y - scaling.centre[-1]) / scaling.scale[-1],
         np.ones((len(y), int(scaling.intercept))),
     )
-    selected, data = (
-        np.hstack([ones, x[:, statistics.support(0)]]),
-        statistics.cell_data(0, less_rest=False),
-    )
+    selected = np.hstack([ones, x[:, statistics.support(0)]])
+    data = statistics.cell_data(0, less_rest=False)
     means = np.hstack([ones[:1].repeat(len(data.size), axis=0), data.mean[:, :-1]])
     moment = means.T @ (data.size[:, None] * means)
     moment[ones.shape[1] :, ones.shape[1] :] += data.gram.sum(axis=0)[:-1, :-1]

@@ -84,10 +84,8 @@ def _filled(likelihood: Likelihood, state: State, ranks: tuple[int, ...]) -> Arr
     filled = likelihood.fitted(state)
     if any(new > old for new, old in zip(ranks, state.tucker.ranks, strict=True)):
         least = 1 / np.median(likelihood.reach)
-        slopes, at_mean = (
-            max(state.misfit[1], least) / likelihood.scale[-1] ** 2,
-            max(state.misfit[0], least),
-        )
+        slopes = max(state.misfit[1], least) / likelihood.scale[-1] ** 2
+        at_mean = max(state.misfit[0], least)
         filled[: likelihood.observed] += likelihood.own(state, slopes, at_mean)
     return filled
 

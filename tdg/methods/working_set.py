@@ -125,10 +125,8 @@ class WorkingSet:
                 momentum = 1.0
             following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
             push = (momentum - 1) / following
-            point, point_fitted = (
-                trial + push * advance,
-                trial_fitted + push * (trial_fitted - fitted),
-            )
+            point = trial + push * advance
+            point_fitted = trial_fitted + push * (trial_fitted - fitted)
             coef, fitted, momentum = trial, trial_fitted, following
             if iteration % 3 == 0 and self._gap(coef, fitted, penalty) <= target:
                 return coef, iteration

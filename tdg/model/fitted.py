@@ -111,10 +111,8 @@ class Model:
         own[:, len(errors.columns) :] = errors.shared
         rows = self.coefficients.own_row(cells)
         own[rows >= 0] = np.maximum(own[rows >= 0], errors.floor[rows[rows >= 0]])
-        slopes, here = (
-            np.full((len(cells), len(features)), errors.shared),
-            np.isin(columns, features),
-        )
+        slopes = np.full((len(cells), len(features)), errors.shared)
+        here = np.isin(columns, features)
         slopes[:, np.searchsorted(features, columns[here])] = own[:, here]
         unit = scaling.scale[-1]
         return unit * np.sqrt(intercepts), unit * np.sqrt(slopes) / scaling.scale[features]

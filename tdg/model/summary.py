@@ -79,19 +79,15 @@ def _drift(old: Model, new: Model, terms: list[str]) -> float | None:
         t: s for m in (old, new) for t, s in zip(m.encoder.terms, m.scaling.scale, strict=False)
     }
     scale = np.array([scales[term] for term in terms])
-    before, after = (
-        _slopes(old, earlier[both], terms) * scale,
-        _slopes(new, cells[both], terms) * scale,
-    )
+    before = _slopes(old, earlier[both], terms) * scale
+    after = _slopes(new, cells[both], terms) * scale
     size = max(np.linalg.norm(before), np.linalg.norm(after))
     return float(np.linalg.norm(after - before) / size) if size else 0.0
 
 
 def _slopes(model: Model, cells: Array, terms: list[str]) -> Array:
-    features, place = (
-        np.flatnonzero(model.coefficients.support),
-        {t: j for j, t in enumerate(terms)},
-    )
+    features = np.flatnonzero(model.coefficients.support)
+    place = {t: j for j, t in enumerate(terms)}
     slopes = np.zeros((len(cells), len(terms)))
     slopes[:, [place[model.encoder.terms[j]] for j in features]] = model.estimates(cells, features)[
         1

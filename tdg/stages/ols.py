@@ -1,6 +1,6 @@
 """Stage 3: the last pass over rows. It leaves per-cell sufficient statistics and per-cell OLS."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Statistics:
+class Summed:
     """All that later stages know of the rows.
 
     The columns of `sums` are the features `columns`, which some fit selected; then for each fit
@@ -44,8 +44,7 @@ class Statistics:
     columns: Array
     sums: Sums
     halves: tuple[Sums, ...]
-    said: tuple[Note, ...]
-    evidence: Evidence | None = None
+    notes_so_far: tuple[Note, ...]
 
     @property
     def intercept(self) -> bool:
@@ -84,6 +83,13 @@ class Statistics:
         return float(np.average(self.sums.mean[:, -1], weights=weights)) * self.intercept
 
 
+@dataclass(frozen=True)
+class Statistics(Summed):
+    """With the `evidence` of all cells, from which the paper's algorithms start."""
+
+    evidence: Evidence
+
+
 def ols(
     cohort: Cohort,
     screened: Screened,
@@ -109,15 +115,15 @@ def ols(
     said = [*cohort.notes, *screened.notes]
     if not pooled[0].ridge.converged:
         said.append(Note("The pooled ridge stopped before it had fully converged.", True))
-    statistics = Statistics(
+    summed = Summed(
         encoder, cohort.cells, cohort.rows, design.fill, screened, tuple(pooled), columns, whole,
         halves, tuple(said),
     )  # fmt: skip
-    return replace(statistics, evidence=evidence_for(statistics, 0, *named))
+    return Statistics(**vars(summed), evidence=evidence_for(summed, 0, *named))
 
 
 def evidence_for(
-    statistics: Statistics,
+    statistics: Summed,
     fit: int,
     body: list[Array] | None = None,
     arms: dict[int, Array] | None = None,

@@ -14,7 +14,7 @@ from tdg.methods.whitening import Whitened, whiten
 from tdg.model.coefficients import Coefficients, blend
 from tdg.settings import Method
 from tdg.stages.ols import Statistics, evidence_for
-from tdg.stages.spectral import Spectral, evidence_of
+from tdg.stages.spectral import Spectral
 from tdg.tensor import Tucker, every_cell
 
 
@@ -79,7 +79,7 @@ def refine(
     fit = _Fit(statistics, fold, blank, data, additive, cells)
     candidates = {"pooled": fit.pooled(), "additive": fit.crossed()}
     if method in ("auto", "refined", "spectral"):
-        evidence = evidence_for(statistics, fold) if fold else evidence_of(statistics)
+        evidence = evidence_for(statistics, fold) if fold else statistics.evidence
         tucker = completion.spectral(evidence, ranks) if fold else spectral.tucker
         if method == "spectral":
             candidates[method] = fit.spectral(tucker, evidence.origin)

@@ -12,7 +12,7 @@ from tdg.model.uncertainty import Uncertainty
 from tdg.settings import Method
 from tdg.stages.ols import Statistics
 from tdg.stages.refine import HeldOut, Whole
-from tdg.stages.spectral import Spectral, evidence_of
+from tdg.stages.spectral import Spectral
 from tdg.stages.verdict import judge
 
 _EIGENVALUES = 30  # kept of each mode
@@ -46,7 +46,7 @@ def select(
     status, doubts = judge(statistics, spectral, uncertainty, method, bool(coefficients.tuckers))
     found = (*parts[-1].tuckers, spectral.tucker)[0].ranks
     notes = [
-        *statistics.said,
+        *statistics.notes_so_far,
         *spectral.notes,
         *_remarks(statistics, method, ranks, found),
         *doubts,
@@ -157,7 +157,7 @@ def _diagnostics(statistics: Statistics, spectral: Spectral, scores: list[Score]
         )
         for mode in spectral.modes
     )
-    pairs = zip(statistics.encoder.groups, evidence_of(statistics).layout.body, strict=True)
+    pairs = zip(statistics.encoder.groups, statistics.evidence.layout.body, strict=True)
     body = tuple(tuple(labels.texts[i] for i in levels) for labels, levels in pairs)
     held, selection = int((statistics.screened.fold > 0).sum()), statistics.screened.selections[0]
     return Diagnostics(tuple(scores), held, spectra, body, selection.alpha, selection.columns)
@@ -167,7 +167,7 @@ def _remarks(
     statistics: Statistics, method: Method, ranks: tuple[int, ...] | None, found: tuple[int, ...]
 ) -> list[Note]:
     notes = []
-    fallback = statistics.cells[evidence_of(statistics).fits.fallback]
+    fallback = statistics.cells[statistics.evidence.fits.fallback]
     if len(fallback):
         names = [statistics.encoder.cell_name(cell) for cell in fallback]
         text = (

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from tdg.arrays import Array
 from tdg.errors import InputError, Note
-from tdg.methods.completion import Basis, Evidence, arm_loadings, complete, mode_basis
+from tdg.methods.completion import Basis, arm_loadings, complete, mode_basis
 from tdg.methods.rank_check import RankCheck, rank_check
 from tdg.stages.ols import Statistics
 from tdg.tensor import Tucker
@@ -31,12 +31,12 @@ class Spectral:
 def svd(statistics: Statistics, mode: int, *, ranks: tuple[int, ...] | None = None) -> Basis:
     """The bias-corrected basis of one mode, and its rank (Algorithm 2)."""
     check_ranks(ranks, statistics.encoder.group_names, statistics.encoder.shape)
-    return mode_basis(evidence_of(statistics), mode, ranks[mode] if ranks else None)
+    return mode_basis(statistics.evidence, mode, ranks[mode] if ranks else None)
 
 
 def gamma(statistics: Statistics, basis: Basis, mode: int) -> Mode:
     """The loadings of one mode from its arms, and whether arms and body agree on its rank."""
-    evidence = evidence_of(statistics)
+    evidence = statistics.evidence
     check = rank_check(evidence, mode) if mode else None
     return Mode(basis, arm_loadings(evidence, mode, basis.vectors), check)
 
@@ -54,12 +54,7 @@ def assemble(statistics: Statistics, *modes: Mode) -> Spectral:
         for name, mode in zip(statistics.encoder.group_names, modes[1:], strict=True)
         if mode.check and mode.check.violated
     )
-    return Spectral(complete(evidence_of(statistics), bases, loadings), modes, notes)
-
-
-def evidence_of(statistics: Statistics) -> Evidence:
-    assert statistics.evidence is not None  # `ols` has filled it in
-    return statistics.evidence
+    return Spectral(complete(statistics.evidence, bases, loadings), modes, notes)
 
 
 def check_ranks(ranks: tuple[int, ...] | None, names: list[str], shape: tuple[int, ...]) -> None:

@@ -8,7 +8,7 @@ from tdg.model.status import COMPLETED, FEW_ROWS, OBSERVED, UNIDENTIFIED, WEAK, 
 from tdg.model.uncertainty import Uncertainty
 from tdg.settings import Method
 from tdg.stages.ols import Statistics
-from tdg.stages.spectral import Spectral, evidence_of
+from tdg.stages.spectral import Spectral
 from tdg.tensor import every_cell
 
 _NOTICEABLE = 0.05  # share of the response's variance
@@ -21,7 +21,7 @@ def judge(
     method: Method,
     is_low_rank: bool,
 ) -> tuple[Status, list[Note]]:
-    shape, layout = statistics.encoder.shape, evidence_of(statistics).layout
+    shape, layout = statistics.encoder.shape, statistics.evidence.layout
     status = Status.everywhere(shape, COMPLETED, "Its levels are well observed in other cells.")
     large = uncertainty.completion_error() > np.maximum(uncertainty.noise, _NOTICEABLE)
     status = status.where(large, WEAK, "The expected error of completion exceeds a row's noise.")

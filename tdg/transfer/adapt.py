@@ -87,10 +87,8 @@ def read_target(
         "Fit them with `tdg run`.",
     )
     header, predictor, parts = Header(source.schema.names), Predictor(model), []
-    response, weight = (
-        header.find(response, "the response"),
-        weight and header.find(weight, "the weight"),
-    )
+    response = header.find(response, "the response")
+    weight = weight and header.find(weight, "the weight")
     others = [*encoder.group_names, response, *filter(None, [weight])]
     for piece in source.pieces:
         for batch, x, where in encoder.batches(piece, others, predictor.unseen):

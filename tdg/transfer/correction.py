@@ -77,10 +77,8 @@ class _Path:
     def __init__(self, x: Array, y: Array, w: Array, intercept: bool) -> None:
         self.mean_x, self.mean_y = (np.average(v, 0, w) * intercept for v in (x, y))
         root = np.sqrt(w / w.mean())
-        self.x, self.y = (
-            np.asfortranarray(root[:, None] * (x - self.mean_x)),
-            root * (y - self.mean_y),
-        )
+        self.x = np.asfortranarray(root[:, None] * (x - self.mean_x))
+        self.y = root * (y - self.mean_y)
         self.coef = np.zeros(x.shape[1])
 
     def follow(self, alphas: Array) -> tuple[Array, Array]:

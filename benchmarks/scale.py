@@ -1,0 +1,134 @@
+"""Time and peak memory on tall and wide files, and how time grows with each size."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks.common import print_table
+from tdg.simulation import body_and_arms, planted_tensor
+
+TDG = [sys.executable, "-m", "tdg_flows"]
+SCAN = """
+import sys, numpy as np, pyarrow.parquet as pq
+file, gram = pq.ParquetFile(sys.argv[1]), 0
+for batch in file.iter_batches(columns=[name for name in file.schema.names if name[0] == "x"]):
+    x = np.array([column.to_numpy() for column in batch.columns])
+    gram += x @ x.T
+"""
+PLAIN_ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
+
+
+def write_cohort(
+    path: Path, rows: int, features: int, kind: str = "float64", levels: int = 8
+) -> None:
+    """The paper's pattern, rows in random order, with 20 true features. "list" packs float32."""
+    rng = np.random.default_rng(0)
+    observed = np.argwhere(body_and_arms((levels, levels), 5 * levels // 8, 5 * levels // 8))
+    coef, writer = planted_tensor((20, levels, levels), (6, 3, 3), rng), None
+    step = min(1_000_000, 140_000_000 // features)
+    for size in np.diff([*range(0, rows, step), rows]):
+        cells = observed[rng.permutation(size) % len(observed)]
+        if kind == "int8":
+            x = rng.integers(-1, 2, (features, size), np.int8)
+        else:
+            x = rng.standard_normal((features, size), np.dtype(kind.replace("list", "float32")))
+        y = (x[:20] * coef[:, *cells.T]).sum(axis=0) + rng.standard_normal(size)
+        columns = {"g1": cells[:, 0], "g2": cells[:, 1], "y": y}
+        if kind == "list":
+            columns["x"] = pa.FixedSizeListArray.from_arrays(pa.array(x.T.ravel()), features)
+        else:
+            columns |= {f"x{j}": column for j, column in enumerate(x)}
+        table = pa.table(columns)
+        writer = writer or pq.ParquetWriter(path, table.schema, use_dictionary=kind == "int8")
+        writer.write_table(table)
+    assert writer is not None
+    writer.close()
+
+
+def measured(command: list[Any], folder: Path, home: Path | None = None) -> tuple[float, float]:
+    """Seconds, and the peak resident GB of the process and its children, sampled every 50 ms."""
+    with tempfile.TemporaryDirectory(dir=folder) as fresh:
+        environment = PLAIN_ENVIRONMENT | {"TDG_HOME": str(home or fresh)}
+        began, peak = time.perf_counter(), 0
+        process = psutil.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL)
+        while process.poll() is None:
+            try:
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+                process.wait(0.05)
+            except psutil.Error:
+                pass
+        seconds = time.perf_counter() - began
+        if process.wait():
+            raise RuntimeError(f"{command} failed")
+        return seconds, peak / 1e9
+
+
+def fit(folder: Path, *flags: str) -> tuple[float, float]:
+    cohort = ["--data", "data.parquet", "--response", "y", "--groups", "g1,g2"]
+    return measured([*TDG, "run", *cohort, *flags], folder)
+
+
+def stage_seconds(folder: Path) -> float:
+    """The last run's time in its stages, apart from drawing the report."""
+    from tdg.store.runs import open_run
+
+    stages = open_run(folder / "runs" / "data").manifest["stages"]
+    return sum(stage["seconds"] for stage in stages if stage["name"] != "publish")
+
+
+def large_files(folder: Path) -> Iterator[list[Any]]:
+    predict = [*TDG, "predict", "runs/data", "data.parquet", "--out", "out.parquet", "--direct"]
+    write_cohort(folder / "data.parquet", 10_000_000, 50)
+    scan = min(measured([sys.executable, "-c", SCAN, "data.parquet"], folder) for _ in range(2))
+    runs = {
+        "bare pyarrow scan for X'X": scan,
+        "run --direct": fit(folder, "--direct"),
+        "run, starting its own Prefect server": fit(folder),
+        "predict --direct": measured(predict, folder),
+    }
+    for name, (seconds, peak) in runs.items():
+        yield ["10,000,000 × 50", name, f"{seconds:.1f}", f"{peak:.2f}", f"{seconds / scan[0]:.2f}"]
+    for kind in ("int8", "float32", "list"):
+        write_cohort(folder / "data.parquet", 8_250, 50_000, kind)
+        for name, (seconds, peak) in {
+            "run --direct": fit(folder, "--direct"),
+            "predict --direct": measured(predict, folder),
+        }.items():
+            yield [f"8,250 × 50,000, {kind}", name, f"{seconds:.1f}", f"{peak:.2f}", "–"]
+
+
+def growth(folder: Path) -> Iterator[list[Any]]:
+    pairs = {
+        "rows: 300,000 → 3,000,000 (p = 50)": [(300_000, 50), (3_000_000, 50)],
+        "features: 2,000 → 20,000 (8,250 rows)": [(8_250, p, "float32") for p in (2_000, 20_000)],
+        "cells: 64 → 625 (150 rows each, p = 50)": [(8_250, 50), (78_750, 50, "float64", 25)],
+    }
+    for name, pair in pairs.items():
+        seconds = []
+        for sizes in pair:
+            write_cohort(folder / "data.parquet", *sizes)
+            fit(folder, "--direct")
+            seconds.append(stage_seconds(folder))
+        yield [name, *(f"{value:.1f}" for value in (*seconds, seconds[1] / seconds[0]))]
+
+
+def report() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        header = ["file", "command", "seconds", "peak GB", "/ scan"]
+        print_table("Large files, method auto, empty cache", header, large_files(Path(folder)))
+        print_table(
+            "Seconds in the stages at ten times the size",
+            ["size", "before", "after", "ratio"],
+            growth(Path(folder)),
+        )
