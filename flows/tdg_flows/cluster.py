@@ -35,6 +35,7 @@ def scheduler_address(dask: str) -> Iterator[str]:
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",  # its health routes are served even without a dashboard
+        worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         memory_limit=None,
         silence_logs=logging.CRITICAL,

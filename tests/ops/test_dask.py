@@ -160,8 +160,12 @@ def test_cohorts_are_spread(cluster, fitted):
 
 
 def test_a_local_cluster_lasts_for_the_command(client, fitted):
-    done = client.tdg("run cohort.toml --name near --dask local --out run")
-    assert done.stderr == ""
+    with client.gate("screen") as held:
+        process = client.start("tdg", "run", "cohort.toml", "--dask=local", "--out=run", "--name=n")
+        held()
+        sockets = [one for child in client.processes() for one in child.net_connections()]
+        assert {one.laddr.ip for one in sockets if one.status == "LISTEN"} == {"127.0.0.1"}
+    assert finish(process).stderr == ""
     assert not client.processes()
     assert estimates(client.folder / "run") == pytest.approx(estimates(fitted), rel=0, abs=1e-10)
 
