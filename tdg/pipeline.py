@@ -8,11 +8,13 @@ from tdg.data.source import Source
 from tdg.model.fitted import Model
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
-from tdg.stages.ols import ols
+from tdg.stages.ols import Summed, ols
 from tdg.stages.refine import refine
 from tdg.stages.screen import screen
 from tdg.stages.select import select
 from tdg.stages.spectral import assemble, gamma, svd
+
+_WORTH_THREADS = 100_000  # Gram entries; smaller fits are mostly Python, and threads halve their pace
 
 
 class Runner(Protocol):
@@ -31,23 +33,25 @@ def in_memory(settings: Settings) -> Runner:
     return run
 
 
-def before_select(
-    run: Runner, cohort: Any, groups: int, folds: int, each: runtime.Mapper = map
-) -> list[Any]:
-    """From an ingested cohort with `groups` group columns to the inputs of `select`."""
+def before_select(run: Runner, cohort: Any, groups: int, folds: int) -> list[Any]:
+    """From an ingested cohort with `groups` group columns to the inputs of `select`.
+
+    Large folds in memory run side by side. A runner that returns futures sees to that itself.
+    """
     screened = run(screen, cohort)
     statistics = run(ols, cohort, screened)
     bases = [run(svd, statistics, mode=t) for t in range(groups + 1)]
     loadings = [run(gamma, statistics, basis, mode=t) for t, basis in enumerate(bases)]
     spectral = run(assemble, statistics, *loadings)
+    is_large = isinstance(statistics, Summed) and statistics.sums.gram.size > _WORTH_THREADS
+    each: runtime.Mapper = runtime.threaded if is_large else map
     fits = each(lambda k: run(refine, statistics, spectral, fold=k), range(folds + 1))
     return [statistics, spectral, *fits]
 
 
 def fit_source(source: Source, columns: Columns, settings: Settings) -> Model:
-    """Every stage in memory, the folds side by side."""
+    """Every stage in memory."""
     run = in_memory(settings)
     cohort = run(ingest, source, columns)
-    fits = before_select(run, cohort, len(columns.groups), settings.cv, runtime.threaded)
-    model: Model = run(select, *fits)
+    model: Model = run(select, *before_select(run, cohort, len(columns.groups), settings.cv))
     return model

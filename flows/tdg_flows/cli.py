@@ -53,20 +53,24 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     return parsed
 
 
+def carry_out(line: list[str]) -> tuple[str | None, int]:
+    """A message and the exit status: 0, or 2 for a mistake in input or settings, or else 1."""
+    try:
+        arguments = parse(line)
+        arguments.main(arguments)
+    except BrokenPipeError:  # as in `tdg inspect … | head`
+        return None, 1
+    except Exception as error:
+        if (message := plain_message(error)) is None:
+            return f"unexpected error\n{traceback.format_exc()}", 1
+        message = "\n  ".join(map(printable, message.split("\n")))
+        return message, 2 if isinstance(error, InputError) else 1
+    return None, 0
+
+
 def main() -> None:
-    """Exit with 0 on success, 2 for a mistake in input or settings, and 1 otherwise."""
     stopping.stop_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # labels, on a terminal that is not UTF-8
-    try:
-        arguments = parse(sys.argv[1:])
-        arguments.main(arguments)
-    except BrokenPipeError:  # as in `tdg inspect … | head`
-        stopping.stop_now(None, 1)
-    except Exception as error:
-        if (message := plain_message(error)) is None:
-            stopping.stop_now(f"unexpected error\n{traceback.format_exc()}", 1)
-        message = "\n  ".join(map(printable, message.split("\n")))
-        stopping.stop_now(message, 2 if isinstance(error, InputError) else 1)
     # Tearing the interpreter down takes a second, and Arrow's threads can abort in the midst.
-    stopping.stop_now(None, 0)
+    stopping.stop_now(*carry_out(sys.argv[1:]))

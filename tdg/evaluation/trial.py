@@ -126,7 +126,7 @@ def _fit(table: Any, columns: Columns, settings: Settings) -> tuple[dict[str, Mo
 
     cohort, groups = runner("auto")(ingest, from_table(table), columns), len(columns.groups)
     stack, paper = (
-        before_select(runner(method), cohort, groups, settings.cv, runtime.threaded)
+        before_select(runner(method), cohort, groups, settings.cv)
         for method in ("auto", "spectral")
     )
     models = {

@@ -1,5 +1,6 @@
 """Running the installed `tdg` command as a user would, and reading what it wrote."""
 
+import io
 import json
 import os
 import re
@@ -8,7 +9,7 @@ import subprocess
 import sys
 import time
 import uuid
-from contextlib import contextmanager, suppress
+from contextlib import chdir, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from itertools import takewhile
@@ -16,8 +17,10 @@ from pathlib import Path
 
 import psutil
 import pyarrow.parquet as pq
+import pytest
 
 from tdg.simulation import simulate
+from tdg_flows.cli import carry_out
 from tdg_flows.server.api import Api
 
 REPOSITORY = Path(__file__).parents[2]
@@ -82,6 +85,7 @@ class Shell:
             "TDG_TEST_MARK": self.mark,
             "PREFECT_HOME": str(self.folder / "users-prefect"),
             "DO_NOT_TRACK": "1",
+            "OPENBLAS_NUM_THREADS": "1",
             "AWS_EC2_METADATA_DISABLED": "true",
             **self.extra,
         }
@@ -99,8 +103,18 @@ class Shell:
     def run(self, *command, status=0, **options):
         return finish(self.start(*command, **options), status)
 
-    def tdg(self, line, **options):
-        return self.run("tdg", *line.split(), **options)
+    def tdg(self, line, status=0, apart=False, **options):
+        """Run a line. One without Prefect runs in this process, to save the imports, unless it
+        has options for a process or is to run `apart`."""
+        words = line.split()
+        if apart or options or not {"--direct", "cache", "inspect", "simulate"} & {*words}:
+            return self.run("tdg", *words, status=status, **options)
+        out = io.StringIO()
+        with chdir(self.folder), redirect_stdout(out), pytest.MonkeyPatch.context() as patch:
+            patch.setenv("TDG_HOME", str(self.home))
+            message, found = carry_out(words)
+        assert found == status, message
+        return subprocess.CompletedProcess(words, status, out.getvalue(), message or "")
 
     def fit(self, flags="", **options):
         """The run folder of `tdg run cohort.toml`."""

@@ -110,11 +110,10 @@ def test_passes_over_rows_are_spread_and_all_storage_may_be_s3(cluster, expected
     for name in (".unfinished", "model.json"):
         cluster.s3.open_output_stream(f"{cut}/{name}").close()
     line = f"predict {bucket}/runs/far {bucket}/wide --out {bucket}/p.parquet --direct"
-    assert folder.base_name in shell.tdg(line).stdout
+    assert folder.base_name in shell.tdg(line, apart=True).stdout
     assert pq.read_table("bucket/p.parquet", filesystem=cluster.s3).num_rows == 600
-    assert (
-        "Removed 15 results" in shell.tdg(f"cache prune --max-size 0 --cache {bucket}/cache").stdout
-    )
+    pruned = shell.tdg(f"cache prune --max-size 0 --cache {bucket}/cache", apart=True)
+    assert "Removed 15 results" in pruned.stdout
 
 
 def test_a_worker_killed_mid_run(cluster, expected):
