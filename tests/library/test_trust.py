@@ -36,7 +36,7 @@ def test_intervals_and_standard_errors_cover_in_simulation():
     assert 0.92 <= np.mean(terms) <= 0.99
 
 
-@pytest.mark.parametrize("method", ["auto", "spectral"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "spectral"])
 def test_intervals_include_the_error_of_a_wrong_model(method):
     covered = []
     for seed in range(12):

@@ -130,6 +130,7 @@ def test_a_worker_killed_mid_run(cluster, expected):
     assert estimates(shell.folder / "survived") == expected
 
 
+@pytest.mark.slow
 def test_evaluation_folds_are_spread(cluster):
     shell = cluster.shell
     with shell.gate("trial") as held:
@@ -145,6 +146,7 @@ def test_evaluation_folds_are_spread(cluster):
     assert far == pytest.approx(near, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_cohorts_are_spread(cluster, fitted):
     shell = cluster.shell
     (shell.folder / "one.toml").write_text(COHORT + 'out = "one"')
@@ -158,6 +160,7 @@ def test_cohorts_are_spread(cluster, fitted):
         assert estimates(shell.folder / name) == pytest.approx(estimates(fitted), rel=0, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_local_cluster_lasts_for_the_command(client, fitted):
     with client.gate("screen") as held:
         process = client.start("tdg", "run", "cohort.toml", "--dask=local", "--out=run", "--name=n")
@@ -169,6 +172,7 @@ def test_a_local_cluster_lasts_for_the_command(client, fitted):
     assert estimates(client.folder / "run") == pytest.approx(estimates(fitted), rel=0, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_down(client):
     message = client.tdg(f"run cohort.toml --dask tcp://127.0.0.1:{free_port()}", status=1).stderr
     assert "No Dask scheduler" in message

@@ -58,6 +58,7 @@ def test_a_signal_cancels_the_run_in_the_midst_of_a_stage(client, service, fitte
     assert estimates(resumed) == estimates(fitted)
 
 
+@pytest.mark.slow
 def test_a_killed_command_and_a_killed_server_leave_nothing_in_the_way(shell, fitted):
     with shell.gate("ols") as held:
         process = shell.start("tdg", "run", "cohort.toml")
