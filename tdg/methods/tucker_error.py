@@ -66,7 +66,8 @@ def left_out_error(likelihood: Likelihood, state: State) -> float:
     errors = (likelihood.values * np.square(residuals + (projected @ step)[:, :, 0])).sum(axis=1)
     errors -= state.noise * (likelihood.values > 0).sum(axis=1)
     least = state.noise * parameters(tucker.ranks, likelihood.sizes) / likelihood.reach.sum()
-    return max(np.average(errors / likelihood.reach, weights=cell_weights(likelihood.size)), least)
+    error = np.average(errors / likelihood.reach, weights=cell_weights(likelihood.size))
+    return float(max(error, least))
 
 
 def _covariance_root(likelihood: Likelihood, state: State) -> Array:
