@@ -71,16 +71,24 @@ def timed_peer(python: str, peer: str, problem: Path, cap: float) -> float | Non
 
 
 def own_times(x: Any, y: Any, groups: Any, shares: Any, plain: bool) -> tuple[Any, ...]:
-    """Seconds of the solver and of the public fit, the penalties, and the last solution."""
+    """Seconds of the solver, of it at the peers' accuracy and of the public fit; the penalties;
+    and the last solution."""
     options = {"fit_intercept": not plain, "standardize": not plain}
     cohort = ingest(*labelled(x, y, None, column_names(x), groups, None), fit_intercept=not plain)
     scaling, active = pooled_scaling(cohort.design, **options), np.ones(len(cohort.cells), bool)
     alphas = group_lasso.Problem(cohort.design, scaling, active).alpha_max * np.array(shares)
 
-    def solve() -> Any:
+    def solve(tolerance: float = group_lasso.TOLERANCE) -> Any:
         with runtime.OneBlasThread():
             problem = group_lasso.Problem(cohort.design, scaling, active)
-            return [*penalty.path(problem, alphas, group_lasso.solve)][-1]
+            one = partial(group_lasso.solve, tolerance=tolerance)
+            return [*penalty.path(problem, alphas, one)][-1]
+
+    def objective(solution: Any) -> float:
+        problem = group_lasso.Problem(cohort.design, scaling, active)
+        v = np.column_stack([solution.coef, -np.ones(len(active))])
+        squares = np.einsum("gi,gij,gj->", v, problem.grams(solution.columns), v)
+        return float(squares / problem.total + solution.alpha * solution.norms.sum())
 
     def fit() -> Any:
         screen = GroupLassoScreen(groups, warm_start=True, **options)
@@ -88,7 +96,9 @@ def own_times(x: Any, y: Any, groups: Any, shares: Any, plain: bool) -> tuple[An
 
     (solver, solution), (public, screen) = best_time(solve), best_time(fit)
     assert solution.converged
-    return solver, public, alphas, screen.coef_
+    goal = objective(solution) * (1 + SLACK)
+    loosest = next(t for t in np.logspace(-2, -9, 8) if objective(solve(t)) <= goal)
+    return solver, best_time(partial(solve, loosest))[0], public, alphas, screen.coef_
 
 
 def case_row(name: str, python: str, cap: float) -> list[Any]:
@@ -97,14 +107,8 @@ def case_row(name: str, python: str, cap: float) -> list[Any]:
     x, y = truth.x.reshape(55, 150, -1), truth.y.reshape(55, 150)
     one_pass = best_time(lambda: y[:, None, :] @ x, 20)[0]
     matrix = np.column_stack([truth.cells, truth.x])
-    solver, public, alphas, coef = own_times(matrix, truth.y, [0, 1], shares, plain=True)
-    row = [
-        name,
-        coef.any(axis=0).sum(),
-        one_pass,
-        _passes(solver, one_pass),
-        _passes(public, one_pass),
-    ]
+    *own, alphas, coef = own_times(matrix, truth.y, [0, 1], shares, plain=True)
+    row = [name, coef.any(axis=0).sum(), *_passes(one_pass, own)]
     with tempfile.TemporaryDirectory() as folder:
         goal, problem = peers.objective(x, y, coef, alphas[-1]) * (1 + SLACK), Path(folder, "p.npz")
         np.savez(problem, x=x, y=y, alphas=alphas, goal=goal)
@@ -114,9 +118,8 @@ def case_row(name: str, python: str, cap: float) -> list[Any]:
                 continue
             seconds = timed_peer(python, peer, problem, cap)
             over, seconds = ("", seconds) if seconds else ("> ", cap)
-            row.append(
-                f"{over}{seconds:.3g} ({over}{seconds / solver:,.1f}×, {seconds / public:,.1f}×)"
-            )
+            ratios = ", ".join(f"{seconds / ours:,.1f}×" for ours in own)
+            row.append(f"{over}{seconds:.3g} ({over}{ratios})")
     return row
 
 
@@ -125,13 +128,13 @@ def soy_row(folder: Path) -> list[Any]:
     markers = data.x.drop(columns=data.groups)
     one_pass = best_time(partial(np.matmul, data.y.to_numpy(), markers.to_numpy(np.float64)))[0]
     table = pa.Table.from_pandas(data.x[data.groups].join(markers.astype("Int8")))
-    solver, public, _, coef = own_times(table, data.y, data.groups, [0.7], plain=False)
-    times = [one_pass, _passes(solver, one_pass), _passes(public, one_pass)]
+    *own, _, coef = own_times(table, data.y, data.groups, [0.7], plain=False)
+    times = _passes(one_pass, own)
     return ["soy, λ = 0.7 λ_max", coef.any(axis=0).sum(), *times, *"–" * len(PEERS)]
 
 
-def _passes(seconds: float, one_pass: float) -> str:
-    return f"{seconds:.3g} ({seconds / one_pass:.1f} passes)"
+def _passes(one_pass: float, times: list[float]) -> list[str]:
+    return [f"{one_pass:.2g}", *(f"{t:.3g} ({t / one_pass:.1f} passes)" for t in times)]
 
 
 def report(python: str, folder: Path | None, cap: float) -> None:
@@ -139,6 +142,7 @@ def report(python: str, folder: Path | None, cap: float) -> None:
         yield from (case_row(name, python, cap) for name in CASES)
         yield from [soy_row(folder)] if folder else []
 
-    title = "Screening in seconds; for a peer, also as a multiple of the solver's and of fit's"
+    title = "Screening in seconds; for a peer, also as a multiple of each of tdg's three times"
+    header = ["case", "active", "one pass", "solver", "at the peers' accuracy", "fit", *PEERS]
     with threadpool_limits(peers.THREADS):
-        print_table(title, ["case", "active", "one pass", "solver", "fit", *PEERS], rows())
+        print_table(title, header, rows())
