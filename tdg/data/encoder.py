@@ -1,6 +1,5 @@
 """The stored recipe that turns rows into cells and a numeric feature matrix."""
 
-import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from tdg.arrays import Array
@@ -18,7 +18,7 @@ from tdg.data.source import Piece
 
 NO_CATEGORY = "(missing)"
 BATCH_VALUES = 1 << 22  # numbers encoded at a time
-_SLAB = 5_000  # columns read at a time
+_PLAIN = {pa.int8(), pa.uint8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64()}
 
 
 @dataclass(frozen=True)
@@ -82,22 +82,19 @@ class Encoder:
         """Each row's level indices (rows × q); negative where a label is missing or unknown."""
         return np.column_stack([labels.codes(batch[labels.name]) for labels in self.groups])
 
-    def matrix(
-        self,
-        batch: Any,
-        where: Where,
-        names: Sequence[str] | None = None,
-        unseen: Counter[str] | None = None,
-    ) -> Array:
+    def matrix(self, batch: Any, where: Where, unseen: Counter[str] | None = None) -> Array:
         """The encoded features of `batch`: NaN where missing, or where a category is `unseen`."""
-        names = self.features if names is None else names
-        columns = batch.select(list(names)).columns
-        kinds = {c.type for n, c in zip(names, columns, strict=True) if n not in self.categories}
+        names, batch = self.features, batch.select(list(self.features))
+        types = zip(names, batch.schema.types, strict=True)
+        kinds = {kind for name, kind in types if name not in self.categories}
+        if len(kinds) == 1 and kinds <= _PLAIN and batch.num_rows and not self.categories:
+            whole: Array = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
+            return whole
         dtype = np.float32 if all(map(fits_float32, kinds)) else np.float64
         order: Any = "C" if len(names) <= len(self.widths) else "F"
         out = np.empty((batch.num_rows, sum(map(self.width, names))), dtype, order)
         start = 0
-        for name, column in zip(names, columns, strict=True):
+        for name, column in zip(names, batch.columns, strict=True):
             stop = start + self.width(name)
             if category := self.categories.get(name):
                 codes = category.labels.codes(column)
@@ -127,32 +124,10 @@ class Encoder:
                 matrices = (whole[start : start + rows] for start in range(0, piece.rows, rows))
             else:
                 piece = piece.as_table()
-        if matrices is None and len(self.features) > _SLAB:
-            matrices = self._by_slabs(piece, rows, unseen)
         names = others if matrices else list(dict.fromkeys([*others, *self.features]))
         for batch, where in located(piece, names, rows):
-            matrix = next(matrices) if matrices else self.matrix(batch, where, unseen=unseen)
+            matrix = next(matrices) if matrices else self.matrix(batch, where, unseen)
             yield batch, matrix, where
-
-    def _by_slabs(self, piece: Piece, rows: int, unseen: Counter[str] | None) -> Iterator[Array]:
-        """Turn slabs of columns into batches of rows, by way of a temporary file.
-
-        A Parquet reader holds a page of every column that it reads, which for tens of thousands
-        of columns is the whole row group.
-        """
-        places: dict[int, list[int]] = {}
-        with tempfile.TemporaryFile() as spill:
-            for start in range(0, len(self.features), _SLAB):
-                names = self.features[start : start + _SLAB]
-                for number, (batch, where) in enumerate(located(piece, names, rows)):
-                    places.setdefault(number, []).append(spill.tell())
-                    np.save(spill, self.matrix(batch, where, names, unseen))
-            for offsets in places.values():
-                parts = []
-                for offset in offsets:
-                    spill.seek(offset)
-                    parts.append(np.load(spill))
-                yield np.hstack(parts)
 
 
 def located(piece: Piece, columns: Sequence[str], rows: int) -> Iterator[tuple[Any, Where]]:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import pyarrow as pa
@@ -14,6 +14,7 @@ from tdg.data.source import Source
 from tdg.errors import InputError, Note, listing
 from tdg.read.paths import File, is_storage_failure, partition
 from tdg.read.schemas import Types, refuse_duplicates, unify
+from tdg.read.slabs import SLAB, by_slabs
 from tdg.store import files
 
 PIECE_BYTES = 256 << 20
@@ -45,6 +46,15 @@ class ParquetPiece:
     casts: Types
 
     def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+        if len(columns) <= SLAB:
+            return self._batches([self.row_groups], batch_rows, columns)
+        # Only a dictionary column ends a batch with its row group, so slabs would fall out of step.
+        each = [range(group, group + 1) for group in self.row_groups]
+        return by_slabs(partial(self._batches, each, batch_rows), columns)
+
+    def _batches(
+        self, spans: list[range], batch_rows: int, columns: Sequence[str]
+    ) -> Iterator[Any]:
         stored = [name for name in dict.fromkeys(columns) if name not in self.constants]
         is_local = not files.is_remote(self.file.uri)
         with self.file.unchanged(), _damage_named(self.file), self.file.open() as stream:
@@ -60,11 +70,12 @@ class ParquetPiece:
             )
             leaves = [leaf for name in stored for leaf in known.leaves[name]]
             rows = 0
-            for batch in reader.iter_batches(batch_rows, self.row_groups, leaves, False):
-                if is_local:
-                    self.file.check()
-                rows += batch.num_rows
-                yield self._conform(batch, columns)
+            for row_groups in spans:
+                for batch in reader.iter_batches(batch_rows, row_groups, leaves, False):
+                    if is_local:
+                        self.file.check()
+                    rows += batch.num_rows
+                    yield self._conform(batch, columns)
             if rows != self.rows:
                 raise pa.ArrowInvalid(f"found {rows:,} of {self.rows:,} rows")
 

@@ -20,6 +20,9 @@ from tdg.read.paths import suffix
 from tdg.store import files
 
 ROW_GROUP_BYTES = 64 << 20
+_CHUNK_BYTES = (
+    6 << 10
+)  # per column and row group; the footer, held in memory, lists every such chunk
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _FORMULA = r"^([\t\r\n]|\s*[-=+@＝＋－＠])"
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -76,16 +79,19 @@ def _write_parquet(file: BinaryIO, schema: Any, batches: Iterable[Any]) -> None:
     with pq.ParquetWriter(
         file, schema, use_dictionary=repeating, write_page_checksum=True
     ) as writer:
-        for group in _row_groups(batches):
-            writer.write_table(pa.Table.from_batches(group).cast(schema))
+        for group in _row_groups(batches, max(ROW_GROUP_BYTES, _CHUNK_BYTES * len(schema))):
+            table = pa.Table.from_batches(group)
+            writer.write_table(table if table.schema == schema else table.cast(schema))
+            del table
+            group.clear()  # before the next group is gathered
 
 
-def _row_groups(batches: Iterable[Any]) -> Iterator[list[Any]]:
+def _row_groups(batches: Iterable[Any], most: int) -> Iterator[list[Any]]:
     group, size = [], 0
     for batch in batches:
         group.append(batch)
         size += batch.nbytes
-        if size >= ROW_GROUP_BYTES:
+        if size >= most:
             yield group
             group, size = [], 0
     if group:

@@ -1,9 +1,13 @@
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from tdg.errors import InputError
 from tdg.read import convert
+from tdg.read.options import ReadOptions
+from tdg.read.slabs import SLAB
+from tdg.read.table import open_table
 
 
 def save(path, **columns):
@@ -85,3 +89,17 @@ def test_wrong_paths_are_named(read, tmp_path):
         read(tmp_path / "dta.parquet")
     with pytest.raises(InputError, match="not a supported format"):
         read("{}", "data.json")
+
+
+def test_very_many_columns_come_back_as_whole_rows(tmp_path):
+    values = np.random.default_rng(0).integers(0, 100, (SLAB + 5, 250))
+    columns = {f"x{j}": column for j, column in enumerate(values)}
+    columns["g"] = pa.array(map(str, values[0])).dictionary_encode()
+    save(tmp_path / "site=01" / "part.parquet", **columns)
+    (piece,) = open_table(str(tmp_path), ReadOptions(), folder=str(tmp_path)).pieces
+    names = ["site", *reversed(columns)]
+    found = pa.Table.from_batches(piece.read(names, 64))
+    assert found.column_names == names
+    assert found["site"].to_pylist() == ["01"] * 250
+    assert found["g"].to_pylist() == columns["g"].to_pylist()
+    np.testing.assert_array_equal([found[f"x{j}"] for j in range(len(values))], values)
