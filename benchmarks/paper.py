@@ -61,7 +61,13 @@ def replicate(setting: tuple[int, int, int], seed: int) -> list[tuple[Any, ...]]
     rank, arms, body = setting
     truth = simulate(ranks=(2 * rank, rank, rank), arms=arms, body=body, seed=seed)
     rng, table = np.random.default_rng([seed, 1]), truth.table(response=False)
-    models = {"TensorDG": TensorDG(truth.groups, "spectral", None, False, False, False, cv=0)}
+    # Left to find them itself, tdg would take the largest body, which wide arms enlarge.
+    sets = {
+        key: dict.fromkeys(truth.groups, list(range(1, size + 1)))
+        for key, size in (("body", body), ("arms", arms))
+    }
+    plain = TensorDG(truth.groups, "spectral", None, False, False, False, cv=0, **sets)
+    models = {"TensorDG": plain}
     if seed % OURS_EVERY == 0:
         models |= {"auto": TensorDG(truth.groups), "pooled": TensorDG(truth.groups, "pooled", cv=0)}
     ols, theta = cell_estimates(truth, rng)
