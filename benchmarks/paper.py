@@ -61,13 +61,7 @@ def replicate(setting: tuple[int, int, int], seed: int) -> list[tuple[Any, ...]]
     rank, arms, body = setting
     truth = simulate(ranks=(2 * rank, rank, rank), arms=arms, body=body, seed=seed)
     rng, table = np.random.default_rng([seed, 1]), truth.table(response=False)
-    # Left to find them itself, tdg would take the largest body, which wide arms enlarge.
-    sets = {
-        key: dict.fromkeys(truth.groups, list(range(1, size + 1)))
-        for key, size in (("body", body), ("arms", arms))
-    }
-    plain = TensorDG(truth.groups, "spectral", None, False, False, False, cv=0, **sets)
-    models = {"TensorDG": plain}
+    models = {"TensorDG": TensorDG(truth.groups, "spectral", None, False, False, False, cv=0)}
     if seed % OURS_EVERY == 0:
         models |= {"auto": TensorDG(truth.groups), "pooled": TensorDG(truth.groups, "pooled", cv=0)}
     ols, theta = cell_estimates(truth, rng)
@@ -162,6 +156,7 @@ def adult(folder: Path, splits: int, out: Path) -> None:
                 means[method][cell], method, xerr=ses[method][cell], fmt="o", color=COLOURS[method]
             )
         ax.set_title(cell, fontsize=10)
+        ax.locator_params(axis="x", nbins=5)
         ax.set(xlim=(0, None), ylim=(len(means.columns) - 0.5, -0.5))
     figure.supxlabel("squared error / y², ± 1 standard error", fontsize=10)
     figure.savefig(out / "paper-adult.png", dpi=100)

@@ -101,10 +101,10 @@ def large_files(folder: Path) -> Iterator[list[Any]]:
         yield ["10,000,000 × 50", name, f"{seconds:.1f}", f"{peak:.2f}", f"{seconds / scan[0]:.2f}"]
     for kind in ("int8", "float32", "list"):
         write_cohort(folder / "data.parquet", 8_250, 50_000, kind)
-        for name, (seconds, peak) in {
-            "run --direct": fit(folder, "--direct"),
-            "predict --direct": measured(predict, folder),
-        }.items():
+        runs = {"run --direct": fit(folder, "--direct")}
+        if kind == "float32":
+            runs["predict --direct"] = measured(predict, folder)
+        for name, (seconds, peak) in runs.items():
             yield [f"8,250 × 50,000, {kind}", name, f"{seconds:.1f}", f"{peak:.2f}", "–"]
 
 
