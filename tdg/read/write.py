@@ -20,7 +20,7 @@ from tdg.read.paths import suffix
 from tdg.store import files
 
 ROW_GROUP_BYTES = 64 << 20
-_CHUNK_BYTES = (
+CHUNK_BYTES = (
     6 << 10
 )  # per column and row group; the footer, held in memory, lists every such chunk
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
@@ -79,7 +79,7 @@ def _write_parquet(file: BinaryIO, schema: Any, batches: Iterable[Any]) -> None:
     with pq.ParquetWriter(
         file, schema, use_dictionary=repeating, write_page_checksum=True
     ) as writer:
-        for group in _row_groups(batches, max(ROW_GROUP_BYTES, _CHUNK_BYTES * len(schema))):
+        for group in _row_groups(batches, max(ROW_GROUP_BYTES, CHUNK_BYTES * len(schema))):
             table = pa.Table.from_batches(group)
             writer.write_table(table if table.schema == schema else table.cast(schema))
             del table

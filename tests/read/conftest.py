@@ -53,4 +53,5 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr("tdg.read.text.BLOCK_CHARACTERS", 60)
     monkeypatch.setattr("tdg.read.workbook.BLOCK_CELLS", 10)
     monkeypatch.setattr("tdg.read.write.ROW_GROUP_BYTES", 300)
+    monkeypatch.setattr("tdg.read.write.CHUNK_BYTES", 0)
     monkeypatch.setattr("tdg.read.parquet.PIECE_BYTES", 1500)
