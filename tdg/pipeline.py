@@ -14,9 +14,8 @@ from tdg.stages.screen import screen
 from tdg.stages.select import select
 from tdg.stages.spectral import assemble, gamma, svd
 
-_WORTH_THREADS = (
-    100_000  # Gram entries; smaller fits are mostly Python, and threads halve their pace
-)
+# Gram entries. Smaller fits are mostly Python, and threads halve their pace.
+_WORTH_THREADS = 100_000
 
 
 class Runner(Protocol):

@@ -20,9 +20,8 @@ from tdg.read.paths import suffix
 from tdg.store import files
 
 ROW_GROUP_BYTES = 64 << 20
-CHUNK_BYTES = (
-    6 << 10
-)  # per column and row group; the footer, held in memory, lists every such chunk
+# The least for each column of a row group: the footer, held in memory, lists every such chunk.
+CHUNK_BYTES = 6 << 10
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _FORMULA = r"^([\t\r\n]|\s*[-=+@＝＋－＠])"
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
