@@ -41,7 +41,7 @@ def outputs() -> Iterator[tuple[str, Any]]:
         new = x.assign(g1=np.resize(np.unique(x.g1), len(x)))
         for method in METHODS:
             model = TensorDG(truth.groups, method, **settings).fit(x, truth.y, weight)
-            adapted = model.transfer(x[:30].assign(g1=99), truth.y[:30] + 2 * x.x1[:30])
+            adapted = model.transfer(x[:30].assign(g1=99), truth.y[:30] + 2 * truth.x[:30, 0])
             for label, fit in ((method, model), (f"{method} transferred", adapted)):
                 summary, cells = fit.summary_, fit.cell_table()
                 scores = [list(score.values())[1:] for score in summary["candidates"]]

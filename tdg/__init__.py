@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from tdg.errors import InputError, TdgWarning
 
 if TYPE_CHECKING:
-    from tdg.estimator import TensorDG, load
-    from tdg.selector import GroupLassoScreen
+    from tdg.estimators.regressor import TensorDG, load
+    from tdg.estimators.selector import GroupLassoScreen
+    from tdg.estimators.splitter import CellSplit
     from tdg.simulation import simulate
-    from tdg.splitter import CellSplit
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,10 +24,10 @@ __all__ = [
 
 # Imported on first use: scikit-learn alone would triple the start-up of the command line.
 _HOMES = {
-    "CellSplit": "tdg.splitter",
-    "GroupLassoScreen": "tdg.selector",
-    "TensorDG": "tdg.estimator",
-    "load": "tdg.estimator",
+    "CellSplit": "tdg.estimators.splitter",
+    "GroupLassoScreen": "tdg.estimators.selector",
+    "TensorDG": "tdg.estimators.regressor",
+    "load": "tdg.estimators.regressor",
     "simulate": "tdg.simulation",
 }
 

@@ -16,7 +16,7 @@ from pydantic import Field, create_model, field_validator, model_validator
 from tdg.errors import InputError, suggestion
 from tdg.read.options import ReadOptions
 from tdg.settings import Checked, Columns, Settings
-from tdg.store import files
+from tdg.system import files
 
 _NAME = re.compile(r"\w([\w .-]{0,62}\w)?")
 _BACKSLASHES = "Write Windows paths with forward slashes, or in single quotes: 'C:\\data\\a.csv'."

@@ -1,8 +1,8 @@
 """Validated settings: which columns play which part, and how to fit."""
 
-import inspect
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, Self
+from types import SimpleNamespace
+from typing import Annotated, Any, Literal, Self, TypeVar, cast
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError, model_validator
 
@@ -12,6 +12,7 @@ Method = Literal["auto", "refined", "spectral", "additive", "pooled"]
 Solver = Literal["block", "group-lasso"]
 Weighting = Literal["auto", "survey", "frequency"]
 Alpha = Annotated[float, Field(gt=0, allow_inf_nan=False)] | Literal["cv"] | None
+Stage = TypeVar("Stage", bound=Callable[..., Any])
 
 
 class Checked(BaseModel):
@@ -69,9 +70,12 @@ class Columns(Checked):
 class Settings(Checked):
     """How to fit. `TensorDG` documents each field."""
 
-    method: Method = Field("auto", description="The estimator; 'auto' stacks the others.")
+    method: Method = Field(
+        "auto",
+        description="One of refined, spectral, additive and pooled, or auto for their stack.",
+    )
     ranks: tuple[PositiveInt, ...] | None = Field(
-        None, description="Tucker ranks: features first, then one per group column."
+        None, description="Tucker ranks, the features' first. Default: chosen from the data."
     )
     screening: bool | Literal["auto"] = Field(
         "auto", description="Group-Lasso screening; 'auto' screens when cells are too small."
@@ -95,6 +99,11 @@ class Settings(Checked):
     )
     random_state: int = Field(0, ge=0, description="Seed for folds and splits.")
 
+    @property
+    def needs_rows(self) -> bool:
+        """Whether a stage divides a cell's rows, so that ingest may not condense them."""
+        return self.sample_split or self.alpha == "cv"
+
     @model_validator(mode="after")
     def _enough_folds(self) -> Self:
         if self.cv == 1 or (self.cv == 0 and self.method == "auto"):
@@ -103,15 +112,20 @@ class Settings(Checked):
             )
         return self
 
-    @property
-    def needs_rows(self) -> bool:
-        """Whether a stage divides a cell's rows, so that ingest may not compress them."""
-        return self.sample_split or self.alpha == "cv"
-
     def read_by(self, stage: Callable[..., Any]) -> dict[str, Any]:
-        """The settings that `stage` names as keyword-only arguments: all that it depends on."""
-        return {
-            name: getattr(self, name)
-            for name, parameter in inspect.signature(stage).parameters.items()
-            if parameter.kind is parameter.KEYWORD_ONLY and hasattr(self, name)
-        }
+        """The settings that `stage` depends on, which are part of its cache key."""
+        return {name: getattr(self, name) for name in vars(stage)["reads"]}
+
+    def shown_to(self, stage: Callable[..., Any]) -> Self:
+        """Those settings alone, so that a stage cannot read past its cache key."""
+        return cast(Self, SimpleNamespace(**self.read_by(stage)))
+
+
+def reads(*names: str) -> Callable[[Stage], Stage]:
+    """Declare the settings that a stage depends on."""
+
+    def declare(stage: Stage) -> Stage:
+        vars(stage)["reads"] = names
+        return stage
+
+    return declare

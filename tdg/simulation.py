@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
+from tdg.algebra.tensor import multiply
 from tdg.errors import InputError
-from tdg.tensor import multiply
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from tdg_flows.commands import (
     cache,
     demo,
     evaluate,
+    flags,
     inspect,
     predict,
     run,
@@ -30,6 +31,10 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
+    def format_help(self) -> str:
+        flags.describe(self)
+        return super().format_help()
+
 
 def parse(arguments: list[str]) -> argparse.Namespace:
     """A command is a module with a docstring, `add_arguments(parser)` and `main(arguments)`."""
@@ -43,7 +48,9 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     for command in COMMANDS:
         name, text = command.__name__.rpartition(".")[2], command.__doc__
         subparser = subparsers.add_parser(name, help=text, description=text, allow_abbrev=False)
-        subparser.set_defaults(main=command.main, parser=subparser)
+        subparser.set_defaults(
+            main=command.main, parser=subparser, request=getattr(command, "REQUEST", None)
+        )
         command.add_arguments(subparser)
     parsed, unknown = parser.parse_known_args(arguments or ["--help"])
     if unknown:

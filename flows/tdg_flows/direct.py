@@ -1,34 +1,25 @@
 """The same steps without Prefect, with the same cache, retries and concurrency."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from tdg import runtime
 from tdg.config import Config
-from tdg.pipeline import before_select
-from tdg.stages.select import select
-from tdg_tasks import evaluating, predicting, progress, transferring
+from tdg.system import runtime
+from tdg_tasks import evaluating, predicting, progress, transferring, workflows
 from tdg_tasks.batching import Batch, Outcome, attempt, concluded
-from tdg_tasks.caching import Step, stage_step
+from tdg_tasks.caching import Step
 from tdg_tasks.failures import RETRY_DELAYS, is_transient
-from tdg_tasks.job import Job, side_by_side
-from tdg_tasks.publishing import Published, publish
-from tdg_tasks.reading import ingest
+from tdg_tasks.job import side_by_side
+from tdg_tasks.publishing import Published
 
 
 def fit(config: Config) -> Published:
-    with submitting(Job.start(config)) as submit:
-
-        def run(stage: Callable[..., Any], *inputs: Any, **index: int) -> Any:
-            return submit(stage_step(stage), *inputs, **index)
-
-        model = run(select, *before_select(run, submit(ingest), len(config.groups), config.cv))
-        published: Published = submit(publish, model).result()
-    return published
+    with _submitting() as submit:
+        return workflows.fit(config, submit)
 
 
 def batch(request: Batch) -> list[Outcome]:
@@ -41,24 +32,20 @@ def predict(request: predicting.Prediction) -> predicting.Predicted:
 
 
 def transfer(request: transferring.Transfer) -> Published:
-    job = Job.start(request.pinned())
-    published: Published = run_step(transferring.publish, job, run_step(transferring.transfer, job))
-    return published
+    with _submitting() as submit:
+        return workflows.transfer(request, submit)
 
 
 def evaluate(request: evaluating.Evaluation) -> Published:
-    with submitting(Job.start(request)) as submit:
-        trials = [submit(evaluating.trial, split=k) for k in range(request.splits)]
-        published: Published = submit(evaluating.compare, *trials).result()
-    return published
+    with _submitting() as submit:
+        return workflows.evaluate(request, submit)
 
 
 @contextmanager
-def submitting(job: Any) -> Iterator[Callable[..., Future[Any]]]:
-    """Gives `submit(step, *futures, **index)`, which waits for the futures and starts the step."""
+def _submitting() -> Iterator[workflows.Submit]:
     with ThreadPoolExecutor(side_by_side()) as pool:
 
-        def submit(step: Step, *upstream: Future[Any], **index: Any) -> Future[Any]:
+        def submit(job: Any, step: Step, *upstream: Future[Any], **index: Any) -> Future[Any]:
             return pool.submit(run_step, step, job, *(f.result() for f in upstream), **index)
 
         try:

@@ -1,5 +1,5 @@
-"""Steps read inputs, call tdg and write outputs; `tdg_tasks.prefect_tasks` makes each a task.
+"""Steps read inputs, call tdg and write outputs; `wrapping.submit` makes each a Prefect task.
 
-A step is `step(job, *references, **index)`. Only `prefect_tasks` and `wrapping` import Prefect,
-so that `--direct` runs the same steps without it.
+A step is `step(job, *references, **index)`. Only `wrapping` imports Prefect, so that `--direct`
+runs the same steps without it.
 """

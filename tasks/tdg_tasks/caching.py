@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from tdg import runtime
-from tdg.pipeline import in_memory
 from tdg.settings import Settings
+from tdg.stages.graph import Executor
 from tdg.store.cache import code_digest, key_for
+from tdg.system import runtime
 from tdg_tasks.job import Job, Ref, stage_name
 
 Step = Callable[..., Any]
@@ -41,6 +42,7 @@ def cached(
     return Ref(key, entry, tuple(stages.values()), hashes | (inputs or {}))
 
 
+@cache
 def stage_step(stage: Callable[..., Any]) -> Step:
     """The step for one of the library's stages, keyed on the settings that it reads."""
 
@@ -48,7 +50,7 @@ def stage_step(stage: Callable[..., Any]) -> Step:
         settings = job.config.part(Settings)
 
         def compute(*values: Any) -> Any:
-            return in_memory(settings)(stage, *values, **index)
+            return Executor(settings)(stage, *values, **index)
 
         name = stage_name(stage.__name__, index)
         return cached(job, name, compute, upstream, settings.read_by(stage))

@@ -9,10 +9,10 @@ from tdg.errors import InputError
 from tdg.evaluation.scores import score
 from tdg.evaluation.splits import Holdout
 from tdg.evaluation.trial import run_trial
-from tdg.model.files import parquet_bytes
 from tdg.report import artifacts, text
 from tdg.settings import Columns, Settings
 from tdg.store import runs
+from tdg.store.model_files import parquet_bytes
 from tdg_tasks.job import Job, Ref
 from tdg_tasks.publishing import Published, provenance
 from tdg_tasks.reading import cached_on_data, cohort_source

@@ -4,10 +4,10 @@ import os
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from tdg import runtime
 from tdg.config import Placement
-from tdg.store import files, runs
+from tdg.store import runs
 from tdg.store.cache import Cache, Entry
+from tdg.system import files, runtime
 
 P = TypeVar("P", bound=Placement)
 

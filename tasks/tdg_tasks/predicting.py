@@ -6,14 +6,14 @@ from typing import Any
 
 from pydantic import Field
 
-from tdg import runtime
 from tdg.config import Request
 from tdg.errors import InputError, Note
 from tdg.model.predict import Predictor, UnseenLevels
 from tdg.read.options import ReadOptions
 from tdg.read.write import write_table
-from tdg.store import files, folders, runs
+from tdg.store import runs
 from tdg.store.cache import Cache
+from tdg.system import files, folders, runtime
 from tdg_tasks.reading import source_for
 
 

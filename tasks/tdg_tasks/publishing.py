@@ -9,11 +9,11 @@ import numpy as np
 
 from tdg.config import Placement
 from tdg.errors import InputError
-from tdg.model.files import to_files
 from tdg.model.summary import compare, summarise
 from tdg.report.artifacts import run_artifacts
 from tdg.report.page import render_page
 from tdg.store import runs
+from tdg.store.model_files import to_files
 from tdg_tasks.caching import cached
 from tdg_tasks.job import Job, Ref
 

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from tdg import runtime
 from tdg.config import Config, simulation_options
 from tdg.data.source import Source, from_table
 from tdg.errors import InputError
@@ -15,9 +14,10 @@ from tdg.read.options import ReadOptions
 from tdg.read.table import input_files, open_table
 from tdg.settings import Columns, Settings
 from tdg.stages import ingest as stage
-from tdg.store import files, folders
+from tdg.stages.graph import Executor
 from tdg.store.cache import Cache
 from tdg.store.runs import Run
+from tdg.system import files, folders, runtime
 from tdg_tasks.caching import cached
 from tdg_tasks.failures import InputChangedError
 from tdg_tasks.job import Job, Ref
@@ -132,10 +132,12 @@ def cached_on_data(job: Job[Any], name: str, read: Callable[[], Any], depends_on
 
 def ingest(job: Job[Any]) -> Ref:
     """Read, check and encode the cohort's rows."""
-    columns, settings = job.config.part(Columns), job.config.part(Settings).read_by(stage.ingest)
+    columns, settings = job.config.part(Columns), job.config.part(Settings)
 
     def read() -> Any:
         with cohort_source(job.config, job.cache) as source:
-            return stage.ingest(source, columns, **settings)
+            return Executor(settings)(stage.ingest, source, columns)
 
-    return cached_on_data(job, "ingest", read, [columns.model_dump(), settings])
+    return cached_on_data(
+        job, "ingest", read, [columns.model_dump(), settings.read_by(stage.ingest)]
+    )

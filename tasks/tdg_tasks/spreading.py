@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 from uuid import uuid4
 
-from tdg import runtime
+from tdg.system import runtime
 
 
 def over_workers(stage: str, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:

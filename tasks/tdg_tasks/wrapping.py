@@ -2,7 +2,7 @@
 
 import re
 import time
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from uuid import UUID
 
@@ -13,10 +13,10 @@ from prefect.artifacts import (
     update_progress_artifact,
 )
 from prefect.cache_policies import NO_CACHE
+from prefect.states import Completed
 
-from tdg import runtime
 from tdg.report.artifacts import escape
-from tdg.store import files
+from tdg.system import files, runtime
 from tdg_tasks import progress
 from tdg_tasks.caching import Step
 from tdg_tasks.failures import RETRY_DELAYS, is_transient
@@ -26,6 +26,12 @@ from tdg_tasks.spreading import over_workers
 _PROGRESS_SECONDS = 2.0
 
 
+def submit(job: Any, step: Step, *upstream: Any, **index: Any) -> Any:
+    """Start `step` as a task of the running flow, and return its future."""
+    return as_task(step).submit(job, *upstream, **index)
+
+
+@cache
 def as_task(step: Step) -> Task[..., Any]:
     """The task for `step(job, *references, **index)`.
 
@@ -45,7 +51,8 @@ def as_task(step: Step) -> Task[..., Any]:
         _log(bar.label, result)
         for key, markdown in getattr(result, "artifacts", {}).items():
             create_markdown_artifact(markdown, key=artifact_key(job.title, key))
-        return result
+        is_cached = isinstance(result, Ref) and result.stages[-1]["cached"]
+        return Completed(name="Cached", data=result) if is_cached else result
 
     run.__name__ = run.__qualname__ = step.__name__
     return task(

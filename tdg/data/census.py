@@ -9,8 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdg import runtime
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.data import limits
 from tdg.data.encoder import NO_CATEGORY, Category, Encoder, located
 from tdg.data.frames import MatrixPiece
@@ -30,6 +29,7 @@ from tdg.data.numbers import (
 from tdg.data.source import Piece, Source
 from tdg.errors import InputError, Note, count, listing
 from tdg.settings import Columns
+from tdg.system import runtime
 
 _CODE = r"^0\d+$|^\d{17,}$"  # digits that a number would not keep
 _FEW = 20  # numbers written as text with no more distinct values than this are categories

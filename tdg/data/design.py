@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tdg import runtime
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.data.shards import Moments, Shard, moments
-from tdg.store.codec import Blob
+from tdg.system import runtime
+from tdg.system.codec import Blob
 
 _SHARDS_PER_CALL = 16
 

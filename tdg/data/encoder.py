@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.data.frames import MatrixPiece
 from tdg.data.labels import MISSING, Labels
 from tdg.data.numbers import Where, fits_float32, list_numbers, numbers

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.data.design import Design
 from tdg.data.encoder import Encoder
 from tdg.errors import Note, count, listing

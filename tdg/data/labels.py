@@ -18,7 +18,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.errors import InputError, Note, listing
 
 MISSING, UNKNOWN = -1, -2

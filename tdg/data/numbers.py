@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.errors import InputError
 
 Where = Callable[[int], str]  # from a row of a batch to its place in the user's file

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.data.design import Design
 from tdg.data.findings import pooled_moments
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tdg.arrays import Array, outer
+from tdg.algebra.arrays import Array, outer
 
 ABSENT = -128  # stands for a missing value in int8 storage
 

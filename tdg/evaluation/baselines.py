@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdg.arrays import Array, positive_part
+from tdg.algebra.arrays import Array, positive_part
 from tdg.transfer.correction import cross_validated_lasso
 
 

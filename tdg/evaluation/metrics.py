@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 
 
 def al2e(estimate: Array, truth: Array) -> float:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
+from tdg.algebra.averages import standard_error
 from tdg.data.names import free_name
 from tdg.evaluation.trial import Trial
-from tdg.methods.stacking import standard_error
 
 LEAST_CLUSTERS = 5  # cells; with fewer, standard errors are across rows
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
+from tdg.algebra.pattern import cell_folds
+from tdg.algebra.tensor import flat_index
 from tdg.data.encoder import Encoder
 from tdg.data.labels import distinct
 from tdg.errors import InputError, suggestion
-from tdg.methods.pattern import cell_folds
 from tdg.settings import Checked
-from tdg.tensor import flat_index
 
 
 class Holdout(Checked):

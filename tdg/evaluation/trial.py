@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdg import runtime
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.data import limits
 from tdg.data.census import outcomes, take_census
 from tdg.data.encoder import Encoder
@@ -21,10 +20,11 @@ from tdg.evaluation import baselines
 from tdg.evaluation.splits import Holdout, split_rows
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor
-from tdg.pipeline import before_select, in_memory
 from tdg.settings import Columns, Settings
+from tdg.stages.graph import Executor, Fitted, fit_graph
 from tdg.stages.ingest import ingest
 from tdg.stages.select import select
+from tdg.system import runtime
 from tdg.transfer.adapt import adapt
 from tdg.transfer.correction import cross_validated_lasso
 
@@ -118,28 +118,26 @@ def _kept(cell: Array, target_rows: int, seed: int) -> Array:
     return kept
 
 
-def _fit(table: Any, columns: Columns, settings: Settings) -> tuple[dict[str, Model], list[Any]]:
+def _fit(table: Any, columns: Columns, settings: Settings) -> tuple[dict[str, Model], Fitted]:
     """Every method's model, and the paper's stages for its baselines. `auto` fits the others."""
 
-    def runner(method: str) -> Any:
-        return in_memory(settings.model_copy(update={"method": method}))
+    def executor(method: str) -> Executor:
+        return Executor(settings.model_copy(update={"method": method}))
 
-    cohort, groups = runner("auto")(ingest, from_table(table), columns), len(columns.groups)
-    stack, paper = (
-        before_select(runner(method), cohort, groups, settings.cv)
-        for method in ("auto", "spectral")
-    )
-    models = {
-        name: runner(name)(select, *stack) for name in ("auto", "refined", "additive", "pooled")
+    cohort, groups = executor("auto")(ingest, from_table(table), columns), len(columns.groups)
+    stack, paper = (fit_graph(executor(method), cohort, groups) for method in ("auto", "spectral"))
+    alone = {
+        name: executor(name)(select, stack.statistics, stack.spectral, *stack.fits)
+        for name in ("refined", "additive", "pooled")
     }
-    return models | {"spectral": runner("spectral")(select, *paper)}, paper
+    return {"auto": stack.model, **alone, "spectral": paper.model}, paper
 
 
 def _baselines(
-    model: Model, paper: list[Any], held: Source, cell: Array, y: Array, w: Array, kept: Array
+    model: Model, paper: Fitted, held: Source, cell: Array, y: Array, w: Array, kept: Array
 ) -> dict[str, Array]:
     """The baselines' predictions. With under three kept rows, the Lasso gives their mean."""
-    statistics, spectral = paper[:2]
+    statistics, spectral = paper.statistics, paper.spectral
     evidence, scaling, predictor = statistics.evidence, model.scaling, Predictor(model)
     batches = model.encoder.batches(held.pieces[0], model.groups)
     x = np.vstack([predictor.centred(x, where) for _, x, where in batches]) / scaling.scale[:-1]

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from tdg.arrays import Array
-from tdg.methods.pattern import level_columns
-from tdg.tensor import Tucker, flat_index
+from tdg.algebra.arrays import Array
+from tdg.algebra.pattern import level_columns
+from tdg.algebra.tensor import Tucker, flat_index
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.data.encoder import Encoder
 from tdg.data.scaling import Scaling
 from tdg.errors import Note
-from tdg.methods.rank_check import RankCheck
 from tdg.model.coefficients import Coefficients
 from tdg.model.status import Status
 from tdg.model.uncertainty import Uncertainty
@@ -27,6 +26,15 @@ class Score:
     mse: float | None
     se: float | None
     se_difference: float | None
+
+
+@dataclass(frozen=True)
+class RankCheck:
+    """(joint rank, arm rank) by each criterion. If `violated`, the body misses a direction."""
+
+    eigen_ratio: tuple[int, int]
+    information: tuple[int, int]
+    violated: bool
 
 
 @dataclass(frozen=True)

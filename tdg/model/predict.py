@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
+from tdg.algebra.tensor import every_cell, flat_index
 from tdg.data.encoder import Encoder
 from tdg.data.labels import MISSING, label_text
 from tdg.data.names import Header, free_name
@@ -18,7 +19,6 @@ from tdg.data.source import Source
 from tdg.errors import InputError, Note, count, listing, suggestion
 from tdg.model.fitted import Model
 from tdg.model.status import UNIDENTIFIED, WEAK
-from tdg.tensor import every_cell, flat_index
 
 UnseenLevels = Literal["error", "average"]
 AVERAGED = "unseen level"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 
 STATUSES = OBSERVED, COMPLETED, WEAK, UNIDENTIFIED = (
     "observed", "completed", "weakly identified", "not identifiable",

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tdg.arrays import Array
-from tdg.model.files import MOST_COEFFICIENTS, listed_features
+from tdg.algebra.arrays import Array
 from tdg.model.fitted import Model
+from tdg.model.tables import MOST_COEFFICIENTS, listed_features
 
 _DRIFT_CELLS = 2_000
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
+from tdg.algebra.tensor import every_cell
 from tdg.data.names import free_name
 from tdg.model.fitted import Model
-from tdg.tensor import every_cell
 
 INTERCEPT = "(intercept)"
+MOST_COEFFICIENTS = 10_000_000  # rows of coefficients.parquet
 _ROWS_AT_A_TIME = 1 << 19
 
 
@@ -32,6 +33,15 @@ def cell_table(model: Model) -> Any:
         "expected_rmse": error.ravel(),
     }
     return _table(model, every_cell(model.encoder.shape), columns)
+
+
+def listed_features(model: Model) -> Array:
+    """The support; if that is too long a table, the features with per-cell slopes, or none."""
+    coefficients = model.coefficients
+    for features in (np.flatnonzero(coefficients.support), np.sort(coefficients.columns)):
+        if len(features) * model.rows.size <= MOST_COEFFICIENTS:
+            return features
+    return np.empty(0, int)
 
 
 def coefficient_tables(model: Model, features: Array) -> Iterator[Any]:

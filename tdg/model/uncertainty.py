@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.errors import InputError
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.read.spellings import GAPS, STORED, Spelling, among
 
 

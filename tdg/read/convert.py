@@ -32,7 +32,7 @@ from tdg.read.survey import Survey
 from tdg.read.text import text_grid
 from tdg.read.workbook import sheet_grid
 from tdg.read.write import write_table
-from tdg.store import files
+from tdg.system import files
 
 _LINE = " line"  # no column of the user's has this name, as theirs are trimmed
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")

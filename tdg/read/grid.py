@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.errors import Note
 
 Row = tuple[int, list[str]]  # a line or sheet row, from 1, and its fields

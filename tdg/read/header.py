@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.errors import InputError, Note, count
 from tdg.read.grid import Origin, Row, extent
 from tdg.read.options import ReadOptions

@@ -15,7 +15,7 @@ from tdg.errors import InputError, Note, listing
 from tdg.read.paths import File, is_storage_failure, partition
 from tdg.read.schemas import Types, refuse_duplicates, unify
 from tdg.read.slabs import SLAB, by_slabs
-from tdg.store import files
+from tdg.system import files
 
 PIECE_BYTES = 256 << 20
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from urllib.parse import unquote
 
 from tdg.errors import InputError, suggestion
-from tdg.store import files, folders
+from tdg.system import files, folders
 
 Format = Literal["parquet", "text", "xlsx"]
 _PARQUET = (".parquet", ".parq", ".pq")

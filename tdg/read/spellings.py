@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 
 STORED = "\x01"  # precedes a workbook's number, whose decimal mark is beyond doubt; not in XML
 GAPS = " '’\u00a0\u202f\u2009"  # separate thousands whatever the decimal mark is

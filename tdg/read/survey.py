@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.errors import InputError, Note, count, listing
 from tdg.read.casting import Reading
 from tdg.read.grid import Block, Grid

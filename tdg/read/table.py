@@ -7,7 +7,7 @@ from tdg.data.source import Source
 from tdg.errors import Note, count, listing
 from tdg.read import paths
 from tdg.read.options import ReadOptions
-from tdg.store import files
+from tdg.system import files
 
 _DETECT = ReadOptions()
 

@@ -17,7 +17,7 @@ from pyarrow import csv, fs
 
 from tdg.errors import InputError, listing
 from tdg.read.paths import suffix
-from tdg.store import files
+from tdg.system import files
 
 ROW_GROUP_BYTES = 64 << 20
 # The least for each column of a row group: the footer, held in memory, lists every such chunk.

@@ -11,12 +11,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
+from tdg.algebra.tensor import every_cell
 from tdg.model.fitted import Model
 from tdg.model.status import STATUSES
 from tdg.model.tables import INTERCEPT
 from tdg.report.text import printable
-from tdg.tensor import every_cell
 
 COLOURS = dict(zip(STATUSES, ("#3b6ea5", "#1b9e77", "#d98b00", "#c23b3b"), strict=True))
 _NAMED_CELLS = 30

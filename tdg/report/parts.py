@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from tdg.algebra.tensor import every_cell
 from tdg.model.fitted import Model
 from tdg.model.status import OBSERVED, STATUSES
 from tdg.report import figures
 from tdg.report.text import number
-from tdg.tensor import every_cell
 
 _MAPPED_CELLS = 4_000
 _MAP_COLUMNS = 60

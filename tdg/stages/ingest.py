@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from tdg import runtime
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.data import limits
 from tdg.data.census import Census, outcomes, take_census
 from tdg.data.design import Design
@@ -18,8 +17,9 @@ from tdg.data.numbers import Where, refuse_infinite
 from tdg.data.shards import Moments, Shard, by_cell, compact, from_gram, moments
 from tdg.data.source import Piece, Source
 from tdg.errors import InputError, Note
-from tdg.settings import Columns, Weighting
-from tdg.store.codec import Blob, put
+from tdg.settings import Columns, Settings, Weighting, reads
+from tdg.system import runtime
+from tdg.system.codec import Blob, put
 
 _CONDENSE_UP_TO = 400  # features; beyond this, per-cell Gram matrices cost more than they save
 _MOST_REPEATS = 10
@@ -47,20 +47,14 @@ class _Reading:
     shards: list[Shard | Blob]
 
 
-def ingest(
-    source: Source,
-    columns: Columns,
-    *,
-    fit_intercept: bool = True,
-    needs_rows: bool = False,
-    weighting: Weighting = "auto",
-) -> Cohort:
+@reads("fit_intercept", "needs_rows", "weighting")
+def ingest(settings: Settings, source: Source, columns: Columns) -> Cohort:
     """Encode the rows and group them by cell.
 
     Narrow data is condensed to a Gram matrix per cell as it streams past, and no row is kept.
     Wide data is kept as compact shards, on the runtime's shelf if it has one.
     """
-    census = take_census(source, columns, fit_intercept=fit_intercept)
+    census = take_census(source, columns, fit_intercept=settings.fit_intercept)
     p, cells = len(census.encoder.origins), len(census.cells)
     if p == 0:
         raise InputError(
@@ -69,7 +63,7 @@ def ingest(
         )
     is_sparse = any(sparse.issparse(getattr(piece, "matrix", None)) for piece in source.pieces)
     condense = (
-        not (needs_rows or is_sparse)
+        not (settings.needs_rows or is_sparse)
         and p <= min(_CONDENSE_UP_TO, limits.gram_columns(cells))
         and census.rows.sum() > 2 * cells * (p + 1)
     )
@@ -80,7 +74,7 @@ def ingest(
         reading = _read(source, census, condense, fill)
     elif reading.gaps.any():
         reading.moments = _filled_moments(reading.shards, cells, fill)
-    design, notes = _design(reading, census.rows, fill, condense, weighting)
+    design, notes = _design(reading, census.rows, fill, condense, settings.weighting)
     notes += findings(census.encoder, design, reading.gaps, census.rows)
     return Cohort(census.encoder, census.cells, census.rows, design, (*census.notes, *notes))
 

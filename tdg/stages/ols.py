@@ -1,19 +1,19 @@
 """Stage 3: the last pass over rows. It leaves per-cell sufficient statistics and per-cell OLS."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from tdg.arrays import Array, outer
+from tdg.algebra.arrays import Array, outer
+from tdg.completion.algorithms import Evidence, with_origin
+from tdg.completion.cells import CellData, cell_ols
+from tdg.completion.layout import find_layout, named_layout
 from tdg.data.design import Design
 from tdg.data.encoder import Encoder
 from tdg.data.scaling import Scaling
 from tdg.errors import InputError, Note
-from tdg.methods.cells import CellData, cell_ols
-from tdg.methods.completion import Evidence, with_origin
-from tdg.methods.layout import find_layout, named_layout
-from tdg.methods.pooled import Pooled, fit_pooled
+from tdg.regression.pooled_ridge import Pooled, fit_pooled
+from tdg.settings import Settings, reads
 from tdg.stages.ingest import Cohort
 from tdg.stages.screen import Screened, training
 
@@ -90,27 +90,20 @@ class Statistics(Summed):
     evidence: Evidence
 
 
-def ols(
-    cohort: Cohort,
-    screened: Screened,
-    *,
-    sample_split: bool = False,
-    body: dict[str, tuple[Any, ...]] | None = None,
-    arms: dict[str, tuple[Any, ...]] | None = None,
-    random_state: int = 0,
-) -> Statistics:
+@reads("sample_split", "body", "arms", "random_state")
+def ols(settings: Settings, cohort: Cohort, screened: Screened) -> Statistics:
     """Per-cell statistics on the selected features, and the pooled ridge on all features."""
     design, scaling, encoder = cohort.design, screened.scaling, cohort.encoder
     if not scaling.intercept and not scaling.usable.any():
         raise InputError("Every feature is zero, and there is no intercept: nothing can be fitted.")
-    named = named_layout(encoder, cohort.cells, body, arms)
+    named = named_layout(encoder, cohort.cells, settings.body, settings.arms)
     supports = [selection.columns for selection in screened.selections]
     trains = np.array([training(screened.fold, k) for k in range(len(supports))])
     pooled = fit_pooled(design, scaling, cohort.cells, encoder.shape, trains, supports)
     columns = np.unique(np.concatenate(supports))
     directions = np.vstack([fit.directions for fit in pooled]).T
     whole = _sums(design, scaling, columns, directions)
-    parts = design.partition(2, random_state)[0] if sample_split else ()
+    parts = design.partition(2, settings.random_state)[0] if settings.sample_split else ()
     halves = tuple(_or_whole(_sums(part, scaling, columns, directions), whole) for part in parts)
     said = [*cohort.notes, *screened.notes]
     if not pooled[0].ridge.converged:

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
+from tdg.algebra.pattern import identifiable
+from tdg.algebra.tensor import every_cell
 from tdg.data.census import take_census
 from tdg.data.encoder import Encoder
 from tdg.data.names import free_name
 from tdg.data.source import Piece, Source
 from tdg.errors import Note
-from tdg.methods.pattern import identifiable
-from tdg.settings import Columns
+from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
-from tdg.tensor import every_cell
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Preview:
 def preview(source: Source, roles: dict[str, Any]) -> Preview:
     """`roles` are `Columns` settings. Without a response, only labels are read."""
     if roles.get("response"):
-        found: Any = ingest(source, Columns.checked(**roles))
+        found: Any = ingest(Settings(), source, Columns.checked(**roles))
     else:
         name = free_name("response", source.schema.names)
         pieces = tuple(_WithZeros(piece, name) for piece in source.pieces)

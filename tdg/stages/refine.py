@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tdg.arrays import Array, matvec
-from tdg.methods import completion
-from tdg.methods.additive import Additive, fit_additive
-from tdg.methods.refined import fit_refined
-from tdg.methods.tucker_error import disagreement, tucker_variance
-from tdg.methods.tucker_likelihood import Likelihood, State
-from tdg.methods.whitening import Whitened, whiten
+from tdg.algebra.arrays import Array, matvec
+from tdg.algebra.tensor import Tucker, every_cell
+from tdg.completion import algorithms as completion
 from tdg.model.coefficients import Coefficients, blend
-from tdg.settings import Method
+from tdg.regression.random_slopes import Additive, fit_additive
+from tdg.regression.tucker_error import disagreement, tucker_variance
+from tdg.regression.tucker_likelihood import Likelihood, State
+from tdg.regression.tucker_search import fit_refined
+from tdg.regression.whitening import Whitened, whiten
+from tdg.settings import Settings, reads
 from tdg.stages.ols import Statistics, evidence_for
 from tdg.stages.spectral import Spectral
-from tdg.tensor import Tucker, every_cell
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Whole:
+class FullFit:
     """The candidates fitted on all cells, with variances for every cell, and each cell's noise."""
 
     candidates: dict[str, Candidate]
@@ -56,15 +56,12 @@ class HeldOut:
     expected: Array
 
 
+@reads("method", "ranks")
 def refine(
-    statistics: Statistics,
-    spectral: Spectral,
-    fold: int,
-    *,
-    method: Method = "auto",
-    ranks: tuple[int, ...] | None = None,
-) -> Whole | HeldOut | None:
+    settings: Settings, statistics: Statistics, spectral: Spectral, fold: int
+) -> FullFit | HeldOut | None:
     """Fold 0 sees every cell. Any other is fitted without its cells, and scored on them."""
+    method, ranks = settings.method, settings.ranks
     if fold >= len(statistics.pooled):
         return None
     held = np.flatnonzero(statistics.screened.fold == fold)
@@ -87,7 +84,7 @@ def refine(
             candidates["refined"] = fit.refined(tucker, evidence.origin, ranks)
     if fold:
         return _scored(statistics, fold, held, candidates, data)
-    return Whole(candidates, data, additive.noise)
+    return FullFit(candidates, data, additive.noise)
 
 
 @dataclass(frozen=True)

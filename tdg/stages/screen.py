@@ -5,21 +5,20 @@ The folds of held-out cells are drawn here, and each is screened without its own
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
-from tdg import runtime
-from tdg.arrays import Array, inverse_root
+from tdg.algebra.arrays import Array, inverse_root
+from tdg.algebra.pattern import cell_folds
 from tdg.data import limits
 from tdg.data.design import Design
 from tdg.data.scaling import Scaling, pooled_scaling
 from tdg.errors import Note, count
-from tdg.methods import group_lasso, penalty
-from tdg.methods.group_lasso import Problem, Solution
-from tdg.methods.pattern import cell_folds
-from tdg.settings import Alpha, Method, Solver
+from tdg.screening import group_lasso, penalty
+from tdg.screening.group_lasso import Problem, Solution
+from tdg.settings import Alpha, Settings, reads
 from tdg.stages.ingest import Cohort
+from tdg.system import runtime
 
 _KEEP_ALL_UP_TO = 500  # features, where the signal turns out to be spread over them
 
@@ -48,18 +47,22 @@ class Screened:
     notes: tuple[Note, ...]
 
 
-def screen(
-    cohort: Cohort,
-    *,
-    screening: bool | Literal["auto"] = "auto",
-    alpha: Alpha = None,
-    solver: Solver = "block",
-    method: Method = "auto",
-    fit_intercept: bool = True,
-    standardize: bool = True,
-    cv: int = 5,
-    random_state: int = 0,
-) -> Screened:
+@reads(
+    "screening", "alpha", "solver", "method", "fit_intercept", "standardize", "cv", "random_state"
+)
+def screen(settings: Settings, cohort: Cohort) -> Screened:
+    screening, alpha, solver, method = (
+        settings.screening,
+        settings.alpha,
+        settings.solver,
+        settings.method,
+    )
+    fit_intercept, standardize, cv, random_state = (
+        settings.fit_intercept,
+        settings.standardize,
+        settings.cv,
+        settings.random_state,
+    )
     design = cohort.design
     scaling = pooled_scaling(design, fit_intercept, standardize)
     precedence = _precedence(design, scaling)

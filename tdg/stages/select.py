@@ -2,33 +2,33 @@
 
 import numpy as np
 
-from tdg.arrays import Array, outer
+from tdg.algebra.arrays import Array, outer
+from tdg.algebra.averages import cell_weights, standard_error
 from tdg.errors import Note, count, listing
-from tdg.methods import calibration, stacking
-from tdg.methods.calibration import Residuals
 from tdg.model.coefficients import blend
 from tdg.model.fitted import Diagnostics, Model, Score, Spectrum
 from tdg.model.uncertainty import Uncertainty
-from tdg.settings import Method
+from tdg.settings import Method, Settings, reads
+from tdg.stacking import calibration
+from tdg.stacking import weights as stacking
+from tdg.stacking.calibration import Residuals
 from tdg.stages.ols import Statistics
-from tdg.stages.refine import HeldOut, Whole
+from tdg.stages.refine import FullFit, HeldOut
 from tdg.stages.spectral import Spectral
 from tdg.stages.verdict import judge
 
 _EIGENVALUES = 30  # kept of each mode
 
 
+@reads("method", "ranks")
 def select(
-    statistics: Statistics,
-    spectral: Spectral,
-    whole: Whole,
-    *folds: HeldOut | None,
-    method: Method = "auto",
-    ranks: tuple[int, ...] | None = None,
+    settings: Settings, statistics: Statistics, spectral: Spectral, *fits: FullFit | HeldOut | None
 ) -> Model:
     """The model of one `method`, or for "auto" the stack, with its uncertainty and diagnostics."""
+    method, ranks = settings.method, settings.ranks
+    (whole,) = (fit for fit in fits if isinstance(fit, FullFit))
     names, parts = list(whole.candidates), [c.coefficients for c in whole.candidates.values()]
-    held = _joined([fold for fold in folds if fold])
+    held = _joined([fold for fold in fits if isinstance(fold, HeldOut)])
     unseen = np.eye(len(names))[0 if method == "auto" else names.index(method)]
     scores = [Score(n, float(w), None, None, None) for n, w in zip(names, unseen, strict=True)]
     residuals = None
@@ -78,7 +78,7 @@ def _validated(
     statistics: Statistics, held: HeldOut, fixed: Array | None
 ) -> tuple[Array, list[Score], Residuals]:
     """The weights (`fixed`, or else the stack), each method's score, and the model's residuals."""
-    weights = stacking.cell_weights(statistics.sums.size[held.cells])
+    weights = cell_weights(statistics.sums.size[held.cells])
     products = held.within + outer(held.bias, held.bias)
     stack = stacking.stack_weights(products, weights) if fixed is None else fixed
     losses = dict(zip(held.methods, np.diagonal(products, axis1=1, axis2=2).T, strict=True))
@@ -89,7 +89,7 @@ def _validated(
     shares, scores = dict(zip(held.methods, stack.tolist(), strict=True)), []
     for name, loss in losses.items():
         mse = unit * float(np.average(np.maximum(loss, 0), weights=weights))
-        errors = [stacking.standard_error(v, weights) for v in (loss, loss - losses["pooled"])]
+        errors = [standard_error(v, weights) for v in (loss, loss - losses["pooled"])]
         scores.append(Score(name, shares.get(name), mse, *(e and unit * e for e in errors)))
     expected = calibration.stacked(stack, held.expected.swapaxes(0, 1))
     variance = stacking.losses(held.within, stack)
@@ -98,7 +98,7 @@ def _validated(
 
 def _uncertainty(
     statistics: Statistics,
-    whole: Whole,
+    whole: FullFit,
     unseen: Array,
     observed: Array,
     residuals: Residuals | None,

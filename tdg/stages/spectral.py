@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
+from tdg.algebra.tensor import Tucker
+from tdg.completion.algorithms import Basis, arm_loadings, complete, mode_basis
+from tdg.completion.rank_check import rank_check
 from tdg.errors import InputError, Note
-from tdg.methods.completion import Basis, arm_loadings, complete, mode_basis
-from tdg.methods.rank_check import RankCheck, rank_check
+from tdg.model.fitted import RankCheck
+from tdg.settings import Settings, reads
 from tdg.stages.ols import Statistics
-from tdg.tensor import Tucker
 
 
 @dataclass(frozen=True)
@@ -28,20 +30,24 @@ class Spectral:
     notes: tuple[Note, ...]
 
 
-def svd(statistics: Statistics, mode: int, *, ranks: tuple[int, ...] | None = None) -> Basis:
+@reads("ranks")
+def svd(settings: Settings, statistics: Statistics, mode: int) -> Basis:
     """The bias-corrected basis of one mode, and its rank (Algorithm 2)."""
+    ranks = settings.ranks
     check_ranks(ranks, statistics.encoder.group_names, statistics.encoder.shape)
     return mode_basis(statistics.evidence, mode, ranks[mode] if ranks else None)
 
 
-def gamma(statistics: Statistics, basis: Basis, mode: int) -> Mode:
+@reads()
+def gamma(settings: Settings, statistics: Statistics, basis: Basis, mode: int) -> Mode:
     """The loadings of one mode from its arms, and whether arms and body agree on its rank."""
     evidence = statistics.evidence
     check = rank_check(evidence, mode) if mode else None
     return Mode(basis, arm_loadings(evidence, mode, basis.vectors), check)
 
 
-def assemble(statistics: Statistics, *modes: Mode) -> Spectral:
+@reads()
+def assemble(settings: Settings, statistics: Statistics, *modes: Mode) -> Spectral:
     """The core from the body, times each mode's loadings."""
     bases, loadings = [m.basis.vectors for m in modes], [m.loadings for m in modes]
     notes = tuple(

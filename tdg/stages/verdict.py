@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from tdg.algebra.pattern import identifiable
+from tdg.algebra.tensor import every_cell
 from tdg.errors import Note, count
-from tdg.methods.pattern import identifiable
 from tdg.model.status import COMPLETED, FEW_ROWS, OBSERVED, UNIDENTIFIED, WEAK, Status, of_level
 from tdg.model.uncertainty import Uncertainty
 from tdg.settings import Method
 from tdg.stages.ols import Statistics
 from tdg.stages.spectral import Spectral
-from tdg.tensor import every_cell
 
 _NOTICEABLE = 0.05  # share of the response's variance
 

@@ -18,10 +18,10 @@ from pathlib import Path
 from typing import Any
 
 from tdg.errors import Note
-from tdg.store import codec, files
-from tdg.store.codec import Blob
-from tdg.store.home import home
 from tdg.store.runs import versions
+from tdg.system import codec, files
+from tdg.system.codec import Blob
+from tdg.system.home import home
 
 
 @dataclass(frozen=True)

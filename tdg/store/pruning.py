@@ -6,8 +6,8 @@ import time
 from collections import Counter
 from dataclasses import dataclass
 
-from tdg.store import files, folders
 from tdg.store.cache import Cache
+from tdg.system import files, folders
 
 UNFINISHED = "(unfinished)"
 # Only files named as the cache names them, so that pruning a mistyped folder deletes nothing.

@@ -15,7 +15,7 @@ from pyarrow import fs
 
 from tdg import __version__
 from tdg.errors import InputError, listing
-from tdg.store import files, folders
+from tdg.system import files, folders
 
 if TYPE_CHECKING:
     from tdg.model.fitted import Model
@@ -43,7 +43,7 @@ class Run:
         return data
 
     def model(self) -> "Model":
-        from tdg.model.files import from_files
+        from tdg.store.model_files import from_files
 
         if "evaluation" in self.manifest:
             raise InputError(
@@ -54,8 +54,8 @@ class Run:
 
 def save_model(model: "Model", uri: Location, extra: Mapping[str, Any], *, overwrite: bool) -> None:
     """Write `model` as a run folder without a report, with `extra` fields in its manifest."""
-    from tdg.model.files import to_files
     from tdg.model.summary import summarise
+    from tdg.store.model_files import to_files
 
     manifest = {**manifest_head(), **extra, **summarise(model), "stages": []}
     write_run(files.absolute(uri), to_files(model), manifest, overwrite=overwrite)
@@ -97,7 +97,7 @@ def new_run_name() -> str:
 
 def manifest_head() -> dict[str, Any]:
     """What every manifest starts with."""
-    from tdg.model.files import FORMAT_VERSION
+    from tdg.store.model_files import FORMAT_VERSION
 
     created = datetime.now(UTC).isoformat(timespec="seconds")
     return {"format_version": FORMAT_VERSION, "created": created, "versions": versions()}
@@ -148,7 +148,7 @@ def check_destination(uri: str, *, overwrite: bool) -> None:
 
 
 def _read_manifest(folder: str) -> dict[str, Any]:
-    from tdg.model.files import FORMAT_VERSION
+    from tdg.store.model_files import FORMAT_VERSION
 
     try:
         manifest = json.loads(files.read_bytes(files.join(folder, MANIFEST)).to_pybytes())

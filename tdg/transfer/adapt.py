@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from tdg import runtime
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
 from tdg.data import limits
 from tdg.data.census import outcomes, take_census
 from tdg.data.names import Header
@@ -17,6 +16,7 @@ from tdg.model.predict import Predictor, spelled_as
 from tdg.model.status import OBSERVED
 from tdg.model.tables import INTERCEPT
 from tdg.settings import Columns
+from tdg.system import runtime
 from tdg.transfer.correction import REPLACED, correct, effective_rows
 from tdg.transfer.levels import learn_level, with_levels
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tdg.arrays import Array
-from tdg.methods.stacking import standard_error
+from tdg.algebra.arrays import Array
+from tdg.algebra.averages import standard_error
 
 KEPT, CORRECTED, REPLACED = "source slopes kept", "slopes corrected", "target-only Lasso"
 LEAST_ROWS = 10  # for a Lasso; fewer move the intercept only

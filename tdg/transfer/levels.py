@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.arrays import Array
+from tdg.algebra.arrays import Array
+from tdg.algebra.tensor import mode_dot
 from tdg.data import limits
 from tdg.model.coefficients import Coefficients
 from tdg.model.fitted import Model
 from tdg.model.status import COMPLETED, FEW_ROWS, WEAK, of_level
-from tdg.tensor import mode_dot
 from tdg.transfer.correction import effective_rows
 
 _PRIOR_DF = 5  # rows that the source's noise level is worth

@@ -11,12 +11,13 @@ from sklearn.linear_model import LinearRegression
 from benchmarks.accuracy import cramer_rao
 from library.cohorts import GROUPS, METHODS, everywhere, fitted, frame, fresh, only, said, small
 from tdg import TensorDG, simulate
+from tdg.algebra import ridge
 from tdg.data.source import from_table
 from tdg.evaluation import adge
-from tdg.methods import ridge, stacking
-from tdg.pipeline import before_select, in_memory
 from tdg.settings import Columns, Settings
 from tdg.simulation import draw_rows
+from tdg.stacking import weights as stacking
+from tdg.stages.graph import Executor, fit_graph
 from tdg.stages.ingest import ingest
 
 
@@ -119,12 +120,12 @@ def test_the_simplex_solution_agrees_with_a_general_optimiser():
 def test_a_fold_learns_nothing_from_its_held_out_responses():
     """Whatever fold 1 fits, screening included, leaves its cells' residuals as y moves them."""
     truth, settings = small(features=60, sparsity=4), Settings(method="auto")
-    run, columns = in_memory(settings), Columns(groups=GROUPS, response="y")
+    run, columns = Executor(settings), Columns(groups=GROUPS, response="y")
 
     def stages(y):
         cohort = run(ingest, from_table(replace(truth, y=y).table()), columns)
-        statistics, _, _, first, *_ = before_select(run, cohort, 2, 5)
-        return statistics, first
+        found = fit_graph(run, cohort, 2)
+        return found.statistics, found.fits[1]
 
     before, held = stages(truth.y)
     cells = before.cells[held.cells]

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.accuracy import rank_check_fires
 from library.cohorts import GROUPS, everywhere, fitted, frame, fresh, only, said, small
 from tdg import InputError, TdgWarning, TensorDG
-from tdg.methods.pattern import cell_folds
+from tdg.algebra.pattern import cell_folds
 from tdg.simulation import draw_rows
 
 

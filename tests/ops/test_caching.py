@@ -45,7 +45,7 @@ def test_new_bytes_under_the_same_name_and_time_are_refitted_and_compared(shell)
 def test_new_library_code_recomputes(shell, tmp_path):
     shell.site = shutil.copytree(shell.site, tmp_path / "site")
     shell.fit("--direct", apart=True)
-    with (shell.site / "tdg" / "tensor.py").open("a") as helper:
+    with (shell.site / "tdg" / "algebra" / "tensor.py").open("a") as helper:
         helper.write("CHANGED = True\n")
     assert computed(manifest(shell.fit("--direct", apart=True))) == STAGES
 

@@ -20,7 +20,7 @@ from ops.support import (
     of_run,
     wide_table,
 )
-from tdg.store import files
+from tdg.system import files
 
 
 def finished_runs(shell):

@@ -70,6 +70,11 @@ def test_tdg_run_uses_the_running_server_and_tells_it_everything(service):
 
     again = shell.tdg("run cohort.toml --name told", env={"PYTHONPROFILEIMPORTTIME": "1"})
     assert "15 of 15 from the cache" in again.stdout
+    rerun = next(other for other in named(api, "fit told") if other["id"] != run["id"])
+    states = {task["name"]: task["state_name"] for task in of_run(api, "task_runs", rerun)}
+    assert states.pop("told: publish") == "Completed"  # it writes a new run folder
+    assert {*states.values()} == {"Cached"}
+    assert {task["state_name"] for task in tasks} == {"Completed"}
     imported = {line.rpartition("|")[2].strip() for line in again.stderr.splitlines()}
     assert "prefect" in imported
     assert not imported & {"sklearn", "matplotlib"}

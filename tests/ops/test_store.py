@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from tdg.errors import InputError, Note
-from tdg.store import codec, folders, runs
+from tdg.store import runs
 from tdg.store.cache import Cache
+from tdg.system import codec, folders
 
 
 def test_values_survive_the_codec():

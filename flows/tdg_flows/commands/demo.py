@@ -8,6 +8,8 @@ from tdg_flows.terminal import say, say_field, say_table
 
 _SIMULATION: dict[str, Any] = {"features": 300, "sparsity": 12, "rows": 100}
 
+REQUEST = "tdg.config:Config"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_destination(parser)
@@ -17,11 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> None:
     import numpy as np
 
+    from tdg.algebra.tensor import every_cell
     from tdg.config import load_config
     from tdg.evaluation.metrics import adge, al2e
     from tdg.simulation import simulate
     from tdg.store.runs import open_run
-    from tdg.tensor import every_cell
     from tdg_flows.launch import launch
     from tdg_flows.summary import show_run
 

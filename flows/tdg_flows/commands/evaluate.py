@@ -6,18 +6,17 @@ from tdg.errors import count
 from tdg_flows.commands import flags
 from tdg_flows.terminal import say, say_field, say_table
 
+REQUEST = "tdg_tasks.evaluating:Evaluation"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", nargs="?", metavar="CONFIG", help="a cohort's TOML file")
     held = parser.add_argument_group("what to hold out")
-    flags.add_setting(held, "--folds", "K", "every cell in turn, in this many folds (default: 5)")
-    flags.add_setting(held, "--smallest", "N", "the N smallest cells")
-    text = "a cell, as its levels joined by ':'; may be repeated"
-    flags.add_setting(held, "--hold-out", "A:B", text, action="append")
-    text = "also keep the test rows' values of this column, such as a patient id, out of training"
-    flags.add_setting(held, "--subject", "COL", text)
-    text = "keep this many rows of each held-out cell (at most half) for transfer"
-    flags.add_setting(held, "--target-rows", "N", text)
+    flags.add_setting(held, "--folds", "K")
+    flags.add_setting(held, "--smallest", "N")
+    flags.add_setting(held, "--hold-out", "A:B", action="append")
+    flags.add_setting(held, "--subject", "COL")
+    flags.add_setting(held, "--target-rows", "N")
     flags.add_cohort_flags(parser)
 
 

@@ -1,6 +1,7 @@
 """Flags that several commands share. A flag left out is absent, so the config's value stands."""
 
 import argparse
+import pkgutil
 import tomllib
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,23 @@ if TYPE_CHECKING:
 _PREFIX = "setting_"
 
 
-def add_setting(parser: Any, flag: str, metavar: str | None, text: str, **options: Any) -> None:
-    """A flag whose value `settings` returns under the flag's name."""
+def add_setting(
+    parser: Any, flag: str, metavar: str | None, text: str | None = None, **options: Any
+) -> None:
+    """A flag for the setting of that name. Without `text`, its help is the setting's own."""
     dest = _PREFIX + flag.removeprefix("--").replace("-", "_")
     named = {"metavar": metavar} if metavar else {"action": "store_true"}
     parser.add_argument(flag, dest=dest, default=argparse.SUPPRESS, help=text, **named | options)
+
+
+def describe(parser: argparse.ArgumentParser) -> None:
+    """Fill in the flags' help from the command's `REQUEST`, which is slow to import."""
+    if request := parser.get_default("request"):
+        fields = pkgutil.resolve_name(request).model_fields
+        for action in parser._actions:
+            if action.dest.startswith(_PREFIX) and not action.help:
+                text = fields[action.dest.removeprefix(_PREFIX)].description
+                action.help = text.replace("%", "%%")
 
 
 def add_set(parser: Any, example: str) -> None:
@@ -29,31 +42,31 @@ def add_direct(parser: Any) -> None:
 
 
 def add_destination(parser: Any) -> None:
-    add_setting(parser, "--out", "DIR", "the run folder (default: runs/<cohort>/<time>-<hash>)")
-    add_setting(parser, "--overwrite", None, "replace an earlier run in --out")
+    add_setting(parser, "--out", "DIR")
+    add_setting(parser, "--overwrite", None)
 
 
 def add_columns(data: Any) -> None:
-    add_setting(data, "--response", "COL", "the column to predict")
-    add_setting(data, "--groups", "A,B", "the group columns")
-    add_setting(data, "--features", "GLOBS", "the features, such as 'm_*,age' (default: the rest)")
-    add_setting(data, "--exclude", "GLOBS", "columns to leave out")
-    add_setting(data, "--weight", "COL", "a column of row weights")
+    add_setting(data, "--response", "COL")
+    add_setting(data, "--groups", "A,B")
+    add_setting(data, "--features", "GLOBS")
+    add_setting(data, "--exclude", "GLOBS")
+    add_setting(data, "--weight", "COL")
 
 
 def add_cohort_flags(parser: argparse.ArgumentParser) -> None:
     """The flags of `tdg run`."""
     data = parser.add_argument_group("data")
-    add_setting(data, "--data", "PATH", "a Parquet, CSV, TSV or xlsx file, or a Parquet folder")
+    add_setting(data, "--data", "PATH")
     add_columns(data)
     fit = parser.add_argument_group("fit")
-    add_setting(fit, "--method", "M", "auto (default), refined, spectral, additive or pooled")
-    add_setting(fit, "--ranks", "R0,R1,..", "Tucker ranks (default: chosen from the data)")
+    add_setting(fit, "--method", "M")
+    add_setting(fit, "--ranks", "R0,R1,..")
     add_set(fit, "cv=3")
     where = parser.add_argument_group("where")
-    add_setting(where, "--name", "NAME", "the cohort's name (default: the file's)")
+    add_setting(where, "--name", "NAME")
     add_destination(where)
-    add_setting(where, "--dask", "ADDRESS", "run on Dask: 'local' or a scheduler's address")
+    add_setting(where, "--dask", "ADDRESS")
     add_direct(where)
 
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 _GRID = (40, 12)  # the most rows and columns of a grid of counts
 
+REQUEST = "tdg.config:Config"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help="a data file or folder, or a cohort's config")
@@ -23,12 +25,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> None:
-    from tdg import runtime
     from tdg.config import Config, read_toml, write_toml
     from tdg.read.options import ReadOptions
     from tdg.settings import Columns
     from tdg.stages.preview import preview
     from tdg.store.cache import Cache
+    from tdg.system import runtime
     from tdg_flows.summary import show_notes
     from tdg_tasks.reading import cohort_source
 

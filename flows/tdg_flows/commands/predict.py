@@ -6,14 +6,15 @@ from tdg.errors import count
 from tdg_flows.commands import flags
 from tdg_flows.terminal import say_field
 
+REQUEST = "tdg_tasks.predicting:Prediction"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder, or runs/<cohort> for its newest")
     parser.add_argument("data", metavar="DATA", help="the rows to predict")
-    flags.add_setting(parser, "--out", "FILE", "a .parquet, .csv or .tsv file", required=True)
-    flags.add_setting(parser, "--interval", "LEVEL", "add lower and upper bounds, such as 0.95")
-    text = "for a level never seen in training: error (default), or average, flagged in the output"
-    flags.add_setting(parser, "--unseen-levels", "HOW", text)
+    flags.add_setting(parser, "--out", "FILE", required=True)
+    flags.add_setting(parser, "--interval", "LEVEL")
+    flags.add_setting(parser, "--unseen-levels", "HOW")
     flags.add_set(parser, "encoding=cp1252")
     flags.add_direct(parser)
 

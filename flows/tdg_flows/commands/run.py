@@ -6,6 +6,8 @@ from tdg.errors import InputError
 from tdg_flows.commands import flags
 from tdg_flows.terminal import say
 
+REQUEST = "tdg.config:Config"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "a cohort's TOML file, which flags override; several make a batch"

@@ -33,7 +33,7 @@ def main(arguments: argparse.Namespace) -> None:
     from tdg.config import simulation_options
     from tdg.read.write import write_table
     from tdg.simulation import simulate
-    from tdg.store import files, folders
+    from tdg.system import files, folders
     from tdg_flows.summary import shown_path
 
     data = files.absolute(arguments.file)

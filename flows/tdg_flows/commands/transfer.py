@@ -4,13 +4,15 @@ import argparse
 
 from tdg_flows.commands import flags
 
+REQUEST = "tdg_tasks.transferring:Transfer"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder, or runs/<cohort> for its newest")
     parser.add_argument("data", metavar="DATA", help="the target rows; their levels may be new")
     flags.add_destination(parser)
-    flags.add_setting(parser, "--response", "COL", "the response column (default: the run's)")
-    flags.add_setting(parser, "--weight", "COL", "a column of row weights (default: the run's)")
+    flags.add_setting(parser, "--response", "COL")
+    flags.add_setting(parser, "--weight", "COL")
     flags.add_set(parser, "random_state=1")
     flags.add_direct(parser)
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tdg.errors import InputError
-from tdg.store.home import home
+from tdg.system.home import home
 from tdg_flows.server.api import Api
 from tdg_flows.server.guard import is_loopback
 from tdg_tasks.failures import OperationError

@@ -1,0 +1,19 @@
+"""Weighted means over cells, and their standard errors."""
+
+import numpy as np
+
+from tdg.algebra.arrays import Array
+
+
+def cell_weights(size: Array) -> Array:
+    """How much each cell counts: as its rows while it is small, and as one cell once large."""
+    weights: Array = size / (size + np.median(size))
+    return weights
+
+
+def standard_error(values: Array, weights: Array) -> float | None:
+    """√(Σ s²(v − v̄)² / (1 − Σ s²)) for independent values v with shares s; None for just one."""
+    share = weights / weights.sum()
+    if len(values) < 2:
+        return None
+    return float(np.sqrt(share**2 @ (values - share @ values) ** 2 / max(1 - share @ share, 1e-12)))

@@ -1,0 +1,82 @@
+"""What the pattern of observed cells allows: which cells it determines, which can be held out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tdg.algebra.arrays import Array, inverse_root
+
+MOST_HELD_OUT = 2_000  # cells; more would not sharpen the estimate of the error
+
+
+def level_columns(cells: Array, shape: Sequence[int]) -> Array:
+    """Each cell's q positions among the L = Σ p_t levels of all group columns."""
+    positions: Array = cells + np.cumsum([0, *shape[:-1]])
+    return positions
+
+
+def indicators(cells: Array, shape: Sequence[int]) -> Any:
+    """The sparse main-effects design: cells × L."""
+    columns = level_columns(cells, shape)
+    starts = np.arange(0, columns.size + 1, len(shape))
+    return sparse.csr_array(
+        (np.ones(columns.size), columns.ravel(), starts), (len(cells), sum(shape))
+    )
+
+
+def quadratic(matrix: Array, columns: Array) -> Array:
+    """z' matrix z for the indicator vectors z that are one at each row of `columns`."""
+    values: Array = matrix[columns[:, :, None], columns[:, None, :]].sum(axis=(1, 2))
+    return values
+
+
+def identifiable(observed: Array, cells: Array, shape: Sequence[int]) -> Array:
+    """Whether chains of `observed` cells link the levels of each of `cells`.
+
+    That is so if main effects determine the cell. If not, no low-rank model does either, as the
+    unlinked parts of a factor can be rescaled separately.
+    """
+    design = indicators(observed, shape)
+    values, vectors = np.linalg.eigh((design.T @ design).toarray())
+    free = vectors[:, values < 1e-11 * values[-1]]
+    return quadratic(free @ free.T, level_columns(cells, shape)) < 1e-9
+
+
+def cell_folds(cells: Array, shape: Sequence[int], order: Array, folds: int) -> Array:
+    """The fold (0, 1, …) that holds out each cell, or −1 for one that must always stay.
+
+    In turn by `order`, a cell joins the emptiest fold whose remaining cells would still determine
+    it, which is when its leverage among them is below one. So every level stays represented.
+    """
+    assignment = np.full(len(cells), -1)
+    if folds == 0:
+        return assignment
+    design, columns = indicators(cells, shape), level_columns(cells, shape)
+    root = inverse_root((design.T @ design).toarray())
+    whole = root @ root.T
+    inverses = [whole] * folds
+    sizes, lost = np.zeros(folds, int), np.zeros((folds, sum(shape)), int)
+    for cell in order[quadratic(whole, columns[order]) < 1 - 1e-6][:MOST_HELD_OUT]:
+        at = columns[cell]
+        for fold in np.lexsort((lost[:, at].sum(axis=1), sizes)):
+            image = inverses[fold][at].sum(axis=0)
+            if (slack := 1 - image[at].sum()) > 1e-6:
+                inverses[fold] = inverses[fold] + np.outer(image, image / slack)
+                assignment[cell] = fold
+                sizes[fold] += 1
+                lost[fold, at] += 1
+                break
+    return assignment
+
+
+def smooth(cells: Array, shape: Sequence[int], values: Array, weights: Array) -> Array:
+    """Main effects of `values`, shrunk by half a cell's worth, as a tensor over all cells."""
+    design, weights = indicators(cells, shape), weights / weights.mean()
+    centre = np.average(values, weights=weights)
+    gram = (design.T @ design.multiply(weights[:, None])).toarray() + 0.5 * np.eye(sum(shape))
+    effects = np.linalg.solve(gram, design.T @ (weights * (values - centre)))
+    grids = np.meshgrid(*np.split(effects, np.cumsum(shape[:-1])), indexing="ij", sparse=True)
+    tensor: Array = centre + sum(grids)
+    return tensor

@@ -1,0 +1,78 @@
+"""Unfoldings, mode products and tensors in Tucker form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdg.algebra.arrays import Array, outer
+
+
+def unfold(tensor: Array, mode: int) -> Array:
+    """M_t[tensor]: one row for each index of `mode`."""
+    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+
+
+def mode_dot(tensor: Array, matrix: Array, mode: int) -> Array:
+    """tensor ×_t matrix as the paper defines it: `matrix` is old size × new size."""
+    return np.moveaxis(np.tensordot(tensor, matrix, (mode, 0)), -1, mode)
+
+
+def multiply(tensor: Array, matrices: Sequence[Array]) -> Array:
+    """tensor ×_0 matrices[0] ×_1 matrices[1] …"""
+    for mode, matrix in enumerate(matrices):
+        tensor = mode_dot(tensor, matrix, mode)
+    return tensor
+
+
+def row_kronecker(matrices: Sequence[Array], rows: int) -> Array:
+    """Row i is the Kronecker product of the matrices' rows i."""
+    product = np.ones((rows, 1))
+    for matrix in matrices:
+        product = outer(product, matrix).reshape(rows, product.shape[1] * matrix.shape[1])
+    return product
+
+
+def every_cell(shape: Sequence[int]) -> Array:
+    """All combinations of level indices in sorted order: cells × q."""
+    return np.indices(shape).reshape(len(shape), -1).T
+
+
+def flat_index(cells: Array, shape: Sequence[int]) -> Array:
+    """The position of each cell in `every_cell(shape)`."""
+    return np.asarray(np.ravel_multi_index(tuple(cells.T), tuple(shape)))
+
+
+@dataclass(frozen=True)
+class Tucker:
+    """β = core ×_0 basis' ×_1 factors[0]' … : `basis` is d × r_0 and each factor p_t × r_t."""
+
+    basis: Array
+    core: Array
+    factors: tuple[Array, ...]
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return tuple(self.core.shape)
+
+    def rows(self, cells: Array) -> list[Array]:
+        """Each cell's row of each factor."""
+        return [factor[index] for factor, index in zip(self.factors, cells.T, strict=True)]
+
+    def scores(self, cells: Array) -> Array:
+        """The cells' coordinates in the basis: cells × r_0."""
+        scores: Array = row_kronecker(self.rows(cells), len(cells)) @ unfold(self.core, 0).T
+        return scores
+
+    def at(self, cells: Array) -> Array:
+        """The cells' coefficient vectors: cells × d."""
+        values: Array = self.scores(cells) @ self.basis.T
+        return values
+
+    def sensitivity(self, cells: Array, mode: int) -> Array:
+        """∂ scores / ∂ (the cell's row of the factor of group `mode`): cells × r_0 × r_t."""
+        others = [row for t, row in enumerate(self.rows(cells)) if t != mode]
+        pair = (self.ranks[0], self.ranks[mode + 1])
+        core = np.moveaxis(self.core, mode + 1, 1).reshape(pair[0] * pair[1], -1)
+        result: Array = (row_kronecker(others, len(cells)) @ core.T).reshape(-1, *pair)
+        return result

@@ -1,0 +1,155 @@
+"""`GroupLassoScreen`: the screening stage as a scikit-learn selector."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from tdg.algebra.arrays import Array
+from tdg.data.frames import is_frame
+from tdg.data.names import Header
+from tdg.data.scaling import pooled_scaling
+from tdg.errors import InputError, Note
+from tdg.estimators import inputs
+from tdg.screening import group_lasso, penalty
+from tdg.screening.group_lasso import Problem, Solution
+from tdg.settings import Settings, Solver
+from tdg.stages.ingest import Cohort, ingest
+from tdg.stages.screen import lasso, unconverged
+from tdg.system import runtime
+
+
+class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
+    """Select the features that matter in any cell, by the group Lasso of the paper's section 5.2.
+
+        min_b  (1/N) Σ_g ‖y_g − X_g b_g‖² + alpha Σ_j ‖b_·j‖
+
+    `transform` keeps the group columns, so that `TensorDG` can follow in a `Pipeline`, and each
+    input column with an encoded feature j for which ‖b_·j‖ ≥ alpha.
+
+    Parameters
+    ----------
+    groups : names or positions of the group columns of X.
+    alpha : the paper's λ, "cv" for cross-validation over rows, or None for the noise-level rule.
+    solver : "block", or "group-lasso" for the package of that name.
+    fit_intercept : centre within cells, so that each has an intercept without a penalty.
+    standardize : penalise the slopes of features scaled by their pooled deviation.
+    tol : stop at this duality gap, as a share of the objective at zero.
+    max_iter : warn and stop after this many iterations.
+    warm_start : start from the last fit's solution, if the shapes agree and `alpha` is a number.
+    random_state : seed for the folds of alpha="cv".
+
+    Attributes
+    ----------
+    coef_ : (observed cells, p) in the data's units, cells in sorted order.
+    intercept_ : (observed cells,).
+    cells_ : the labels of each observed cell.
+    terms_ : the names of the p encoded features.
+    support_ : a mask over them.
+    alpha_, dual_gap_, n_iter_ : the penalty used, the relative gap reached and the iterations.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[str | int],
+        alpha: float | Literal["cv"] | None = None,
+        solver: Solver = "block",
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        *,
+        tol: float = group_lasso.TOLERANCE,
+        max_iter: int = group_lasso.MAX_ITERATIONS,
+        warm_start: bool = False,
+        random_state: int = 0,
+    ) -> None:
+        self.groups = groups
+        self.alpha = alpha
+        self.solver = solver
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        keys = ("alpha", "solver", "fit_intercept", "standardize", "random_state")
+        settings = Settings.checked(**{key: getattr(self, key) for key in keys})
+        if not (self.tol > 0 and self.max_iter >= 1):
+            raise InputError("'tol' must be positive and 'max_iter' at least 1.")
+        X = inputs.as_table(X)
+        names = inputs.remember_columns(self, X)
+        source, columns = inputs.labelled(X, y, sample_weight, names, self.groups, None)
+        solve = partial(
+            group_lasso.solve, solver=self.solver, tolerance=self.tol, max_iterations=self.max_iter
+        )
+        with runtime.OneBlasThread():
+            cohort = ingest(settings, source, columns)
+            design, alpha = cohort.design, settings.alpha
+            scaling = pooled_scaling(design, self.fit_intercept, self.standardize)
+            problem = Problem(design, scaling, np.ones(len(cohort.cells), bool))
+            fits = hasattr(self, "coef_") and self.coef_.shape == (
+                len(cohort.cells),
+                design.features,
+            )
+            if self.warm_start and fits and isinstance(alpha, float):
+                solution = solve(problem, alpha, self._solution)
+            else:
+                splits = (
+                    design.partition(penalty.ROW_FOLDS, self.random_state) if alpha == "cv" else []
+                )
+                solution = lasso(problem, alpha, splits, solve)
+        self._keep(cohort, problem, solution, names)
+        if not solution.converged:
+            warnings.warn(unconverged(solution), ConvergenceWarning, stacklevel=2)
+        empty = Note(
+            f"No feature was selected at alpha={self.alpha_:.3g}.", not self.support_.any()
+        )
+        inputs.warn([*cohort.notes, empty])
+        return self
+
+    def _keep(self, cohort: Cohort, problem: Problem, solution: Solution, names: list[str]) -> None:
+        encoder, mean = cohort.encoder, cohort.design.mean
+        self._solution: Solution = solution
+        self.coef_: Array = np.zeros((len(mean), cohort.design.features))
+        slopes = solution.coef / problem.scaling.scale[solution.columns]
+        self.coef_[:, solution.columns] = slopes
+        explained = (mean[:, solution.columns] * slopes).sum(axis=1)
+        self.intercept_ = (mean[:, -1] - explained) * self.fit_intercept
+        self.cells_ = [
+            tuple(labels.values[i] for labels, i in zip(encoder.groups, cell, strict=True))
+            for cell in cohort.cells
+        ]
+        self.terms_ = encoder.terms
+        self.support_ = np.isin(np.arange(cohort.design.features), solution.support)
+        self.alpha_, self.dual_gap_ = solution.alpha, solution.gap
+        self.n_iter_ = max(solution.iterations, 1)
+        kept = {
+            *encoder.group_names,
+            *(encoder.features[i] for i in encoder.origins[self.support_]),
+        }
+        self._mask = np.array([name in kept for name in names])
+
+    def transform(self, X: Any) -> Any:
+        """The group columns and the selected ones. A frame or a table stays one."""
+        mask, X = self._get_support_mask(), inputs.as_table(X)
+        names = inputs.known_columns(self, X)
+        if not is_frame(X):
+            return X[:, np.flatnonzero(mask)]
+        header = Header(names)
+        kept = [header.find(name, "a selected column") for name in self.get_feature_names_out()]
+        at = list(map(names.index, kept))
+        return X.iloc[:, at] if hasattr(X, "iloc") else X.select(kept)
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self, "coef_")
+        return self._mask
+
+    def __sklearn_tags__(self) -> Any:
+        return inputs.with_input_tags(super().__sklearn_tags__())

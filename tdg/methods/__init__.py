@@ -1,1 +1,0 @@
-"""The statistics behind the stages: one module for each estimator or test."""

@@ -1,0 +1,1 @@
+"""The likelihoods behind the candidates: pooled ridge, crossed random slopes and Tucker."""

@@ -1,0 +1,171 @@
+"""One ridge regression on all features, with a main effect for each level.
+
+The same machinery fits the features that screening left out, as one effect shared by all cells.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from tdg.algebra import ridge
+from tdg.algebra.arrays import Array, inverse_root
+from tdg.algebra.pattern import indicators
+from tdg.algebra.ridge import Ridge, Target
+from tdg.data.design import Design
+from tdg.data.scaling import Scaling
+from tdg.system import runtime
+
+_EXACT_UP_TO = 600  # features
+_GRAM_BYTES = 1 << 30  # for the folds' p × p matrices; beyond, every product is a pass over rows
+_EVIDENCE = 12.0  # 2 log Bayes factor that the features left out need, to be used
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Standardised fits to one set of cells. `effects` (L) are the levels' intercepts.
+
+    `rest` is the ridge on the features outside the support, if they carry signal.
+    """
+
+    ridge: Ridge
+    effects: Array
+    rest: Ridge | None
+
+    @property
+    def directions(self) -> Array:
+        """The two coefficient vectors that cells share: 2 × p."""
+        whole = self.ridge.coef
+        return np.stack([whole, self.rest.coef if self.rest else np.zeros_like(whole)])
+
+
+class _Products:
+    """Products with the standardised X'X of several sets of cells, main effects projected out."""
+
+    def __init__(self, design: Design, scaling: Scaling, trains: Array, between: list[Array]):
+        self.design, self.trains, self.between = design, trains, between
+        self.inverse = scaling.usable / scaling.scale[:-1]
+        # Cells that belong to the same sets share one Gram matrix.
+        self.member, part = np.unique(trains.T, axis=0, return_inverse=True)
+        p, rows = design.features, design.stored_rows.sum()
+        cheaper = p <= rows and not design.is_sparse and 8 * len(self.member) * p**2 <= _GRAM_BYTES
+        self.grams = design.pooled_grams(part) if cheaper or p <= _EXACT_UP_TO else None
+
+    def __call__(self, vectors: Array, sets: Array) -> Array:
+        raw = vectors * self.inverse[:, None]
+        if self.grams is None:
+            out = self.design.pooled_products(raw, self.trains[sets].T)
+        else:
+            products = runtime.threaded(lambda gram: gram @ raw, list(self.grams))
+            out = np.zeros(vectors.shape)
+            for member, product in zip(self.member, products, strict=True):
+                out += product * member[sets]
+        out *= self.inverse[:, None]
+        for k in np.unique(sets):
+            rows = self.between[k][:, :-1]
+            out[:, sets == k] += rows.T @ (rows @ vectors[:, sets == k])
+        return out
+
+    def columns(self, columns: Array, k: int) -> Array:
+        """Some columns of the matrix for set `k`."""
+        if self.grams is None:
+            basis = np.zeros((self.design.features, len(columns)))
+            basis[columns, np.arange(len(columns))] = 1
+            return self(basis, np.full(len(columns), k)) if len(columns) else basis
+        within = sum(self.grams[part][:, columns] for part in np.flatnonzero(self.member[:, k]))
+        rows = self.between[k][:, :-1]
+        block: Array = within * np.outer(self.inverse, self.inverse[columns])
+        return block + rows.T @ rows[:, columns]  # type: ignore[no-any-return]
+
+
+def fit_pooled(
+    design: Design,
+    scaling: Scaling,
+    cells: Array,
+    shape: Sequence[int],
+    trains: Array,
+    supports: Sequence[Array],
+) -> list[Pooled]:
+    """A fit for each row of `trains` (sets × G), which sees only those cells."""
+    usable = np.append(scaling.usable, True)
+    means = (design.mean - scaling.centre) / scaling.scale * usable
+    effects = [_MainEffects(cells[t], shape, design.weight[t], scaling.intercept) for t in trains]
+    between = [part.remove(means[train]) for part, train in zip(effects, trains, strict=True)]
+    products = _Products(design, scaling, trains, between)
+    problems: list[tuple[int, Target, Array]] = []
+    for k, (train, rows) in enumerate(zip(trains, between, strict=True)):
+        with_y = train @ design.with_y / scaling.scale / scaling.scale[-1] * usable
+        with_y += rows[:, -1] @ rows
+        trace = (train @ design.squares / scaling.scale**2 * usable)[:-1].sum()
+        trace += np.square(rows[:, :-1]).sum()
+        whole = Target(with_y[:-1], with_y[-1], trace, design.weight @ train - effects[k].rank)
+        problems.append((k, whole, np.zeros((design.features, 0))))
+        if len(supports[k]) < scaling.usable.sum():
+            problems.append((k, *_without(whole, products.columns(supports[k], k), supports[k])))
+    solved = _solve(products, problems)
+    fits = []
+    for k, train in enumerate(trains):
+        whole_fit, *rest = [fit for fit, (j, *_) in zip(solved, problems, strict=True) if j == k]
+        whole_fit.coef[~scaling.usable] = 0.0
+        left = means[train, -1] - means[train, :-1] @ whole_fit.coef
+        dense = rest[0] if rest and rest[0].evidence > _EVIDENCE else None
+        if dense:
+            dense.coef[supports[k]] = dense.coef[~scaling.usable] = 0.0
+        fits.append(Pooled(whole_fit, effects[k].fit(left), dense))
+    return fits
+
+
+class _MainEffects:
+    """Weighted least squares of the cells' means on the levels; nothing without an intercept."""
+
+    def __init__(self, cells: Array, shape: Sequence[int], weight: Array, intercept: bool) -> None:
+        self.design, self.weight, self.first = indicators(cells, shape), weight, shape[0]
+        gram = (self.design.T @ self.design.multiply(weight[:, None])).toarray()
+        self.root = inverse_root(gram * intercept)
+        self.rank = self.root.shape[1]
+
+    def _solve(self, values: Array) -> Array:
+        effects: Array = self.root @ (self.root.T @ (self.design.T @ (self.weight * values.T).T))
+        return effects
+
+    def remove(self, means: Array) -> Array:
+        """√W_g times what the levels leave of the cells' means."""
+        rest: Array = np.sqrt(self.weight)[:, None] * (means - self.design @ self._solve(means))
+        rest[np.abs(rest) < 1e-11] = 0.0
+        return rest
+
+    def fit(self, values: Array) -> Array:
+        centre = np.average(values, weights=self.weight) if self.rank else 0.0
+        effects = self._solve(values - centre)
+        effects[: self.first] += centre
+        return effects
+
+
+def _without(target: Target, block: Array, support: Array) -> tuple[Target, Array]:
+    """The problem with the support projected out, and D such that its matrix is X'X − D D'."""
+    root = inverse_root(block[support])
+    explained, along = block @ root, target.with_y[support] @ root
+    energy = target.energy - along @ along
+    rest = Target(
+        target.with_y - explained @ along,
+        energy if energy > 1e-12 * target.energy else 0.0,
+        target.trace - np.square(explained).sum(),
+        target.rows - len(along),
+    )
+    return rest, explained
+
+
+def _solve(products: _Products, problems: list[tuple[int, Target, Array]]) -> list[Ridge]:
+    if products.design.features <= _EXACT_UP_TO:
+        whole = partial(products.columns, np.arange(products.design.features))
+        return [ridge.exact(whole(k) - d @ d.T, target) for k, target, d in problems]
+
+    def apply(vectors: Array, which: Array) -> Array:
+        images = products(vectors, np.array([problems[j][0] for j in which]))
+        for column, j in enumerate(which):
+            explained = problems[j][2]
+            images[:, column] -= explained @ (vectors[:, column] @ explained)
+        return images
+
+    return ridge.iterative(apply, [target for _, target, _ in problems])

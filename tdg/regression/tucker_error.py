@@ -1,0 +1,105 @@
+"""How sure a Tucker fit is, from the curvature of its likelihood."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tdg.algebra.arrays import Array
+from tdg.algebra.averages import cell_weights
+from tdg.algebra.tensor import Tucker, row_kronecker
+from tdg.regression.tucker_likelihood import Likelihood, State, by_part, parameters
+
+
+def tucker_variance(likelihood: Likelihood, state: State, cells: Array) -> Array:
+    """The Laplace variance of the Tucker part, for the first coordinate and summed over the rest.
+
+    Within the basis it comes from the joint information of the core and the factors; across the
+    basis, from the leverage of the cell's scores. The result (cells × 2) is in whitened units.
+    """
+    tucker, seen = state.tucker, likelihood.observed
+    root = _covariance_root(likelihood, state)
+    scores = tucker.scores(likelihood.cells)
+    weights = state.pull * likelihood.share
+    weights[:seen] += likelihood.precision(state.misfit).sum(axis=1) / likelihood.sizes[0]
+    across = np.linalg.pinv(scores.T @ (weights[:, None] * scores), 1e-13)
+    basis = tucker.basis * likelihood.scale[:, None]
+    outside = likelihood.scale**2 * (1 - np.square(tucker.basis).sum(axis=1))
+    rest = np.linalg.qr(basis[1:], "r")
+    parts = []
+    for chunk, spread in _spreads(tucker, cells, root):
+        within = [np.square(rows @ spread).sum(axis=(1, 2)) for rows in (basis[:1], rest)]
+        leverage = ((own := tucker.scores(chunk)) @ across * own).sum(axis=1)
+        parts.append(np.column_stack(within) + np.outer(leverage, [outside[0], outside[1:].sum()]))
+    origin = (
+        likelihood.unit[0] / (likelihood.reach / (1 + state.misfit[0] * likelihood.reach)).sum()
+    )
+    variance: Array = state.noise * (np.maximum(np.vstack(parts), 0) + np.array([origin, 0]))
+    return variance
+
+
+def disagreement(likelihood: Likelihood, states: list[State], shares: Array, cells: Array) -> Array:
+    """The variance between the fits that are averaged, laid out as in `tucker_variance`."""
+    parts = []
+    for chunk in np.array_split(cells, 1 + len(cells) * len(likelihood.scale) // 1_000_000):
+        fits = np.array([s.tucker.at(chunk) + s.origin * likelihood.unit for s in states])
+        deviations = (fits - np.tensordot(shares, fits, 1)) * likelihood.scale
+        parts.append(by_part(np.tensordot(shares, np.square(deviations), 1)))
+    return np.vstack(parts)
+
+
+def left_out_error(likelihood: Likelihood, state: State) -> float:
+    """The squared error beyond noise in an observed cell, had it been left out.
+
+    One Newton step stands in for each refit. The result is never below what estimating the
+    parameters costs.
+    """
+    tucker, seen = state.tucker, likelihood.cells[: likelihood.observed]
+    spreads = _spreads(tucker, seen, _covariance_root(likelihood, state))
+    covariances = np.concatenate([spread @ spread.mT for _, spread in spreads])
+    projected = likelihood.axes @ tucker.basis
+    residuals = likelihood.residuals(likelihood.fitted(state))
+    weighted = projected.mT * likelihood.precision(state.misfit)[:, None, :]
+    slack = (1 + 1e-9) * np.eye(tucker.ranks[0]) - weighted @ projected @ covariances
+    step = covariances @ np.linalg.solve(slack, weighted @ residuals[:, :, None])
+    errors = (likelihood.values * np.square(residuals + (projected @ step)[:, :, 0])).sum(axis=1)
+    errors -= state.noise * (likelihood.values > 0).sum(axis=1)
+    least = state.noise * parameters(tucker.ranks, likelihood.sizes) / likelihood.reach.sum()
+    error = np.average(errors / likelihood.reach, weights=cell_weights(likelihood.size))
+    return float(max(error, least))
+
+
+def _covariance_root(likelihood: Likelihood, state: State) -> Array:
+    """W such that W W' inverts the information of the core and the factors."""
+    grams, _ = likelihood.reduced(state, state.tucker.basis)
+    jacobian = _jacobian(state.tucker, likelihood.cells)
+    blocks = sparse.bsr_array((grams, np.arange(len(grams)), np.arange(len(grams) + 1)))
+    information = (jacobian.T @ (blocks @ jacobian)).toarray()
+    scale = np.sqrt(np.maximum(np.diagonal(information), 1e-300))
+    information = information / np.outer(scale, scale) + 1e-8 * np.eye(len(scale))
+    root: Array = np.linalg.inv(np.linalg.cholesky(information)).T / scale[:, None]
+    return root
+
+
+def _spreads(tucker: Tucker, cells: Array, root: Array) -> Iterator[tuple[Array, Array]]:
+    """Some cells at a time, with the roots of their scores' covariances."""
+    rank = tucker.ranks[0]
+    for chunk in np.array_split(cells, 1 + len(cells) * rank * len(root) // 4_000_000):
+        yield chunk, (_jacobian(tucker, chunk) @ root).reshape(len(chunk), rank, len(root))
+
+
+def _jacobian(tucker: Tucker, cells: Array) -> Any:
+    """∂ scores / ∂ (core, factors), sparse: (cells · r_0) × parameters."""
+    rank, mix = tucker.ranks[0], row_kronecker(tucker.rows(cells), len(cells))
+    values = [np.broadcast_to(mix[:, None, :], (len(cells), rank, mix.shape[1]))]
+    columns = [np.broadcast_to(np.arange(tucker.core.size).reshape(rank, -1), values[0].shape)]
+    start = tucker.core.size
+    for mode, factor in enumerate(tucker.factors):
+        values.append(tucker.sensitivity(cells, mode))
+        own = start + cells[:, mode, None, None] * factor.shape[1] + np.arange(factor.shape[1])
+        columns.append(np.broadcast_to(own, values[-1].shape))
+        start += factor.size
+    data, indices = np.concatenate(values, axis=2), np.concatenate(columns, axis=2)
+    starts = np.arange(0, data.size + 1, data.shape[2])
+    return sparse.csr_array((data.ravel(), indices.ravel(), starts), (len(cells) * rank, start))

@@ -1,0 +1,244 @@
+"""The penalised Tucker likelihood, and one sweep of alternating least squares on it.
+
+    θ_g = Tucker_g + origin · 1_intercept + e_g
+
+in coordinates scaled by the additive model's variances. The misfit e_g has one variance at the
+cell's mean and another along each direction of its rows. It caps the weight of a large cell but
+keeps the cell's own geometry, so that even a wrong model is fitted for prediction. Every cell, seen
+or not, is pulled to the additive fit with precision `pull`. A cell enters through the eigenvectors
+of its Gram matrix, so one with fewer rows than features gives what it knows and no more.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from tdg.algebra.arrays import NULL, Array, conjugate_gradient, matvec, outer
+from tdg.algebra.tensor import Tucker, every_cell, mode_dot, row_kronecker, unfold
+from tdg.regression.random_slopes import Additive
+from tdg.regression.whitening import INTERCEPT, Whitened
+
+_MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
+_COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
+_MOST_PULLED = 2_000  # unseen cells; a regular sample stands for more
+
+
+@dataclass(frozen=True)
+class State:
+    """A point of the search. `noise` rescales the cells' variances, and `score` is its merit."""
+
+    tucker: Tucker
+    origin: float = 0.0
+    misfit: tuple[float, float] = (0.0, 0.0)
+    pull: float = 0.0
+    noise: float = 1.0
+    score: float = np.inf
+
+
+def parameters(ranks: tuple[int, ...], sizes: tuple[int, ...]) -> int:
+    """The dimension of the tensors of these Tucker ranks."""
+    return math.prod(ranks) + sum(r * (size - r) for r, size in zip(ranks, sizes, strict=True))
+
+
+class Likelihood:
+    """`cells` are the G observed cells followed by unseen ones, M in all."""
+
+    def __init__(self, data: Whitened, additive: Additive) -> None:
+        variances = additive.variances[-1] + 0.1 * additive.variances[:-1].sum(axis=0)
+        variances = variances[data.kinds]
+        self.scale = np.sqrt(np.maximum(variances, 1e-4 * variances[-1]))
+        self.sizes = (len(self.scale), *data.shape)
+        self.unit = (data.kinds == INTERCEPT).astype(float)
+        self.observed, self.rows = len(data.size), data.size.sum()
+
+        gram = data.gram * (np.outer(self.scale, self.scale) / additive.noise[:, None, None])
+        with_y = data.with_y * self.scale / additive.noise[:, None]
+        at_mean, with_mean = gram @ self.unit @ self.unit, with_y @ self.unit
+        mean = gram @ self.unit / np.where(at_mean > 0, at_mean, 1.0)[:, None]
+        least = 1e-3 * NULL * np.trace(gram, axis1=1, axis2=2)[:, None]
+        values, vectors = np.linalg.eigh(gram - at_mean[:, None, None] * outer(mean, mean))
+        last = slice(-max(int((values > least).sum(axis=1).max()), 1), None)
+        axes = vectors[:, :, last].mT
+        along = np.column_stack([with_mean, matvec(axes, with_y - mean * with_mean[:, None])])
+        # A cell's first axis gives the prediction at its mean; the others are centred there.
+        self.axes = np.concatenate([mean[:, None, :], axes], axis=1)
+        self.values = np.column_stack([at_mean, (values * (values > least))[:, last]])
+        self.estimates = along / np.where(self.values > 0, self.values, np.inf)
+        energy = (data.energy / additive.noise).sum()
+        self.floor = max(energy - np.vdot(along, self.estimates), 1e-13 * energy, 1e-100)
+        self.directions = int((self.values > 0).sum())
+        self.size, self.reach = data.size, data.size / additive.noise
+        self._discounts = 1 / (1 + _MISFITS[:, None] * self.reach)
+        self._log_determinants = -np.log(self._discounts) @ by_part(self.values > 0)
+
+        is_unseen = np.ones(data.shape, bool)
+        is_unseen[tuple(data.cells.T)] = False
+        unseen = every_cell(data.shape)[is_unseen.ravel()]
+        sample = np.random.default_rng(0).permutation(len(unseen))[:_MOST_PULLED]
+        self.cells = np.vstack([data.cells, unseen[np.sort(sample)]])
+        self.share = np.ones(len(self.cells))
+        self.share[self.observed :] = len(unseen) / max(len(sample), 1)
+        self.anchor = additive.at(self.cells) / self.scale
+        self.levels = [
+            _sum_by(index, size) for index, size in zip(self.cells.T, data.shape, strict=True)
+        ]
+
+    def precision(self, misfit: tuple[float, float]) -> Array:
+        """What each cell tells about the Tucker part along each of its axes."""
+        by_axis = np.repeat(misfit, [1, self.values.shape[1] - 1])
+        precision: Array = self.values / (1 + np.outer(self.reach, by_axis))
+        return precision
+
+    def fitted(self, state: State) -> Array:
+        values: Array = state.tucker.at(self.cells) + state.origin * self.unit
+        return values
+
+    def residuals(self, fitted: Array) -> Array:
+        residuals: Array = self.estimates - matvec(self.axes, fitted[: self.observed])
+        return residuals
+
+    def own_variance(self, state: State) -> float:
+        """The likeliest variance of a cell's own slopes, if it is the same in every direction."""
+        values = self.values[:, 1:].ravel()
+        squares = (
+            values * np.square(self.residuals(self.fitted(state))[:, 1:].ravel()) / state.noise
+        )
+        spare = self._spare(state)
+        deviances = [
+            squares @ (1 / (1 + m * values)) + spare * np.log1p(m * values).sum() for m in _MISFITS
+        ]
+        return float(_MISFITS[np.argmin(deviances)])
+
+    def own(self, state: State, variance: float, at_mean: float) -> Array:
+        """The observed cells' own effects, for these variances of a slope and at the mean."""
+        residuals = self.residuals(self.fitted(state))
+        share = 1 - 1 / (1 + variance * self.values[:, 1:])
+        slopes = matvec(self.axes[:, 1:].mT, share * residuals[:, 1:])
+        # What the slopes move at a cell's mean is uncertain too.
+        means = self.axes[:, 0] * (1 - self.unit)
+        prior = at_mean * self.reach + variance * np.square(means).sum(axis=1) * self.values[:, 0]
+        shift = residuals[:, 0] * prior / (1 + prior) - (means * slopes).sum(axis=1)
+        own: Array = slopes + np.outer(shift, self.unit)
+        return own
+
+    def _spare(self, state: State) -> float:
+        """The share of the cells' directions that the Tucker part leaves free, as REML counts."""
+        return max(1 - parameters(state.tucker.ranks, self.sizes) / max(self.directions, 1), 0.05)
+
+    def tuned(self, state: State) -> State:
+        """Estimate the misfit and the noise (REML) and the pull (empirical Bayes), and score."""
+        fitted, df = self.fitted(state), parameters(state.tucker.ranks, self.sizes)
+        parts = self._discounts @ by_part(self.values * np.square(self.residuals(fitted)))
+        squares = self.floor + np.add.outer(*parts.T)
+        determinants, rows = np.add.outer(*self._log_determinants.T), max(self.rows - df, 1.0)
+        deviances = rows * np.log(squares) + self._spare(state) * determinants
+        best = np.unravel_index(np.argmin(deviances), deviances.shape)
+        noise, misfit = squares[best] / rows, (_MISFITS[best[0]], _MISFITS[best[1]])
+        # The misfit is estimated from what the ranks leave over, so they cost more, as in AICc.
+        unknown = 1 - np.average(
+            self.precision(misfit)[self.values > 0] / self.values[self.values > 0]
+        )
+        cost = _COST * df * (1 + unknown * (1 / self._spare(state) - 1))
+        score = self.rows * np.log(squares[best]) + determinants[best] + cost
+        distance = np.square(fitted - self.anchor)[: self.observed].sum(axis=1).mean()
+        pull = noise * df / max(distance * self.share.sum(), 1e-6 * df)
+        return State(state.tucker, state.origin, misfit, pull, noise, float(score))
+
+    def reduced(self, state: State, basis: Array) -> tuple[Array, Array]:
+        """Each of the M cells' normal equations for its coordinates in `basis` (k × r)."""
+        projected = (self.axes.reshape(-1, len(basis)) @ basis).reshape(*self.values.shape, -1)
+        weighted = projected.mT * self.precision(state.misfit)[:, None, :]
+        pull = state.pull * self.share[:, None]
+        grams, sides = pull[:, :, None] * (basis.T @ basis), pull * (self.anchor @ basis)
+        grams[: self.observed] += weighted @ projected
+        sides[: self.observed] += matvec(weighted, self.estimates)
+        return grams, sides
+
+    def sweep(self, state: State) -> State:
+        """Improve the basis, then the core with the origin, then each factor."""
+        tucker = self._basis_step(state)
+        grams, sides = self.reduced(state, np.column_stack([tucker.basis, self.unit]))
+        tucker, origin = self._core_step(tucker, state.origin, grams, sides)
+        grams, sides = grams[:, :-1, :-1], sides[:, :-1] - origin * grams[:, :-1, -1]
+        for mode in range(len(tucker.factors)):
+            tucker = self._factor_step(tucker, mode, grams, sides)
+        return replace(state, tucker=tucker, origin=origin)
+
+    def _basis_step(self, state: State) -> Tucker:
+        """A few steps of conjugate gradients: solving for k · r_0 unknowns outright is cubic."""
+        tucker, precision, seen = state.tucker, self.precision(state.misfit), self.observed
+        scores, pull = tucker.scores(self.cells), state.pull * self.share[:, None]
+        pulled = scores.T @ (pull * scores)
+
+        def back(residuals: Array) -> Array:
+            product: Array = matvec(self.axes.mT, precision * residuals).T @ scores[:seen]
+            return product
+
+        def apply(step: Array) -> Array:
+            image: Array = back(matvec(self.axes, scores[:seen] @ step.T)) + step @ pulled
+            return image
+
+        typical = precision.sum(axis=1) / self.sizes[0]
+        across = np.linalg.pinv(
+            scores[:seen].T @ (typical[:, None] * scores[:seen]) + pulled, 1e-13
+        )
+        first = np.square(self.axes[:, :, 0]).ravel() @ precision.ravel()
+        # The first coordinate, the intercept, is often on another scale than the slopes.
+        slopes = (precision.sum() - first) / max(self.sizes[0] - 1, 1)
+        down = 1 / (np.append(first, np.full(self.sizes[0] - 1, slopes)) + pull.sum() + 1e-300)
+        fitted = scores @ tucker.basis.T + state.origin * self.unit
+        descent = back(self.residuals(fitted)) + (self.anchor - fitted).T @ (pull * scores)
+        step = conjugate_gradient(apply, lambda r: down[:, None] * r @ across, descent, 4, 1e-2)
+        basis, triangle = np.linalg.qr(tucker.basis + step)
+        return Tucker(basis, mode_dot(tucker.core, triangle.T, 0), tucker.factors)
+
+    def _core_step(
+        self, tucker: Tucker, origin: float, grams: Array, sides: Array
+    ) -> tuple[Tucker, float]:
+        mix = row_kronecker(tucker.rows(self.cells), len(self.cells))
+        scores = np.column_stack([mix @ unfold(tucker.core, 0).T, np.full(len(mix), origin)])
+        descent = sides - matvec(grams, scores)
+        size, rank, width = tucker.core.size, tucker.ranks[0], mix.shape[1]
+        pairs = grams[:, :-1, :-1].reshape(len(mix), -1).T @ outer(mix, mix).reshape(len(mix), -1)
+        system = np.empty((size + 1, size + 1))
+        system[:-1, :-1] = (
+            pairs.reshape(rank, rank, width, width).swapaxes(1, 2).reshape(size, size)
+        )
+        system[-1] = system[:, -1] = np.append(grams[:, :-1, -1].T @ mix, grams[:, -1, -1].sum())
+        system[np.diag_indices(size + 1)] *= 1 + 1e-11
+        system[np.diag_indices(size + 1)] += 1e-14 * np.trace(system) + 1e-100
+        side = np.append(descent[:, :-1].T @ mix, descent[:, -1].sum())
+        step = linalg.cho_solve(linalg.cho_factor(system, check_finite=False), side, False, False)
+        core = tucker.core + step[:-1].reshape(tucker.ranks)
+        return replace(tucker, core=core), origin + float(step[-1])
+
+    def _factor_step(self, tucker: Tucker, mode: int, grams: Array, sides: Array) -> Tucker:
+        factor, slopes = tucker.factors[mode], tucker.sensitivity(self.cells, mode)
+        rank = factor.shape[1]
+        descent = sides - matvec(grams, matvec(slopes, factor[self.cells[:, mode]]))
+        systems = self.levels[mode] @ (slopes.mT @ grams @ slopes).reshape(len(slopes), -1)
+        systems = systems.reshape(-1, rank, rank)
+        systems += (1e-13 * np.trace(systems, axis1=1, axis2=2)[:, None, None] + 1e-100) * np.eye(
+            rank
+        )
+        side = self.levels[mode] @ matvec(slopes.mT, descent)
+        factor, triangle = np.linalg.qr(
+            factor + np.linalg.solve(systems, side[:, :, None])[:, :, 0]
+        )
+        factors = (*tucker.factors[:mode], factor, *tucker.factors[mode + 1 :])
+        return Tucker(tucker.basis, mode_dot(tucker.core, triangle.T, mode + 1), factors)
+
+
+def by_part(values: Array) -> Array:
+    """Each cell's first value, and the sum of its others: cells × 2."""
+    return np.column_stack([values[:, 0], values[:, 1:].sum(axis=1)])
+
+
+def _sum_by(index: Array, size: int) -> Any:
+    """The matrix that adds up rows with the same `index`."""
+    return sparse.csr_array(
+        (np.ones(len(index)), (index, np.arange(len(index)))), (size, len(index))
+    )

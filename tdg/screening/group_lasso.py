@@ -1,0 +1,195 @@
+"""The group Lasso of section 5.2, solved on a working set of features.
+
+    min_b  (1/N) Σ_g ‖y_g − X_g b_g‖² + λ Σ_j ‖b_·j‖
+
+The rows are read once to find the features that violate the optimality conditions and once more,
+for those columns only, to form per-cell Gram matrices. All iterations run on those.
+"""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tdg.algebra.arrays import Array, outer
+from tdg.data.design import Design
+from tdg.data.scaling import Scaling
+from tdg.screening.working_set import WorkingSet, duality_gap, norms
+from tdg.settings import Solver
+
+TOLERANCE = 1e-9  # on the duality gap, as a share of the objective at zero
+MAX_ITERATIONS = 20_000
+_FIRST_SET = 40
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`coef` (G × k) belongs to the standardised features `columns`; the others are zero.
+
+    `pulls` (p) are ‖X_j'r‖, which tell a warm start which features are next.
+    """
+
+    alpha: float
+    columns: Array
+    coef: Array
+    pulls: Array
+    gap: float
+    iterations: int
+    converged: bool
+
+    @property
+    def norms(self) -> Array:
+        return norms(self.coef)
+
+    @property
+    def support(self) -> Array:
+        """Ŝ of the paper, strongest first: the features with ‖b_·j‖ ≥ λ."""
+        order = np.argsort(-self.norms, kind="stable")
+        support: Array = self.columns[order[self.norms[order] >= self.alpha]]
+        return support
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The `active` cells of a design, with standardised features and the response as it is."""
+
+    design: Design
+    scaling: Scaling
+    active: Array
+
+    @property
+    def total(self) -> float:
+        """N."""
+        return float(self.design.weight[self.active].sum())
+
+    @cached_property
+    def _offsets(self) -> Array:
+        """The row √W_g · mean_g that turns a centred Gram matrix into an uncentred one."""
+        offsets: Array = np.sqrt(self.design.weight * self.active)[:, None] * self.design.mean
+        return offsets
+
+    def squares(self, columns: slice) -> Array:
+        """Each active cell's sums of squares of some of [X, y], in the data's units."""
+        within = self.design.squares[:, columns] * self.active[:, None]
+        squares: Array = (
+            within if self.scaling.intercept else within + self._offsets[:, columns] ** 2
+        )
+        return squares
+
+    def gradient(self, columns: Array, coef: Array) -> Array:
+        """X_g'(y_g − X_g b_g) in the data's units: G × p."""
+        raw = coef / self.scaling.scale[columns]
+        if len(columns):
+            products = self.design.gradient(columns, raw, self.active)
+        else:
+            products = self.design.with_y[:, :-1] * self.active[:, None]
+        if not self.scaling.intercept:
+            rest = self._offsets[:, -1] - (self._offsets[:, columns] * raw).sum(axis=1)
+            products += self._offsets[:, :-1] * rest[:, None]
+        return products
+
+    def pulls(self, columns: Array, coef: Array) -> Array:
+        """‖X_j' r‖ over the cells, for each standardised feature."""
+        lengths = norms(self.gradient(columns, coef))
+        pulls: Array = lengths / self.scaling.scale[:-1] * self.scaling.usable
+        return pulls
+
+    @cached_property
+    def first_pulls(self) -> Array:
+        return self.pulls(np.empty(0, int), np.empty((len(self.active), 0)))
+
+    @property
+    def alpha_max(self) -> float:
+        """The least λ at which every coefficient is zero."""
+        return float(2 * self.first_pulls.max() / self.total)
+
+    def grams(self, columns: Array) -> Array:
+        """The cells' Gram matrices of [X[:, columns], y]."""
+        grams = self.design.grams(columns)
+        if not self.scaling.intercept:
+            row = self._offsets[:, np.append(columns, -1)]
+            grams += outer(row, row)
+        scale = np.append(self.scaling.scale[columns], 1.0)
+        grams /= np.outer(scale, scale)
+        grams[~self.active] = 0
+        return grams
+
+    def factors(self, columns: Array) -> Array:
+        """Factors of `grams(columns)`."""
+        factors = self.design.factors(columns)
+        if not self.scaling.intercept:
+            factors[:, -1] = self._offsets[:, np.append(columns, -1)]
+        factors /= np.append(self.scaling.scale[columns], 1.0)
+        factors[~self.active] = 0
+        return factors
+
+
+def solve(
+    problem: Problem,
+    alpha: float,
+    start: Solution | None = None,
+    solver: Solver = "block",
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Solution:
+    """Minimise the objective from `start`, until the duality gap is below `tolerance`."""
+    cells, penalty = len(problem.active), alpha * problem.total / 2
+    energy = float(problem.squares(slice(-1, None)).sum())
+    if solver == "group-lasso":
+        tolerance = max(tolerance, 1e-5)  # that package stops on its step, not on the gap
+    target = tolerance * energy / 2
+    if start is None or not len(start.columns):
+        columns, coef, pulls = np.empty(0, int), np.empty((cells, 0)), problem.first_pulls
+        gap = duality_gap(0.0, 0.0, energy, pulls.max(), penalty)
+    else:
+        columns, coef, pulls, gap = start.columns, start.coef, start.pulls, np.inf
+    iterations = 0
+    while gap > target and iterations < max_iterations:
+        outside = pulls * problem.scaling.usable
+        outside[columns] = 0
+        violators = np.flatnonzero(outside > penalty)
+        room = max(_FIRST_SET, len(columns))
+        added = violators[np.argsort(-outside[violators], kind="stable")[:room]]
+        columns, coef = np.append(columns, added), np.pad(coef, ((0, 0), (0, len(added))))
+        by_factors = len(columns) > problem.design.stored_rows.max()
+        whole = problem.factors(columns) if by_factors else problem.grams(columns)
+        chosen = WorkingSet(whole, by_factors, energy)
+        if solver == "block":
+            # While features still wait outside, an exact solution would be wasted.
+            aim = target / 2 if len(violators) <= room else max(target / 2, 1e-3 * min(gap, energy))
+            coef, fitted, used = chosen.minimise(coef, penalty, aim, max_iterations - iterations)
+        else:
+            coef = _with_package(problem.factors(columns), penalty, max_iterations)
+            fitted, used = chosen.times(coef), 1 if len(added) else max_iterations
+        iterations += used
+        alive, sums = norms(coef) > 0, chosen.sums(coef, fitted)
+        columns, coef = columns[alive], coef[:, alive]
+        pulls = problem.pulls(columns, coef)
+        gap = duality_gap(*sums, pulls.max(), penalty)
+    relative = 2 * gap / energy if energy else 0.0
+    return Solution(alpha, columns, coef, pulls, relative, iterations, bool(gap <= target))
+
+
+def _with_package(factors: Array, penalty: float, most: int) -> Array:
+    """The working set's solution by the `group-lasso` package, on a block-diagonal matrix."""
+    from group_lasso import GroupLasso
+
+    cells, rows, width = factors.shape
+    # Its loss is ‖r‖² / rows, and its step halves the gradient: so λ/4 in the paper's terms.
+    model = GroupLasso(
+        groups=np.tile(np.arange(width - 1), cells),
+        group_reg=penalty / (2 * cells * rows),
+        l1_reg=0,
+        scale_reg="none",
+        fit_intercept=False,
+        n_iter=most,
+        tol=1e-10,
+        random_state=0,
+        supress_warning=True,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the caller judges convergence, by the duality gap
+        model.fit(sparse.block_diag(factors[:, :, :-1], "csr"), factors[:, :, -1].reshape(-1, 1))
+    return np.asarray(model.coef_).reshape(cells, width - 1)

@@ -1,0 +1,1 @@
+"""Weighing and calibrating the candidates by their errors on held-out cells."""

@@ -1,0 +1,73 @@
+"""The graph of stages, written once. Memory, the cache and Prefect are its executors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Concatenate, ParamSpec, TypeVar
+
+from tdg.data.source import Source
+from tdg.model.fitted import Model
+from tdg.settings import Columns, Settings
+from tdg.stages.ingest import Cohort, ingest
+from tdg.stages.ols import Statistics, ols
+from tdg.stages.refine import FullFit, HeldOut, refine
+from tdg.stages.screen import screen
+from tdg.stages.select import select
+from tdg.stages.spectral import Spectral, assemble, gamma, svd
+from tdg.system import runtime
+
+P = ParamSpec("P")
+T = TypeVar("T")
+# Gram entries. Smaller fits are mostly Python, and threads halve their pace.
+_WORTH_THREADS = 100_000
+
+
+@dataclass(frozen=True)
+class Executor:
+    """Runs stages in memory. A subclass may run them elsewhere.
+
+    It may then return a future in place of each result, since the graph only passes results on.
+    The types are those of the results themselves, so that mypy checks the wiring.
+    """
+
+    settings: Settings
+
+    def __call__(
+        self, stage: Callable[Concatenate[Settings, P], T], *inputs: P.args, **index: P.kwargs
+    ) -> T:
+        """The result of `stage` on those of earlier ones. `index` is its `mode` or `fold`."""
+        with runtime.OneBlasThread():
+            return stage(self.settings.shown_to(stage), *inputs, **index)
+
+    def each(self, fit: Callable[[int], T], folds: Sequence[int], of: Statistics) -> list[T]:
+        """`fit` of every fold: side by side where the statistics are large."""
+        mapper: runtime.Mapper = runtime.threaded if of.sums.gram.size > _WORTH_THREADS else map
+        return list(mapper(fit, folds))
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The model, and the results that it was selected from."""
+
+    statistics: Statistics
+    spectral: Spectral
+    fits: list[FullFit | HeldOut | None]
+    model: Model
+
+
+def fit_graph(run: Executor, cohort: Cohort, groups: int) -> Fitted:
+    """From an ingested cohort with `groups` group columns to its model."""
+    modes, folds = range(groups + 1), range(run.settings.cv + 1)
+
+    screened = run(screen, cohort)
+    statistics = run(ols, cohort, screened)
+    bases = [run(svd, statistics, mode=t) for t in modes]
+    loadings = [run(gamma, statistics, bases[t], mode=t) for t in modes]
+    spectral = run(assemble, statistics, *loadings)
+    fits = run.each(lambda k: run(refine, statistics, spectral, fold=k), folds, statistics)
+    return Fitted(statistics, spectral, fits, run(select, statistics, spectral, *fits))
+
+
+def fit_source(source: Source, columns: Columns, settings: Settings) -> Model:
+    """Every stage in memory."""
+    run = Executor(settings)
+    return fit_graph(run, run(ingest, source, columns), len(columns.groups)).model

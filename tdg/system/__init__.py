@@ -1,0 +1,1 @@
+"""The machine: threads, file systems, and values stored by their content."""

@@ -1,0 +1,97 @@
+"""Writing a folder so that it appears whole or not at all."""
+
+import os
+import shutil
+import time
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pyarrow import fs
+
+from tdg.system import files
+
+UNFINISHED = ".unfinished"  # marks a folder that is filled in place, until its last file is there
+_ABANDONED_SECONDS = 3600
+
+
+def info(uri: str) -> Any:
+    filesystem, path = files.locate(uri)
+    return filesystem.get_file_info(path)
+
+
+def children(uri: str, *, recursive: bool = False) -> list[Any]:
+    """The `FileInfo` of everything in a folder; nothing if there is no such folder."""
+    if info(uri).type != fs.FileType.Directory:
+        return []
+    filesystem, path = files.locate(uri)
+    selector = fs.FileSelector(path, allow_not_found=True, recursive=recursive)
+    return list(filesystem.get_file_info(selector))
+
+
+def names(uri: str) -> set[str]:
+    return {child.base_name for child in children(uri)}
+
+
+def delete_file(uri: str) -> None:
+    filesystem, path = files.locate(uri)
+    with suppress(FileNotFoundError):
+        filesystem.delete_file(path)
+
+
+def write_folder(uri: str, contents: Mapping[str, Any], *, replace: bool) -> None:
+    """Write `contents` as the folder `uri`. Readers must rely on the last file being there.
+
+    Raises `FileExistsError` if another writer took the name first.
+    """
+    if files.is_remote(uri) or os.path.ismount(uri) or Path(uri) == Path.cwd():
+        _fill(uri, contents)
+    else:
+        _swap_in(Path(uri), contents, replace)
+
+
+def _fill(uri: str, contents: Mapping[str, Any]) -> None:
+    """For folders that cannot be renamed into place."""
+    stale = names(uri) - {UNFINISHED, *contents}
+    files.write_bytes(files.join(uri, UNFINISHED), b"")
+    for name in (list(contents)[-1], *stale):
+        delete_file(files.join(uri, name))
+    for name, data in contents.items():
+        files.write_bytes(files.join(uri, name), data)
+    delete_file(files.join(uri, UNFINISHED))
+
+
+def _swap_in(target: Path, contents: Mapping[str, Any], replace: bool) -> None:
+    _sweep(target.parent)
+    partial = target.with_name(f".tdg-{uuid.uuid4().hex}.partial")
+    replaced = partial.with_suffix(".replaced")
+    try:
+        partial.mkdir(parents=True)
+        for name, data in contents.items():
+            with (partial / name).open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+        if replace and target.exists():
+            target.rename(replaced)
+        with suppress(OSError):
+            target.rmdir()  # Windows does not rename onto an empty folder
+        try:
+            partial.rename(target)
+        except OSError as error:
+            raise (FileExistsError(str(target)) if target.exists() else error) from None
+    finally:
+        if replaced.exists() and not target.exists():
+            replaced.rename(target)
+        shutil.rmtree(partial, ignore_errors=True)
+        shutil.rmtree(replaced, ignore_errors=True)
+
+
+def _sweep(parent: Path) -> None:
+    """Remove what killed writers left behind."""
+    for leftover in parent.glob(".tdg-*.partial"):
+        with suppress(OSError):
+            if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:
+                shutil.rmtree(leftover)
