@@ -35,28 +35,31 @@ class Ridge:
 
 
 @dataclass(frozen=True)
-class Target:
+class NormalEquations:
     """X'y, y'y, the trace of X'X and the number of rows, less any effects projected out."""
 
     with_y: Array
-    energy: float
+    y_squares: float
     trace: float
     rows: float
 
 
 def _tuned(
-    target: Target, values: Array, along: Array, nodes: Array, masses: Array
+    equations: NormalEquations, values: Array, along: Array, nodes: Array, masses: Array
 ) -> tuple[Ridge, Array]:
     """The best ridge for X'y at coordinates `along` eigenvalues `values`, and its coordinates.
 
     tr f(X'X) is Σ masses · f(nodes).
     """
-    if target.energy <= 0 or target.trace <= 0 or not len(values):
-        return Ridge(np.zeros_like(target.with_y), 1.0, 0.0, 0.0, 0.0), np.zeros_like(values)
-    penalties, rows = _GRID[:, None] * target.trace / len(target.with_y), max(target.rows, 1.0)
-    left = target.energy - (along**2 / (values + penalties)).sum(axis=1)
-    left = np.maximum(left, 1e-13 * target.energy)
-    deviance = rows * np.log(left / target.energy) + np.log1p(nodes / penalties) @ masses
+    if equations.y_squares <= 0 or equations.trace <= 0 or not len(values):
+        return Ridge(np.zeros_like(equations.with_y), 1.0, 0.0, 0.0, 0.0), np.zeros_like(values)
+    penalties, rows = (
+        _GRID[:, None] * equations.trace / len(equations.with_y),
+        max(equations.rows, 1.0),
+    )
+    left = equations.y_squares - (along**2 / (values + penalties)).sum(axis=1)
+    left = np.maximum(left, 1e-13 * equations.y_squares)
+    deviance = rows * np.log(left / equations.y_squares) + np.log1p(nodes / penalties) @ masses
     # Of penalties that fit equally well, as all small ones do when p > N, take the largest.
     best = np.flatnonzero(deviance <= deviance.min() + 1e-3)[-1]
     penalty = float(penalties[best, 0])
@@ -65,11 +68,13 @@ def _tuned(
     return fit, along / (values + penalty)
 
 
-def exact(gram: Array, target: Target) -> Ridge:
+def exact(gram: Array, equations: NormalEquations) -> Ridge:
     values, vectors = np.linalg.eigh(gram)
-    keep = values > 1e-4 * NULL * target.trace
+    keep = values > 1e-4 * NULL * equations.trace
     values, vectors = values[keep], vectors[:, keep]
-    fit, coordinates = _tuned(target, values, target.with_y @ vectors, values, np.ones(len(values)))
+    fit, coordinates = _tuned(
+        equations, values, equations.with_y @ vectors, values, np.ones(len(values))
+    )
     return replace(fit, coef=vectors @ coordinates)
 
 
@@ -100,14 +105,16 @@ class _Lanczos:
         return np.maximum(values, 0), vectors
 
 
-def iterative(apply: Callable[[Array, Array], Array], targets: list[Target]) -> list[Ridge]:
+def iterative(
+    apply: Callable[[Array, Array], Array], problems: list[NormalEquations]
+) -> list[Ridge]:
     """Several ridge problems at once: apply(V, which)[:, j] is X'X V[:, j] for problem which[j].
 
     Beside each right-hand side runs one vector of signs, which estimates the log-determinant.
     """
-    size = len(targets[0].with_y)
+    size = len(problems[0].with_y)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
-    runs = {k: (_Lanczos(t.with_y, True), _Lanczos(signs, False)) for k, t in enumerate(targets)}
+    runs = {k: (_Lanczos(t.with_y, True), _Lanczos(signs, False)) for k, t in enumerate(problems)}
     fits = {}
     for step in range(1, _MOST_STEPS + 1):
         live = [(k, run) for k, pair in runs.items() for run in pair]
@@ -117,8 +124,8 @@ def iterative(apply: Callable[[Array, Array], Array], targets: list[Target]) -> 
             run.step(image)
         for k, (run, probe) in list(runs.items()) if step % 4 == 0 and step > 4 else ():
             values, rotation = run.spectrum()
-            measure = _measure(probe, targets[k].trace / size)
-            fit, coordinates = _tuned(targets[k], values, run.length * rotation[0], *measure)
+            measure = _measure(probe, problems[k].trace / size)
+            fit, coordinates = _tuned(problems[k], values, run.length * rotation[0], *measure)
             weights = rotation @ coordinates
             converged = run.beside[-1] * abs(weights[-1]) <= _TOLERANCE * run.length
             if converged or step == _MOST_STEPS:
@@ -127,7 +134,7 @@ def iterative(apply: Callable[[Array, Array], Array], targets: list[Target]) -> 
                 del runs[k]
         if not runs:
             break
-    return [fits[k] for k in range(len(targets))]
+    return [fits[k] for k in range(len(problems))]
 
 
 def _measure(probe: _Lanczos, mean: float) -> tuple[Array, Array]:

@@ -10,9 +10,11 @@ from tdg.algebra.tensor import Tucker, multiply, row_kronecker
 from tdg.completion.cells import CellFits
 from tdg.completion.layout import Layout
 
+_FEATURES_CONSTANT, _GROUPS_CONSTANT = 0.5, 1.0  # C of the threshold λ_t, as the authors set it
+
 
 @dataclass(frozen=True)
-class Evidence:
+class CellEstimates:
     """What the algorithms start from: β̃ in `fits`, and β̊ (G × d) in `second`.
 
     The two differ only under the sample split. Their intercepts are measured from `origin`.
@@ -42,16 +44,16 @@ def mode_gram(fits: CellFits, fibres: Array) -> Array:
     return gram
 
 
-def mode_basis(evidence: Evidence, mode: int, rank: int | None = None) -> Basis:
+def mode_basis(estimates: CellEstimates, mode: int, rank: int | None = None) -> Basis:
     """Algorithm 2: the leading eigenvectors of Θ̃_t, as many as reach λ_t unless `rank` is set."""
-    fits = evidence.fits
+    fits = estimates.fits
     if mode == 0:
-        pooled, constant = len(fits.coef), 0.5
+        pooled, constant = len(fits.coef), _FEATURES_CONSTANT
         gram = fits.coef.T @ fits.coef / pooled - fits.covariance
     else:
-        arms = evidence.layout.arms[mode - 1]
-        pooled, constant = int(arms.pooled.sum()), 1.0
-        gram = mode_gram(fits, arms.cells[arms.pooled][:, evidence.layout.body[mode - 1]])
+        arms = estimates.layout.arms[mode - 1]
+        pooled, constant = int(arms.pooled.sum()), _GROUPS_CONSTANT
+        gram = mode_gram(fits, arms.cells[arms.pooled][:, estimates.layout.body[mode - 1]])
     values, vectors = np.linalg.eigh(gram)
     norm = np.abs(values).max()
     complexity = len(gram) + np.log(max(fits.mean_size, 1.0))
@@ -61,15 +63,15 @@ def mode_basis(evidence: Evidence, mode: int, rank: int | None = None) -> Basis:
     return Basis(vectors[:, ::-1][:, :rank], values[::-1], float(threshold))
 
 
-def arm_loadings(evidence: Evidence, mode: int, vectors: Array) -> Array:
+def arm_loadings(estimates: CellEstimates, mode: int, vectors: Array) -> Array:
     """Γ̂_t (r_t × p_t) of equation 11. A level that shares no fibre with the body gets NaN."""
-    first, second = evidence.fits.coef, evidence.second
+    first, second = estimates.fits.coef, estimates.second
     if mode == 0:
         cross = (first @ vectors).T @ second
         loadings: Array = np.linalg.pinv(cross @ vectors, 1e-13) @ cross
         return loadings
-    arms = evidence.layout.arms[mode - 1]
-    joint = arms.cells[:, evidence.layout.body[mode - 1]]
+    arms = estimates.layout.arms[mode - 1]
+    joint = arms.cells[:, estimates.layout.body[mode - 1]]
     instrument = vectors.T @ first[joint]
     grams = np.tensordot(arms.used.T, instrument @ second[joint].mT @ vectors, 1)
     crosses = np.einsum("frl,fl->lr", instrument @ second[arms.cells].mT, arms.used)
@@ -77,16 +79,16 @@ def arm_loadings(evidence: Evidence, mode: int, vectors: Array) -> Array:
     return np.where(arms.used.any(axis=0), columns.T, np.nan)
 
 
-def complete(evidence: Evidence, bases: Sequence[Array], loadings: Sequence[Array]) -> Tucker:
+def complete(estimates: CellEstimates, bases: Sequence[Array], loadings: Sequence[Array]) -> Tucker:
     """Step 3: β̂(G) = (β̊(Ω) ×_t Ṽ_t) ×_t Γ̂_t."""
-    body = np.moveaxis(evidence.second[evidence.layout.body_cells], -1, 0)
+    body = np.moveaxis(estimates.second[estimates.layout.body_cells], -1, 0)
     tucker = Tucker(loadings[0].T, multiply(body, bases), tuple(g.T for g in loadings[1:]))
-    return _reach_other_levels(tucker, evidence)
+    return _reach_other_levels(tucker, estimates)
 
 
-def _reach_other_levels(tucker: Tucker, evidence: Evidence) -> Tucker:
+def _reach_other_levels(tucker: Tucker, estimates: CellEstimates) -> Tucker:
     """Give a level without an arm the loading that best fits its cells, or else the average."""
-    cells, factors = evidence.cells, [factor.copy() for factor in tucker.factors]
+    cells, factors = estimates.cells, [factor.copy() for factor in tucker.factors]
     tucker = replace(tucker, factors=tuple(factors))
     progress = True
     while progress:
@@ -97,7 +99,7 @@ def _reach_other_levels(tucker: Tucker, evidence: Evidence) -> Tucker:
                 slopes = tucker.basis @ tucker.sensitivity(cells[own], t)
                 known = ~np.isnan(slopes).any(axis=(1, 2))
                 if known.any():
-                    target = evidence.second[own[known]].ravel()
+                    target = estimates.second[own[known]].ravel()
                     factor[level] = np.linalg.lstsq(np.vstack(slopes[known]), target)[0]
                     progress = True
     for factor in factors:
@@ -105,30 +107,30 @@ def _reach_other_levels(tucker: Tucker, evidence: Evidence) -> Tucker:
     return tucker
 
 
-def spectral(evidence: Evidence, ranks: Sequence[int] | None = None) -> Tucker:
+def spectral(estimates: CellEstimates, ranks: Sequence[int] | None = None) -> Tucker:
     """Algorithm 1 in one call."""
-    modes = range(evidence.cells.shape[1] + 1)
-    bases = [mode_basis(evidence, t, ranks[t] if ranks else None).vectors for t in modes]
-    return complete(evidence, bases, [arm_loadings(evidence, t, bases[t]) for t in modes])
+    modes = range(estimates.cells.shape[1] + 1)
+    bases = [mode_basis(estimates, t, ranks[t] if ranks else None).vectors for t in modes]
+    return complete(estimates, bases, [arm_loadings(estimates, t, bases[t]) for t in modes])
 
 
-def with_origin(evidence: Evidence) -> Evidence:
+def with_origin(estimates: CellEstimates) -> CellEstimates:
     """Measure the intercepts (coefficient 0) from the origin at which they are of low rank.
 
     A shift of the response adds a constant to every intercept, which raises each Tucker rank by
     one. The slopes are free of it, so their loadings tell the constant apart from the rest. Where
     they hardly can, the origin stays near the response's mean, which is zero here.
     """
-    fits = evidence.fits
+    fits = estimates.fits
     if fits.coef.shape[1] == 1:
-        return evidence
+        return estimates
     slopes = replace(fits, coef=fits.coef[:, 1:], variance=fits.variance[:, 1:])
-    alone = replace(evidence, fits=slopes, second=evidence.second[:, 1:])
+    alone = replace(estimates, fits=slopes, second=estimates.second[:, 1:])
     rows = [
         arm_loadings(alone, t, mode_basis(alone, t).vectors).T[levels]
-        for t, levels in enumerate(evidence.cells.T, start=1)
+        for t, levels in enumerate(estimates.cells.T, start=1)
     ]
-    span = row_kronecker(rows, len(evidence.cells))
+    span = row_kronecker(rows, len(estimates.cells))
     known = ~np.isnan(span).any(axis=1)
     pair = np.column_stack([np.ones(known.sum()), fits.coef[known, 0]])
     fitted, _, rank, _ = np.linalg.lstsq(span[known], pair)
@@ -138,4 +140,4 @@ def with_origin(evidence: Evidence) -> Evidence:
     origin = float(cross / (size + max(misfit, fits.variance[:, 0].mean())))
     shift = origin * np.eye(1, fits.coef.shape[1])
     moved = replace(fits, coef=fits.coef - shift)
-    return replace(evidence, fits=moved, second=evidence.second - shift, origin=origin)
+    return replace(estimates, fits=moved, second=estimates.second - shift, origin=origin)

@@ -6,6 +6,9 @@ import numpy as np
 
 from tdg.algebra.arrays import Array, inverse_root, matvec
 
+_COLLINEAR = 1e-8  # a cell's least eigenvalue over its largest: half the digits would be lost
+_LEAST_SPARE = 0.1  # residual df per feature; with fewer, the variance of OLS is over tenfold
+
 
 @dataclass(frozen=True)
 class CellData:
@@ -53,8 +56,8 @@ def cell_ols(data: CellData) -> CellFits:
     values, vectors = np.linalg.eigh(root.T @ data.gram[:, :-1, :-1] @ root)
     values = np.maximum(values, 0)
     spare = size - rank - data.intercept
-    singular = values.min(axis=1, initial=np.inf) < 1e-8 * values.max(axis=1, initial=1.0)
-    fallback = (rank > 0) & (singular | (spare < max(1, 0.1 * rank)))
+    singular = values.min(axis=1, initial=np.inf) < _COLLINEAR * values.max(axis=1, initial=1.0)
+    fallback = (rank > 0) & (singular | (spare < max(1, _LEAST_SPARE * rank)))
     ridge = (fallback * np.where(size >= 2 * rank, 1.0, rank))[:, None]
     along, start = matvec(vectors.mT, data.gram[:, :-1, -1] @ root), pooled @ vectors
     fitted = (along + ridge * start) / (values + ridge)

@@ -38,23 +38,23 @@ class Layout:
 def find_layout(
     cells: Array,
     shape: Sequence[int],
-    precedence: Array,
+    tie_break: Array,
     body: Sequence[Array] | None = None,
     arms: Mapping[int, Array] | None = None,
 ) -> Layout:
-    """`precedence` ranks the cells and settles ties, so that level names do not."""
+    """`tie_break` ranks the cells and settles ties, so that level names do not."""
     index = np.full(shape, -1)
     index[tuple(cells.T)] = np.arange(len(cells))
-    body = _peel(index >= 0, np.append(precedence, -1)[index]) if body is None else body
+    body = _peel(index >= 0, np.append(tie_break, -1)[index]) if body is None else body
     found = tuple(_arms(index, body, t, (arms or {}).get(t)) for t in range(len(shape)))
     return Layout(tuple(body), index[np.ix_(*body)], found)
 
 
-def _peel(observed: Array, precedence: Array) -> list[Array]:
+def _peel(observed: Array, tie_break: Array) -> list[Array]:
     """Drop the least complete levels until what is left is complete."""
     modes = range(observed.ndim)
     keep = [np.arange(size) for size in observed.shape]
-    rank = [unfold(precedence, t).max(axis=1) for t in modes]
+    rank = [unfold(tie_break, t).max(axis=1) for t in modes]
     while not (block := observed[np.ix_(*keep)]).all():
         slices = [unfold(block, t) for t in modes]
         missing = [1 - piece.mean(axis=1) for piece in slices]

@@ -3,24 +3,24 @@
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.completion.algorithms import Evidence, mode_gram
+from tdg.completion.algorithms import CellEstimates, mode_gram
 from tdg.completion.cells import CellFits
 from tdg.model.fitted import RankCheck
 
 _PENALTY = 1.5  # of the information criterion for each rank, in noise edges
 
 
-def rank_check(evidence: Evidence, mode: int) -> RankCheck | None:
+def rank_check(estimates: CellEstimates, mode: int) -> RankCheck | None:
     """None where there is nothing to compare: no complete arm, or no level outside the body.
 
     The check fires when the information criterion finds a higher rank in the arms, and either the
     eigen-ratio agrees or the extra eigenvalue is twice what the criterion asks for.
     """
-    arms, body = evidence.layout.arms[mode - 1], evidence.layout.body[mode - 1]
+    arms, body = estimates.layout.arms[mode - 1], estimates.layout.body[mode - 1]
     fibres = arms.cells[arms.used.all(axis=1)]
     if not len(fibres) or len(body) == fibres.shape[1]:
         return None
-    joint, arm = (_spectrum(evidence.fits, block) for block in (fibres[:, body], fibres))
+    joint, arm = (_spectrum(estimates.fits, block) for block in (fibres[:, body], fibres))
     ratio = (_by_eigen_ratio(joint), _by_eigen_ratio(arm))
     information = (_by_information(joint), _by_information(arm))
     higher = information[1] > information[0]

@@ -128,10 +128,13 @@ class Design:
         out /= self.unit
         return out
 
-    def partition(self, parts: int, seed: int) -> list[tuple["Design", "Design"]]:
+    def partition(
+        self, parts: int, seed: int, least: int = 1
+    ) -> Iterator[tuple["Design", "Design"]]:
         """Divide each cell's rows at random into `parts`: (the rest, the part) for each.
 
         Rows are first ordered by their content, so the division does not depend on their order.
+        A cell with fewer than `least` rows is in no part.
         """
         spread = np.sqrt(self.squares[:, :-1].sum(axis=0))
         probe = np.sqrt(np.arange(2, self.features + 2)) / np.where(spread > 0, spread, np.inf)
@@ -141,11 +144,11 @@ class Design:
         part = np.empty(len(order), int)
         for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
             part[rows] = np.random.default_rng([seed, len(rows)]).permutation(len(rows)) % parts
+            if len(rows) < least:
+                part[rows] = -1
         shards = np.split(part, np.cumsum([key.shape[1] for key in keys])[:-1])
-        return [
-            (self._subset([p != k for p in shards]), self._subset([p == k for p in shards]))
-            for k in range(parts)
-        ]
+        for k in range(parts):
+            yield self._subset([p != k for p in shards]), self._subset([p == k for p in shards])
 
     def _subset(self, keeps: list[Array]) -> "Design":
         total = Moments.zeros(len(self.weight), self.features + 1, full=False)

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
-from sklearn.utils import check_array, column_or_1d
+from sklearn.utils import check_array, check_random_state, column_or_1d
 
 from tdg.data.frames import column_names, is_frame, open_data, to_arrow
 from tdg.data.names import Header, free_name
 from tdg.data.source import Source
 from tdg.errors import InputError, Note, TdgWarning
-from tdg.settings import Columns
+from tdg.settings import Columns, Settings
+
+RandomState = int | np.random.RandomState | None
 
 
 def as_table(X: Any, least_rows: int = 1) -> Any:
@@ -45,14 +47,25 @@ def named(columns: Any, names: Sequence[str], role: str) -> tuple[str, ...]:
     return tuple(found)
 
 
-def remember_columns(estimator: Any, X: Any) -> list[str]:
-    """Set `n_features_in_` and, for a frame, `feature_names_in_`."""
-    names = column_names(X)
-    estimator.n_features_in_ = len(names)
+def seed(random_state: Any) -> Any:
+    """A plain seed from scikit-learn's `random_state`. None and a RandomState give a new one."""
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int(check_random_state(random_state).randint(np.iinfo(np.int32).max))
+    return int(random_state) if isinstance(random_state, np.integer) else random_state
+
+
+def settings_of(estimator: Any) -> Settings:
+    """The estimator's parameters that are `Settings`, checked."""
+    given = {k: v for k, v in estimator.get_params().items() if k in Settings.model_fields}
+    return Settings.checked(**given | {"random_state": seed(estimator.random_state)})
+
+
+def remember_columns(estimator: Any, X: Any) -> None:
+    """Set `n_features_in_` and, for a frame, `feature_names_in_`, once a fit has succeeded."""
+    estimator.n_features_in_ = X.shape[1]
     vars(estimator).pop("feature_names_in_", None)
     if is_frame(X):
-        estimator.feature_names_in_ = np.array(names, dtype=object)
-    return names
+        estimator.feature_names_in_ = np.array(column_names(X), dtype=object)
 
 
 def known_columns(estimator: Any, X: Any) -> list[str]:

@@ -13,14 +13,14 @@ from sklearn.utils.validation import check_is_fitted
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell
 from tdg.data import limits
-from tdg.data.frames import open_data
+from tdg.data.frames import column_names, is_frame, open_data
 from tdg.errors import InputError
 from tdg.estimators import inputs
 from tdg.model import tables
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, UnseenLevels
 from tdg.model.summary import summarise
-from tdg.settings import Method, Settings, Solver, Weighting
+from tdg.settings import Method, Solver, Weighting
 from tdg.stages.graph import fit_source
 from tdg.store import runs
 from tdg.transfer.adapt import adapt
@@ -75,7 +75,7 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         screening: bool | Literal["auto"] = "auto",
         fit_intercept: bool = True,
         standardize: bool = True,
-        random_state: int = 0,
+        random_state: inputs.RandomState = 0,
         *,
         alpha: float | Literal["cv"] | None = None,
         solver: Solver = "block",
@@ -108,12 +108,20 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X is a pandas or polars frame, an Arrow table, an array or a sparse matrix."""
-        settings, X = self._settings(), inputs.as_table(X)
-        names = inputs.remember_columns(self, X)
+        settings, X = inputs.settings_of(self), inputs.as_table(X)
+        names = column_names(X)
         source, columns = inputs.labelled(
             X, y, sample_weight, names, self.groups, self.categorical, label_case=self.label_case
         )
         self._model = fit_source(source, columns, settings)
+        self._fitted_with = settings.model_dump(mode="json") | {
+            "groups": list(columns.groups)
+            if is_frame(X)
+            else list(map(names.index, columns.groups)),
+            "categorical": list(columns.categorical),
+            "label_case": self.label_case,
+        }
+        inputs.remember_columns(self, X)
         inputs.warn(self._model.notes)
         return self
 
@@ -132,7 +140,9 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         names, categories = inputs.known_columns(self, X), list(model.encoder.categories)
         source, columns = inputs.labelled(X, y, sample_weight, names, model.groups, categories)
         adapted = copy.copy(self)
-        adapted._model = adapt(model, source, columns.response, columns.weight, self.random_state)
+        adapted._model = adapt(
+            model, source, columns.response, columns.weight, inputs.seed(self.random_state)
+        )
         inputs.warn(note for note in adapted._model.notes if note not in model.notes)
         return adapted
 
@@ -150,13 +160,8 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """Write a folder that `load` and `tdg predict` open. It holds JSON and Parquet only."""
         model, names = self._fitted, getattr(self, "feature_names_in_", None)
         order = [f"x{j}" for j in range(self.n_features_in_)] if names is None else list(names)
-        settings = self._settings().model_dump(mode="json") | {
-            "groups": model.groups if names is not None else list(map(order.index, model.groups)),
-            "categorical": inputs.named(self.categorical, order, "in 'categorical'"),
-            "label_case": self.label_case,
-            "unseen_levels": self.unseen_levels,
-        }
-        extra = {"settings": settings, "seed": self.random_state, "columns": order}
+        settings = self._fitted_with | {"unseen_levels": self.unseen_levels}
+        extra = {"settings": settings, "seed": settings.get("random_state"), "columns": order}
         runs.save_model(model, folder, extra, overwrite=overwrite)
 
     @property
@@ -202,9 +207,6 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         return self._model
 
-    def _settings(self) -> Settings:
-        return Settings.checked(**{key: getattr(self, key) for key in Settings.model_fields})
-
     def _predict(self, X: Any, level: float | None) -> Array:
         """The predictions and their margins: 2 × rows."""
         model, X = self._fitted, inputs.as_table(X, least_rows=0)
@@ -232,6 +234,7 @@ def load(folder: str | os.PathLike[str]) -> TensorDG:
     estimator.set_params(**{k: v for k, v in settings.items() if k in estimator.get_params()})
     names = run.manifest.get("columns") or [*model.groups, *model.encoder.features]
     estimator._model, estimator.n_features_in_ = model, len(names)
+    estimator._fitted_with = settings
     if not all(isinstance(group, int) for group in estimator.groups):
         estimator.feature_names_in_ = np.array(names, dtype=object)
     return estimator

@@ -12,16 +12,15 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from tdg.algebra.arrays import Array
-from tdg.data.frames import is_frame
+from tdg.data.frames import column_names, is_frame
 from tdg.data.names import Header
 from tdg.data.scaling import pooled_scaling
 from tdg.errors import InputError, Note
 from tdg.estimators import inputs
 from tdg.screening import group_lasso, penalty
 from tdg.screening.group_lasso import Problem, Solution
-from tdg.settings import Settings, Solver
+from tdg.settings import Solver
 from tdg.stages.ingest import Cohort, ingest
-from tdg.stages.screen import lasso, unconverged
 from tdg.system import runtime
 
 
@@ -66,7 +65,7 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         tol: float = group_lasso.TOLERANCE,
         max_iter: int = group_lasso.MAX_ITERATIONS,
         warm_start: bool = False,
-        random_state: int = 0,
+        random_state: inputs.RandomState = 0,
     ) -> None:
         self.groups = groups
         self.alpha = alpha
@@ -79,12 +78,11 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        keys = ("alpha", "solver", "fit_intercept", "standardize", "random_state")
-        settings = Settings.checked(**{key: getattr(self, key) for key in keys})
+        settings = inputs.settings_of(self)
         if not (self.tol > 0 and self.max_iter >= 1):
             raise InputError("'tol' must be positive and 'max_iter' at least 1.")
         X = inputs.as_table(X)
-        names = inputs.remember_columns(self, X)
+        names = column_names(X)
         source, columns = inputs.labelled(X, y, sample_weight, names, self.groups, None)
         solve = partial(
             group_lasso.solve, solver=self.solver, tolerance=self.tol, max_iterations=self.max_iter
@@ -94,20 +92,15 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
             design, alpha = cohort.design, settings.alpha
             scaling = pooled_scaling(design, self.fit_intercept, self.standardize)
             problem = Problem(design, scaling, np.ones(len(cohort.cells), bool))
-            fits = hasattr(self, "coef_") and self.coef_.shape == (
-                len(cohort.cells),
-                design.features,
-            )
+            fits = hasattr(self, "coef_") and self.coef_.shape == design.mean[:, :-1].shape
             if self.warm_start and fits and isinstance(alpha, float):
                 solution = solve(problem, alpha, self._solution)
             else:
-                splits = (
-                    design.partition(penalty.ROW_FOLDS, self.random_state) if alpha == "cv" else []
-                )
-                solution = lasso(problem, alpha, splits, solve)
+                solution = penalty.solve_at(problem, alpha, solve, settings.random_state)
         self._keep(cohort, problem, solution, names)
+        inputs.remember_columns(self, X)
         if not solution.converged:
-            warnings.warn(unconverged(solution), ConvergenceWarning, stacklevel=2)
+            warnings.warn(solution.unconverged(), ConvergenceWarning, stacklevel=2)
         empty = Note(
             f"No feature was selected at alpha={self.alpha_:.3g}.", not self.support_.any()
         )

@@ -41,7 +41,7 @@ class CellSplit(BaseCrossValidator):  # type: ignore[misc]
         cells: Sequence[Sequence[Any]] | None = None,
         smallest: int | None = None,
         subject: str | int | None = None,
-        random_state: int = 0,
+        random_state: inputs.RandomState = 0,
     ) -> None:
         self.groups = groups
         self.n_splits = n_splits
@@ -66,7 +66,7 @@ class CellSplit(BaseCrossValidator):  # type: ignore[misc]
         roles = Columns.checked(groups=labels, response=response, exclude=("*",))
         encoder = take_census(from_table(table), roles).encoder
         holdout = self._holdout(next(iter(subject), None))
-        for train, test in split_rows(table, encoder, holdout, self.random_state):
+        for train, test in split_rows(table, encoder, holdout, inputs.seed(self.random_state)):
             if test.any():
                 yield np.flatnonzero(train), np.flatnonzero(test)
 

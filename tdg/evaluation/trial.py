@@ -138,23 +138,23 @@ def _baselines(
 ) -> dict[str, Array]:
     """The baselines' predictions. With under three kept rows, the Lasso gives their mean."""
     statistics, spectral = paper.statistics, paper.spectral
-    evidence, scaling, predictor = statistics.evidence, model.scaling, Predictor(model)
+    estimates, scaling, predictor = statistics.estimates, model.scaling, Predictor(model)
     batches = model.encoder.batches(held.pieces[0], model.groups)
     x = np.vstack([predictor.centred(x, where) for _, x, where in batches]) / scaling.scale[:-1]
     y, ones = (
         (y - scaling.centre[-1]) / scaling.scale[-1],
         np.ones((len(y), int(scaling.intercept))),
     )
-    selected = np.hstack([ones, x[:, statistics.support(0)]])
-    data = statistics.cell_data(0, less_rest=False)
+    selected = np.hstack([ones, x[:, statistics.supports[0]]])
+    data = statistics.cell_data(0, less_unselected=False)
     means = np.hstack([ones[:1].repeat(len(data.size), axis=0), data.mean[:, :-1]])
     moment = means.T @ (data.size[:, None] * means)
     moment[ones.shape[1] :, ones.shape[1] :] += data.gram.sum(axis=0)[:-1, :-1]
-    coefs = evidence.fits.coef + evidence.origin * np.eye(1, len(moment))
+    coefs = estimates.fits.coef + estimates.origin * np.eye(1, len(moment))
     found = {"maximin": statistics.centre(0) + selected @ baselines.maximin(coefs, moment)}
     if kept.any():
         found |= {name: np.zeros(len(y)) for name in ("meta-lm*", "cell ols", "cell lasso")}
-    origin, basis = statistics.centre(0) + evidence.origin, spectral.modes[0].basis.vectors
+    origin, basis = statistics.centre(0) + estimates.origin, spectral.modes[0].basis.vectors
     for number in np.unique(cell[kept]):
         rows, own = cell == number, kept & (cell == number)
         coef = baselines.meta_lm(basis, selected[own], y[own] - origin, w[own])

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +13,45 @@ from tdg.algebra.pattern import level_columns
 from tdg.algebra.tensor import Tucker, flat_index
 
 
+class Shared(IntEnum):
+    """The slope vectors over all p features of which each cell takes a multiple."""
+
+    POOLED = 0  # the pooled ridge
+    UNSELECTED = 1  # a ridge on the features that screening left out
+
+
+class Terms(NamedTuple):
+    """The parts of coefficient vectors, or of the rows of regressors that they multiply.
+
+    Joined, they are d = 1 + s + 2 numbers: the intercept, the slopes on the s selected features,
+    and the multiples of the `Shared` directions.
+    """
+
+    intercept: Array
+    slopes: Array
+    shared: Array
+
+    @classmethod
+    def of(cls, vectors: Array) -> "Terms":
+        """Views into `vectors` (… × d)."""
+        return cls(vectors[..., 0], vectors[..., 1 : -len(Shared)], vectors[..., -len(Shared) :])
+
+
+def joined(slopes: Array, intercept: Array | float = 0.0, shared: Array | float = 0.0) -> Array:
+    """Vectors (… × d) from their `Terms`."""
+    vectors = np.empty((*slopes.shape[:-1], 1 + slopes.shape[-1] + len(Shared)))
+    for part, values in zip(Terms.of(vectors), (intercept, slopes, shared), strict=True):
+        part[...] = values
+    return vectors
+
+
 @dataclass(frozen=True)
 class Coefficients:
-    """A cell's vector has d = 1 + s + 2 entries, in standardised units.
+    """Each cell's vector of `Terms`, in standardised units.
 
-    They are its intercept, its slopes on the s features `columns`, and its multiples of the two
-    `shared` slope vectors (2 × p). It is the sum of its levels' rows of `effects` (L × d), its
-    fibre of each of the `tuckers` and, if it is one of `cells` (G × q), its row of `own` (G × d).
+    The slopes are on the features `columns`, and `shared` (2 × p) holds the `Shared` directions.
+    A cell's vector is the sum of its levels' rows of `effects` (L × d), its fibre of each of the
+    `tuckers` and, if it is one of `cells` (G × q), its row of `own` (G × d).
     """
 
     shape: tuple[int, ...]
@@ -56,28 +90,32 @@ class Coefficients:
     def support(self) -> Array:
         """The mask of the features whose slope can differ from zero."""
         used = (self.effects != 0).any(axis=0) | (self.own != 0).any(axis=0)
-        mask: Array = (self.shared[used[-2:]] != 0).any(axis=0)
+        mask: Array = (self.shared[Terms.of(used).shared] != 0).any(axis=0)
         mask[self.columns] = True
         return mask
 
     def slopes(self, vectors: Array, features: Array) -> Array:
         """The slopes on the sorted `features` that some cells' `vectors` stand for."""
-        slopes: Array = vectors[:, -2:] @ self.shared[:, features]
-        here = np.isin(self.columns, features)
-        slopes[:, np.searchsorted(features, self.columns[here])] += vectors[:, 1:-2][:, here]
+        terms, here = Terms.of(vectors), np.isin(self.columns, features)
+        slopes: Array = terms.shared @ self.shared[:, features]
+        slopes[:, np.searchsorted(features, self.columns[here])] += terms.slopes[:, here]
         return slopes
 
     def with_columns(self, added: Array) -> "Coefficients":
         """The same coefficients, with room for per-cell slopes on more features."""
-        at = [len(self.columns) + 1] * len(added)
+
+        def widened(vectors: Array) -> Array:
+            intercept, slopes, shared = Terms.of(vectors)
+            return joined(
+                np.hstack([slopes, np.zeros((len(vectors), len(added)))]), intercept, shared
+            )
+
         return replace(
             self,
             columns=np.append(self.columns, added).astype(int),
-            effects=np.insert(self.effects, at, 0.0, axis=1),
-            tuckers=tuple(
-                replace(t, basis=np.insert(t.basis, at, 0.0, axis=0)) for t in self.tuckers
-            ),
-            own=np.insert(self.own, at, 0.0, axis=1),
+            effects=widened(self.effects),
+            tuckers=tuple(replace(t, basis=widened(t.basis.T).T) for t in self.tuckers),
+            own=widened(self.own),
         )
 
     def remixed(self, mode: int, mixing: Array) -> "Coefficients":
@@ -101,5 +139,5 @@ def blend(parts: Sequence[Coefficients], unseen: Array, observed: Array) -> Coef
     tuckers = tuple(replace(tucker, core=w * tucker.core) for w, tucker in weighted)
     mixed = replace(parts[0], effects=effects, tuckers=tuckers)
     own = np.tensordot(observed, [part.at(cells) for part in parts], 1) - mixed.completed(cells)
-    own[np.abs(own) < 1e-14] = 0.0
+    own[np.abs(own) < 1e-14] = 0.0  # rounding error, which would count as support
     return replace(mixed, own=own)

@@ -8,7 +8,7 @@ from tdg.algebra.arrays import Array
 from tdg.data.encoder import Encoder
 from tdg.data.scaling import Scaling
 from tdg.errors import Note
-from tdg.model.coefficients import Coefficients
+from tdg.model.coefficients import Coefficients, joined
 from tdg.model.status import Status
 from tdg.model.uncertainty import Uncertainty
 
@@ -49,7 +49,10 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """`body` holds labels, and `selected` the features that screening kept at `alpha`."""
+    """`body` holds labels, and `selected` the features that screening kept at `alpha`.
+
+    Where no cell can be held out, `row_scores` compare the methods on `held_out_rows` instead.
+    """
 
     scores: tuple[Score, ...]
     held_out_cells: int
@@ -57,6 +60,8 @@ class Diagnostics:
     body: tuple[tuple[str, ...], ...]
     alpha: float | None
     selected: Array
+    held_out_rows: int = 0
+    row_scores: tuple[Score, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -95,9 +100,7 @@ class Model:
         """The cells' intercepts, and their slopes on the sorted `features`, in the user's units."""
         coefficients, scaling = self.coefficients, self.scaling
         vectors, shift = coefficients.at(cells), scaling.centre[:-1] / scaling.scale[:-1]
-        at_zero = np.concatenate(
-            [[1.0], -shift[coefficients.columns], -coefficients.shared @ shift]
-        )
+        at_zero = joined(-shift[coefficients.columns], 1.0, -coefficients.shared @ shift)
         intercepts = scaling.centre[-1] + scaling.scale[-1] * (vectors @ at_zero)
         slopes = (
             coefficients.slopes(vectors, features) * scaling.scale[-1] / scaling.scale[features]
@@ -111,15 +114,15 @@ class Model:
         shift = scaling.centre[:-1] / scaling.scale[:-1]
         others = np.setdiff1d(np.flatnonzero(self.coefficients.support), errors.columns)
         intercepts = variance @ errors.leverage(-shift[None, errors.columns])[0]
-        intercepts += errors.shared * np.square(shift[others]).sum()
+        intercepts += errors.shared_variance * np.square(shift[others]).sum()
         own = np.zeros((len(cells), len(columns)))
         own[:, : len(errors.columns)] = (
-            variance[:, errors.kinds] @ np.square(errors.transform[1:]).T
+            variance[:, errors.parts] @ np.square(errors.transform[1:]).T
         )
-        own[:, len(errors.columns) :] = errors.shared
+        own[:, len(errors.columns) :] = errors.shared_variance
         rows = self.coefficients.own_row(cells)
-        own[rows >= 0] = np.maximum(own[rows >= 0], errors.floor[rows[rows >= 0]])
-        slopes = np.full((len(cells), len(features)), errors.shared)
+        own[rows >= 0] = np.maximum(own[rows >= 0], errors.least_variance[rows[rows >= 0]])
+        slopes = np.full((len(cells), len(features)), errors.shared_variance)
         here = np.isin(columns, features)
         slopes[:, np.searchsorted(features, columns[here])] = own[:, here]
         unit = scaling.scale[-1]

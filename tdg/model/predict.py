@@ -17,7 +17,9 @@ from tdg.data.names import Header, free_name
 from tdg.data.numbers import Where, refuse_infinite
 from tdg.data.source import Source
 from tdg.errors import InputError, Note, count, listing, suggestion
+from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
+from tdg.model.parts import Part
 from tdg.model.status import UNIDENTIFIED, WEAK
 
 UnseenLevels = Literal["error", "average"]
@@ -67,7 +69,7 @@ class Predictor:
         else:
             x = self.centred(x, where)
             own, scores = x[:, columns], x @ shared
-        return np.column_stack([np.ones(len(own)), own / scale[columns], scores])
+        return joined(own / scale[columns], 1.0, scores)
 
     def centred(self, x: Array, where: Where) -> Array:
         """Encoded features less their pooled centre, with missing values filled."""
@@ -87,19 +89,23 @@ class Predictor:
         _, first, index = np.unique(flat, return_index=True, return_inverse=True)
         value = np.einsum("ij,ij->i", regressors, model.coefficients.at(known[first])[index])
         status = np.array(model.status.statuses, dtype=object)[model.status.index.flat[flat]]
-        noise, variance = errors.noise.flat[flat], errors.variance.reshape(-1, 3)[flat]
+        noise, variance = errors.noise.flat[flat], errors.variance.reshape(-1, len(Part))[flat]
         for pattern in np.unique(np.maximum(levels[levels.min(axis=1) < 0], -1), axis=0):
             rows = (np.maximum(levels, -1) == pattern).all(axis=1)
             cells = every_cell(np.where(pattern < 0, shape, 1).tolist()) + np.maximum(pattern, 0)
             each = regressors[rows] @ model.coefficients.completed(cells).T
             # A new level is one more draw from the levels seen, whose mean is itself uncertain.
             between = each.var(axis=1) * (len(cells) + 1) / max(len(cells) - 1, 1)
-            value[rows], status[rows], variance[rows] = each.mean(axis=1), AVERAGED, errors.typical
+            value[rows], status[rows], variance[rows] = (
+                each.mean(axis=1),
+                AVERAGED,
+                errors.unseen_variance,
+            )
             noise[rows] = errors.noise[tuple(cells.T)].mean() + between
         self._statuses.update(status.tolist())
         unit, margin = model.scaling.scale[-1], np.zeros(len(value))
         if self.level is not None:
-            leverage = errors.leverage(regressors[:, 1 : 1 + len(errors.columns)])
+            leverage = errors.leverage(Terms.of(regressors).slopes[:, : len(errors.columns)])
             deviation = np.sqrt(noise + (variance * leverage).sum(axis=1))
             observed = (model.rows.flat[flat] > 0) & (levels.min(axis=1) >= 0)
             margin = unit * deviation * errors.multiplier(self.level, observed)

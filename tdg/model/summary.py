@@ -9,7 +9,7 @@ from tdg.algebra.arrays import Array
 from tdg.model.fitted import Model
 from tdg.model.tables import MOST_COEFFICIENTS, listed_features
 
-_DRIFT_CELLS = 2_000
+_DRIFT_CELLS = 2_000  # a regular sample stands for more
 
 
 def summarise(model: Model) -> dict[str, Any]:
@@ -21,6 +21,10 @@ def summarise(model: Model) -> dict[str, Any]:
             f"coefficients.parquet lists {len(listed):,} of the {len(support):,} supported terms, "
             f"to stay under {MOST_COEFFICIENTS:,} rows. coef_table() gives them all."
         )
+    on_rows = {
+        "rows": diagnostics.held_out_rows,
+        "candidates": [asdict(score) for score in diagnostics.row_scores],
+    }
     return {
         "method": model.method,
         "response": encoder.response,
@@ -34,6 +38,7 @@ def summarise(model: Model) -> dict[str, Any]:
         "support": [encoder.terms[j] for j in support],
         "held_out_cells": diagnostics.held_out_cells,
         "candidates": [asdict(score) for score in diagnostics.scores],
+        "held_out_rows": on_rows if diagnostics.held_out_rows else None,
         "body": dict(zip(model.groups, map(list, diagnostics.body), strict=True)),
         "spectra": [asdict(spectrum) for spectrum in diagnostics.spectra],
         "adaptations": [asdict(adaptation) for adaptation in model.adaptations],
@@ -43,7 +48,9 @@ def summarise(model: Model) -> dict[str, Any]:
 
 
 def held_out_error(model: Model) -> float | None:
-    return next(score.mse for score in model.diagnostics.scores if score.method == model.method)
+    """In held-out cells, or else in held-out rows; None if nothing was held out."""
+    scores = model.diagnostics.row_scores or model.diagnostics.scores
+    return next((score.mse for score in scores if score.method == model.method), None)
 
 
 def compare(old: Model, new: Model) -> dict[str, Any]:

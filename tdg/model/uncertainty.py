@@ -7,6 +7,7 @@ from scipy import special
 
 from tdg.algebra.arrays import Array
 from tdg.errors import InputError
+from tdg.model.parts import SLOPE_PARTS, part_indicators
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Calibration:
         low = high = float(special.stdtrit(self.df, (1 + level) / 2))
         if len(self.bias):
             high += float((np.abs(self.bias) + low * self.spread).max())
-        for _ in range(50):
+        for _ in range(50):  # bisection, to machine precision
             middle, spread = (low + high) / 2, np.maximum(self.spread, 1e-12)
             outside = sum(special.ndtr((sign * self.bias - middle) / spread) for sign in (1, -1))
             too_narrow = self.weights @ outside > (1 - level) * self.weights.sum()
@@ -39,34 +40,38 @@ class Uncertainty:
     """Variances in standardised units.
 
     A cell's intercept and slopes on `columns` are `transform` ((1 + s) × k) times k coordinates
-    with independent errors. `variance` (p_1 × … × p_q × 3) is that of one coordinate of each of
-    the `kinds`, and `exposure` (3) a row's mean sum of squares over those. `typical` (3) is the
-    variance in a cell without rows. `noise` (p_1 × … × p_q) is a row's variance about the truth.
+    with independent errors, each in one of the `parts`. `variance` (p_1 × … × p_q × 3) is that of
+    one coordinate of each `Part`, and `unseen_variance` (3) its median in cells without rows.
+    `mean_leverage` (3) is the mean of `leverage`, and `noise` (p_1 × … × p_q) a row's variance.
 
-    `floor` (G × s') bounds the variance of each per-cell slope where a cell has rows, as those
-    may say little about some feature. `shared` is the mean variance of the other slopes.
+    `least_variance` (G × s') bounds that of each per-cell slope where a cell has rows, as those
+    may say little about some feature. `shared_variance` is the mean one of the other slopes.
     """
 
     columns: Array
     transform: Array
-    kinds: Array
-    exposure: Array
+    parts: Array
+    mean_leverage: Array
     variance: Array
-    typical: Array
+    unseen_variance: Array
     noise: Array
-    floor: Array
-    shared: float
+    least_variance: Array
+    shared_variance: float
     calibration: Calibration
 
     def leverage(self, x: Array) -> Array:
-        """Each row's sum of squares over the coordinates of each kind; `x` is on `columns`."""
-        coordinates = self.transform[0] + x @ self.transform[1:]
-        squares: Array = np.square(coordinates) @ np.eye(3)[self.kinds]
+        """h_c = Σ_{i in part c} ([1, x]' T)_i² for rows `x` on `columns`: Var = Σ_c h_c v_c."""
+        coordinates = np.column_stack([np.ones(len(x)), x]) @ self.transform
+        squares: Array = np.square(coordinates) @ part_indicators(self.parts)
         return squares
 
+    def slope_error(self, variance: Array) -> float:
+        """The same sum for one cell's `variance`, over the slopes alone."""
+        return float(variance[SLOPE_PARTS] @ self.mean_leverage[SLOPE_PARTS])
+
     def completion_error(self) -> Array:
-        """The mean squared error of a row's prediction beyond its noise, for every cell."""
-        error: Array = self.variance @ self.exposure
+        """Σ_c mean(h_c) v_c: a prediction's mean squared error beyond noise, for every cell."""
+        error: Array = self.variance @ self.mean_leverage
         return error
 
     def multiplier(self, level: float, observed: Array) -> Array:

@@ -12,32 +12,35 @@ import numpy as np
 from tdg.algebra import ridge
 from tdg.algebra.arrays import Array, inverse_root
 from tdg.algebra.pattern import indicators
-from tdg.algebra.ridge import Ridge, Target
+from tdg.algebra.ridge import NormalEquations, Ridge
 from tdg.data.design import Design
 from tdg.data.scaling import Scaling
+from tdg.model.coefficients import Shared
 from tdg.system import runtime
 
-_EXACT_UP_TO = 600  # features
+_EXACT_UP_TO = 600  # features; beyond, Lanczos iteration is faster than an eigendecomposition
 _GRAM_BYTES = 1 << 30  # for the folds' p × p matrices; beyond, every product is a pass over rows
 _EVIDENCE = 12.0  # 2 log Bayes factor that the features left out need, to be used
 
 
 @dataclass(frozen=True)
-class Pooled:
+class PooledRidge:
     """Standardised fits to one set of cells. `effects` (L) are the levels' intercepts.
 
-    `rest` is the ridge on the features outside the support, if they carry signal.
+    `unselected` is the ridge on the features outside the support, if they carry signal.
     """
 
     ridge: Ridge
     effects: Array
-    rest: Ridge | None
+    unselected: Ridge | None
 
     @property
     def directions(self) -> Array:
-        """The two coefficient vectors that cells share: 2 × p."""
-        whole = self.ridge.coef
-        return np.stack([whole, self.rest.coef if self.rest else np.zeros_like(whole)])
+        """The `Shared` directions: 2 × p."""
+        directions = np.zeros((len(Shared), len(self.ridge.coef)))
+        directions[Shared.POOLED] = self.ridge.coef
+        directions[Shared.UNSELECTED] = self.unselected.coef if self.unselected else 0.0
+        return directions
 
 
 class _Products:
@@ -86,20 +89,22 @@ def fit_pooled(
     shape: Sequence[int],
     trains: Array,
     supports: Sequence[Array],
-) -> list[Pooled]:
+) -> list[PooledRidge]:
     """A fit for each row of `trains` (sets × G), which sees only those cells."""
     usable = np.append(scaling.usable, True)
     means = (design.mean - scaling.centre) / scaling.scale * usable
     effects = [_MainEffects(cells[t], shape, design.weight[t], scaling.intercept) for t in trains]
     between = [part.remove(means[train]) for part, train in zip(effects, trains, strict=True)]
     products = _Products(design, scaling, trains, between)
-    problems: list[tuple[int, Target, Array]] = []
+    problems: list[tuple[int, NormalEquations, Array]] = []
     for k, (train, rows) in enumerate(zip(trains, between, strict=True)):
         with_y = train @ design.with_y / scaling.scale / scaling.scale[-1] * usable
         with_y += rows[:, -1] @ rows
         trace = (train @ design.squares / scaling.scale**2 * usable)[:-1].sum()
         trace += np.square(rows[:, :-1]).sum()
-        whole = Target(with_y[:-1], with_y[-1], trace, design.weight @ train - effects[k].rank)
+        whole = NormalEquations(
+            with_y[:-1], with_y[-1], trace, design.weight @ train - effects[k].rank
+        )
         problems.append((k, whole, np.zeros((design.features, 0))))
         if len(supports[k]) < scaling.usable.sum():
             problems.append((k, *_without(whole, products.columns(supports[k], k), supports[k])))
@@ -112,7 +117,7 @@ def fit_pooled(
         dense = rest[0] if rest and rest[0].evidence > _EVIDENCE else None
         if dense:
             dense.coef[supports[k]] = dense.coef[~scaling.usable] = 0.0
-        fits.append(Pooled(whole_fit, effects[k].fit(left), dense))
+        fits.append(PooledRidge(whole_fit, effects[k].fit(left), dense))
     return fits
 
 
@@ -142,24 +147,26 @@ class _MainEffects:
         return effects
 
 
-def _without(target: Target, block: Array, support: Array) -> tuple[Target, Array]:
+def _without(
+    equations: NormalEquations, block: Array, support: Array
+) -> tuple[NormalEquations, Array]:
     """The problem with the support projected out, and D such that its matrix is X'X − D D'."""
     root = inverse_root(block[support])
-    explained, along = block @ root, target.with_y[support] @ root
-    energy = target.energy - along @ along
-    rest = Target(
-        target.with_y - explained @ along,
-        energy if energy > 1e-12 * target.energy else 0.0,
-        target.trace - np.square(explained).sum(),
-        target.rows - len(along),
+    explained, along = block @ root, equations.with_y[support] @ root
+    y_squares = equations.y_squares - along @ along
+    rest = NormalEquations(
+        equations.with_y - explained @ along,
+        y_squares if y_squares > 1e-12 * equations.y_squares else 0.0,
+        equations.trace - np.square(explained).sum(),
+        equations.rows - len(along),
     )
     return rest, explained
 
 
-def _solve(products: _Products, problems: list[tuple[int, Target, Array]]) -> list[Ridge]:
+def _solve(products: _Products, problems: list[tuple[int, NormalEquations, Array]]) -> list[Ridge]:
     if products.design.features <= _EXACT_UP_TO:
         whole = partial(products.columns, np.arange(products.design.features))
-        return [ridge.exact(whole(k) - d @ d.T, target) for k, target, d in problems]
+        return [ridge.exact(whole(k) - d @ d.T, equations) for k, equations, d in problems]
 
     def apply(vectors: Array, which: Array) -> Array:
         images = products(vectors, np.array([problems[j][0] for j in which]))
@@ -168,4 +175,4 @@ def _solve(products: _Products, problems: list[tuple[int, Target, Array]]) -> li
             images[:, column] -= explained @ (vectors[:, column] @ explained)
         return images
 
-    return ridge.iterative(apply, [target for _, target, _ in problems])
+    return ridge.iterative(apply, [equations for _, equations, _ in problems])

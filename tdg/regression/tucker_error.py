@@ -9,11 +9,11 @@ from scipy import sparse
 from tdg.algebra.arrays import Array
 from tdg.algebra.averages import cell_weights
 from tdg.algebra.tensor import Tucker, row_kronecker
-from tdg.regression.tucker_likelihood import Likelihood, State, by_part, parameters
+from tdg.regression.tucker_likelihood import Likelihood, State, at_mean_and_rest, parameters
 
 
 def tucker_variance(likelihood: Likelihood, state: State, cells: Array) -> Array:
-    """The Laplace variance of the Tucker part, for the first coordinate and summed over the rest.
+    """σ² (J I⁻¹ J' + leverage), for the first coordinate and summed over the rest (Laplace).
 
     Within the basis it comes from the joint information of the core and the factors; across the
     basis, from the leverage of the cell's scores. The result (cells × 2) is in whitened units.
@@ -21,7 +21,7 @@ def tucker_variance(likelihood: Likelihood, state: State, cells: Array) -> Array
     tucker, seen = state.tucker, likelihood.observed
     root = _covariance_root(likelihood, state)
     scores = tucker.scores(likelihood.cells)
-    weights = state.pull * likelihood.share
+    weights = state.shrinkage * likelihood.share
     weights[:seen] += likelihood.precision(state.misfit).sum(axis=1) / likelihood.sizes[0]
     across = np.linalg.pinv(scores.T @ (weights[:, None] * scores), 1e-13)
     basis = tucker.basis * likelihood.scale[:, None]
@@ -32,20 +32,19 @@ def tucker_variance(likelihood: Likelihood, state: State, cells: Array) -> Array
         within = [np.square(rows @ spread).sum(axis=(1, 2)) for rows in (basis[:1], rest)]
         leverage = ((own := tucker.scores(chunk)) @ across * own).sum(axis=1)
         parts.append(np.column_stack(within) + np.outer(leverage, [outside[0], outside[1:].sum()]))
-    origin = (
-        likelihood.unit[0] / (likelihood.reach / (1 + state.misfit[0] * likelihood.reach)).sum()
-    )
+    at_mean = likelihood.information / (1 + state.misfit.at_mean * likelihood.information)
+    origin = likelihood.unit[0] / at_mean.sum()
     variance: Array = state.noise * (np.maximum(np.vstack(parts), 0) + np.array([origin, 0]))
     return variance
 
 
 def disagreement(likelihood: Likelihood, states: list[State], shares: Array, cells: Array) -> Array:
-    """The variance between the fits that are averaged, laid out as in `tucker_variance`."""
+    """Σ_m w_m (θ_m − θ̄)² over the fits that are averaged, laid out as in `tucker_variance`."""
     parts = []
     for chunk in np.array_split(cells, 1 + len(cells) * len(likelihood.scale) // 1_000_000):
         fits = np.array([s.tucker.at(chunk) + s.origin * likelihood.unit for s in states])
         deviations = (fits - np.tensordot(shares, fits, 1)) * likelihood.scale
-        parts.append(by_part(np.tensordot(shares, np.square(deviations), 1)))
+        parts.append(at_mean_and_rest(np.tensordot(shares, np.square(deviations), 1)))
     return np.vstack(parts)
 
 
@@ -65,8 +64,8 @@ def left_out_error(likelihood: Likelihood, state: State) -> float:
     step = covariances @ np.linalg.solve(slack, weighted @ residuals[:, :, None])
     errors = (likelihood.values * np.square(residuals + (projected @ step)[:, :, 0])).sum(axis=1)
     errors -= state.noise * (likelihood.values > 0).sum(axis=1)
-    least = state.noise * parameters(tucker.ranks, likelihood.sizes) / likelihood.reach.sum()
-    error = np.average(errors / likelihood.reach, weights=cell_weights(likelihood.size))
+    least = state.noise * parameters(tucker.ranks, likelihood.sizes) / likelihood.information.sum()
+    error = np.average(errors / likelihood.information, weights=cell_weights(likelihood.size))
     return float(max(error, least))
 
 

@@ -5,25 +5,36 @@
 in coordinates scaled by the additive model's variances. The misfit e_g has one variance at the
 cell's mean and another along each direction of its rows. It caps the weight of a large cell but
 keeps the cell's own geometry, so that even a wrong model is fitted for prediction. Every cell, seen
-or not, is pulled to the additive fit with precision `pull`. A cell enters through the eigenvectors
-of its Gram matrix, so one with fewer rows than features gives what it knows and no more.
+or not, is drawn to the additive fit with precision `shrinkage`. A cell enters through the
+eigenvectors of its Gram matrix, so one with fewer rows than features gives what it knows.
 """
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from tdg.algebra.arrays import NULL, Array, conjugate_gradient, matvec, outer
 from tdg.algebra.tensor import Tucker, every_cell, mode_dot, row_kronecker, unfold
-from tdg.regression.random_slopes import Additive
-from tdg.regression.whitening import INTERCEPT, Whitened
+from tdg.model.parts import Part
+from tdg.regression.random_slopes import RandomSlopes
+from tdg.regression.whitening import Whitened
 
 _MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
 _COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
-_MOST_PULLED = 2_000  # unseen cells; a regular sample stands for more
+_MOST_UNSEEN = 2_000  # unseen cells; a regular sample stands for more
+_LEVELS_SHARE = 0.1  # of the levels' variance in the scale, as the cells' own may be zero
+_LEAST_SCALE = 1e-4  # relative to an ordinary slope's, so that the systems stay well conditioned
+_LEAST_SPARE = 0.05  # share of the cells' directions taken as free, even under saturated ranks
+
+
+class Misfit(NamedTuple):
+    """The variance of e_g at a cell's mean, and along each direction of its rows."""
+
+    at_mean: float = 0.0
+    slopes: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -32,8 +43,8 @@ class State:
 
     tucker: Tucker
     origin: float = 0.0
-    misfit: tuple[float, float] = (0.0, 0.0)
-    pull: float = 0.0
+    misfit: Misfit = Misfit()  # noqa: RUF009 (immutable)
+    shrinkage: float = 0.0
     noise: float = 1.0
     score: float = np.inf
 
@@ -44,14 +55,18 @@ def parameters(ranks: tuple[int, ...], sizes: tuple[int, ...]) -> int:
 
 
 class Likelihood:
-    """`cells` are the G observed cells followed by unseen ones, M in all."""
+    """`cells` are the G observed cells followed by unseen ones, M in all.
 
-    def __init__(self, data: Whitened, additive: Additive) -> None:
-        variances = additive.variances[-1] + 0.1 * additive.variances[:-1].sum(axis=0)
-        variances = variances[data.kinds]
-        self.scale = np.sqrt(np.maximum(variances, 1e-4 * variances[-1]))
+    Along each of its `axes`, an observed cell has one of `estimates` with precision `values`.
+    `information` is its n_g / σ²_g, and `floor` the residual squares that no coefficient reaches.
+    """
+
+    def __init__(self, data: Whitened, additive: RandomSlopes) -> None:
+        variances = additive.own_variance + _LEVELS_SHARE * additive.variances[:-1].sum(axis=0)
+        variances = variances[data.parts]
+        self.scale = np.sqrt(np.maximum(variances, _LEAST_SCALE * variances[-1]))
         self.sizes = (len(self.scale), *data.shape)
-        self.unit = (data.kinds == INTERCEPT).astype(float)
+        self.unit = (data.parts == Part.INTERCEPT).astype(float)
         self.observed, self.rows = len(data.size), data.size.sum()
 
         gram = data.gram * (np.outer(self.scale, self.scale) / additive.noise[:, None, None])
@@ -67,29 +82,29 @@ class Likelihood:
         self.axes = np.concatenate([mean[:, None, :], axes], axis=1)
         self.values = np.column_stack([at_mean, (values * (values > least))[:, last]])
         self.estimates = along / np.where(self.values > 0, self.values, np.inf)
-        energy = (data.energy / additive.noise).sum()
-        self.floor = max(energy - np.vdot(along, self.estimates), 1e-13 * energy, 1e-100)
+        y_squares = (data.y_squares / additive.noise).sum()
+        self.floor = max(y_squares - np.vdot(along, self.estimates), 1e-13 * y_squares, 1e-100)
         self.directions = int((self.values > 0).sum())
-        self.size, self.reach = data.size, data.size / additive.noise
-        self._discounts = 1 / (1 + _MISFITS[:, None] * self.reach)
-        self._log_determinants = -np.log(self._discounts) @ by_part(self.values > 0)
+        self.size, self.information = data.size, data.size / additive.noise
+        self._discounts = 1 / (1 + _MISFITS[:, None] * self.information)
+        self._log_determinants = -np.log(self._discounts) @ at_mean_and_rest(self.values > 0)
 
         is_unseen = np.ones(data.shape, bool)
         is_unseen[tuple(data.cells.T)] = False
         unseen = every_cell(data.shape)[is_unseen.ravel()]
-        sample = np.random.default_rng(0).permutation(len(unseen))[:_MOST_PULLED]
+        sample = np.random.default_rng(0).permutation(len(unseen))[:_MOST_UNSEEN]
         self.cells = np.vstack([data.cells, unseen[np.sort(sample)]])
         self.share = np.ones(len(self.cells))
         self.share[self.observed :] = len(unseen) / max(len(sample), 1)
-        self.anchor = additive.at(self.cells) / self.scale
+        self.prior_mean = additive.at(self.cells) / self.scale
         self.levels = [
             _sum_by(index, size) for index, size in zip(self.cells.T, data.shape, strict=True)
         ]
 
-    def precision(self, misfit: tuple[float, float]) -> Array:
+    def precision(self, misfit: Misfit) -> Array:
         """What each cell tells about the Tucker part along each of its axes."""
         by_axis = np.repeat(misfit, [1, self.values.shape[1] - 1])
-        precision: Array = self.values / (1 + np.outer(self.reach, by_axis))
+        precision: Array = self.values / (1 + np.outer(self.information, by_axis))
         return precision
 
     def fitted(self, state: State) -> Array:
@@ -119,40 +134,47 @@ class Likelihood:
         slopes = matvec(self.axes[:, 1:].mT, share * residuals[:, 1:])
         # What the slopes move at a cell's mean is uncertain too.
         means = self.axes[:, 0] * (1 - self.unit)
-        prior = at_mean * self.reach + variance * np.square(means).sum(axis=1) * self.values[:, 0]
+        prior = (
+            at_mean * self.information + variance * np.square(means).sum(axis=1) * self.values[:, 0]
+        )
         shift = residuals[:, 0] * prior / (1 + prior) - (means * slopes).sum(axis=1)
         own: Array = slopes + np.outer(shift, self.unit)
         return own
 
     def _spare(self, state: State) -> float:
         """The share of the cells' directions that the Tucker part leaves free, as REML counts."""
-        return max(1 - parameters(state.tucker.ranks, self.sizes) / max(self.directions, 1), 0.05)
+        return max(
+            1 - parameters(state.tucker.ranks, self.sizes) / max(self.directions, 1), _LEAST_SPARE
+        )
 
     def tuned(self, state: State) -> State:
-        """Estimate the misfit and the noise (REML) and the pull (empirical Bayes), and score."""
+        """Estimate the misfit and noise (REML) and the shrinkage (empirical Bayes), and score."""
         fitted, df = self.fitted(state), parameters(state.tucker.ranks, self.sizes)
-        parts = self._discounts @ by_part(self.values * np.square(self.residuals(fitted)))
+        parts = self._discounts @ at_mean_and_rest(self.values * np.square(self.residuals(fitted)))
         squares = self.floor + np.add.outer(*parts.T)
         determinants, rows = np.add.outer(*self._log_determinants.T), max(self.rows - df, 1.0)
         deviances = rows * np.log(squares) + self._spare(state) * determinants
         best = np.unravel_index(np.argmin(deviances), deviances.shape)
-        noise, misfit = squares[best] / rows, (_MISFITS[best[0]], _MISFITS[best[1]])
+        noise, misfit = squares[best] / rows, Misfit(*_MISFITS[list(best)])
         # The misfit is estimated from what the ranks leave over, so they cost more, as in AICc.
         unknown = 1 - np.average(
             self.precision(misfit)[self.values > 0] / self.values[self.values > 0]
         )
         cost = _COST * df * (1 + unknown * (1 / self._spare(state) - 1))
         score = self.rows * np.log(squares[best]) + determinants[best] + cost
-        distance = np.square(fitted - self.anchor)[: self.observed].sum(axis=1).mean()
-        pull = noise * df / max(distance * self.share.sum(), 1e-6 * df)
-        return State(state.tucker, state.origin, misfit, pull, noise, float(score))
+        distance = np.square(fitted - self.prior_mean)[: self.observed].sum(axis=1).mean()
+        shrinkage = noise * df / max(distance * self.share.sum(), 1e-6 * df)
+        return State(state.tucker, state.origin, misfit, shrinkage, noise, float(score))
 
     def reduced(self, state: State, basis: Array) -> tuple[Array, Array]:
         """Each of the M cells' normal equations for its coordinates in `basis` (k × r)."""
         projected = (self.axes.reshape(-1, len(basis)) @ basis).reshape(*self.values.shape, -1)
         weighted = projected.mT * self.precision(state.misfit)[:, None, :]
-        pull = state.pull * self.share[:, None]
-        grams, sides = pull[:, :, None] * (basis.T @ basis), pull * (self.anchor @ basis)
+        shrinkage = state.shrinkage * self.share[:, None]
+        grams, sides = (
+            shrinkage[:, :, None] * (basis.T @ basis),
+            shrinkage * (self.prior_mean @ basis),
+        )
         grams[: self.observed] += weighted @ projected
         sides[: self.observed] += matvec(weighted, self.estimates)
         return grams, sides
@@ -170,8 +192,8 @@ class Likelihood:
     def _basis_step(self, state: State) -> Tucker:
         """A few steps of conjugate gradients: solving for k · r_0 unknowns outright is cubic."""
         tucker, precision, seen = state.tucker, self.precision(state.misfit), self.observed
-        scores, pull = tucker.scores(self.cells), state.pull * self.share[:, None]
-        pulled = scores.T @ (pull * scores)
+        scores, shrinkage = tucker.scores(self.cells), state.shrinkage * self.share[:, None]
+        pulled = scores.T @ (shrinkage * scores)
 
         def back(residuals: Array) -> Array:
             product: Array = matvec(self.axes.mT, precision * residuals).T @ scores[:seen]
@@ -188,9 +210,9 @@ class Likelihood:
         first = np.square(self.axes[:, :, 0]).ravel() @ precision.ravel()
         # The first coordinate, the intercept, is often on another scale than the slopes.
         slopes = (precision.sum() - first) / max(self.sizes[0] - 1, 1)
-        down = 1 / (np.append(first, np.full(self.sizes[0] - 1, slopes)) + pull.sum() + 1e-300)
+        down = 1 / (np.append(first, np.full(self.sizes[0] - 1, slopes)) + shrinkage.sum() + 1e-300)
         fitted = scores @ tucker.basis.T + state.origin * self.unit
-        descent = back(self.residuals(fitted)) + (self.anchor - fitted).T @ (pull * scores)
+        descent = back(self.residuals(fitted)) + (self.prior_mean - fitted).T @ (shrinkage * scores)
         step = conjugate_gradient(apply, lambda r: down[:, None] * r @ across, descent, 4, 1e-2)
         basis, triangle = np.linalg.qr(tucker.basis + step)
         return Tucker(basis, mode_dot(tucker.core, triangle.T, 0), tucker.factors)
@@ -232,7 +254,7 @@ class Likelihood:
         return Tucker(tucker.basis, mode_dot(tucker.core, triangle.T, mode + 1), factors)
 
 
-def by_part(values: Array) -> Array:
+def at_mean_and_rest(values: Array) -> Array:
     """Each cell's first value, and the sum of its others: cells × 2."""
     return np.column_stack([values[:, 0], values[:, 1:].sum(axis=1)])
 

@@ -12,13 +12,15 @@ from tdg.regression.tucker_error import left_out_error
 from tdg.regression.tucker_likelihood import Likelihood, State, parameters
 
 _MOST_CORE = 400  # entries, in the search; fixed ranks may ask for more
-_MOST_LOADINGS = 3_000
+_MOST_LOADINGS = 3_000  # with the core, they bound the information matrix that is inverted
 _MOST_MOVES = 15
-_TRIAL_SWEEPS = 3
+_TRIAL_SWEEPS = 3  # enough to rank the moves; only the best one is run until it settles
+_SETTLED = 0.5  # gain in deviance, well under the cost of one parameter
+_MOST_SATURATED = 0.9  # parameters per direction of the cells: some must remain to show misfit
 _RIVAL = 3.0  # times the least error in left-out cells, up to which a fit joins the average
 
 
-def fit_refined(
+def search_ranks(
     likelihood: Likelihood, spectral: State, own: Array, ranks: Sequence[int] | None, polish: bool
 ) -> tuple[list[State], Array]:
     """The fits to average, the weightiest first, and their weights.
@@ -29,7 +31,7 @@ def fit_refined(
     first = feasible(ranks or spectral.tucker.ranks, likelihood.sizes)
     while not ranks and not _affordable(first, likelihood) and max(first) > 1:
         first = feasible([r - (r == max(first)) for r in first], likelihood.sizes)
-    filled = likelihood.anchor.copy()
+    filled = likelihood.prior_mean.copy()
     filled[: likelihood.observed] += own
     starts = [
         _truncated(likelihood, _filled(likelihood, spectral, first), spectral.origin, first),
@@ -65,7 +67,7 @@ def _score(state: State) -> float:
 def _affordable(ranks: tuple[int, ...], likelihood: Likelihood) -> bool:
     loadings = sum(r * size for r, size in zip(ranks[1:], likelihood.sizes[1:], strict=True))
     small = math.prod(ranks) <= _MOST_CORE and loadings <= _MOST_LOADINGS
-    return small and parameters(ranks, likelihood.sizes) <= 0.9 * likelihood.directions
+    return small and parameters(ranks, likelihood.sizes) <= _MOST_SATURATED * likelihood.directions
 
 
 def _moves(ranks: tuple[int, ...], likelihood: Likelihood) -> Iterator[tuple[int, ...]]:
@@ -83,9 +85,9 @@ def _filled(likelihood: Likelihood, state: State, ranks: tuple[int, ...]) -> Arr
     """The fit in all M cells; to make room for higher `ranks`, with what it leaves unexplained."""
     filled = likelihood.fitted(state)
     if any(new > old for new, old in zip(ranks, state.tucker.ranks, strict=True)):
-        least = 1 / np.median(likelihood.reach)
-        slopes = max(state.misfit[1], least) / likelihood.scale[-1] ** 2
-        at_mean = max(state.misfit[0], least)
+        least = 1 / np.median(likelihood.information)
+        slopes = max(state.misfit.slopes, least) / likelihood.scale[-1] ** 2
+        at_mean = max(state.misfit.at_mean, least)
         filled[: likelihood.observed] += likelihood.own(state, slopes, at_mean)
     return filled
 
@@ -114,7 +116,7 @@ def _swept(likelihood: Likelihood, state: State) -> State:
 def _settled(likelihood: Likelihood, state: State) -> State:
     for _ in range(40):
         previous, state = state, _swept(likelihood, state)
-        if previous.score - state.score < 0.5:
+        if previous.score - state.score < _SETTLED:
             break
     return state
 

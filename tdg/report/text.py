@@ -42,12 +42,16 @@ def verdict(manifest: Manifest) -> list[str]:
             f"Of the other {unseen:,}, {'; '.join(parts)}" if parts[1:] else f"The other {parts[0]}"
         )
         sentences.append(f"{rest}.")
-    scores = {score["method"]: score for score in manifest["candidates"]}
+    held = count(manifest["held_out_cells"], "held-out cell")
+    if not manifest["held_out_cells"]:
+        sentences.append("No cell was held out, so the error in unseen cells is not measured.")
+        if not manifest.get("held_out_rows"):
+            return sentences
+        held = count(manifest["held_out_rows"]["rows"], "held-out row")
+    scores = {score["method"]: score for score in _scores(manifest)}
     own, pooled = scores[manifest["method"]], scores["pooled"]
-    if own["mse"] is None:
-        return [*sentences, "No cell was held out, so the error in unseen cells is not measured."]
     source = " of the source data" if manifest["adaptations"] else ""
-    text = f"In {count(manifest['held_out_cells'], 'held-out cell')}{source}, a prediction of "
+    text = f"In {held}{source}, a prediction of "
     text += f"{manifest['response']} was off by {number(own['mse'] ** 0.5, 3)} (root mean square)"
     if own is pooled:
         return [*sentences, f"{text}."]
@@ -59,6 +63,11 @@ def verdict(manifest: Manifest) -> list[str]:
         return [*sentences, "The data shows no clear difference between the two."]
     change = f"{abs(gain) / max(pooled['mse'], 1e-300):.0%} {'less' if gain > 0 else 'more'}"
     return [*sentences, f"That is {change} squared error, a difference beyond chance."]
+
+
+def _scores(manifest: Manifest) -> Any:
+    """On held-out cells, or where there are none on held-out rows."""
+    return (manifest.get("held_out_rows") or manifest)["candidates"]
 
 
 def support(manifest: Manifest) -> str:
@@ -75,7 +84,7 @@ def methods(manifest: Manifest) -> Table:
             number(s["se"], 2),
             "–" if s["weight"] is None else f"{s['weight']:.2f}",
         ]
-        for s in manifest["candidates"]
+        for s in _scores(manifest)
     ]
     return ["method", "held-out MSE", "s.e.", "weight"], rows
 

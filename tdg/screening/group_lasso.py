@@ -21,20 +21,20 @@ from tdg.settings import Solver
 
 TOLERANCE = 1e-9  # on the duality gap, as a share of the objective at zero
 MAX_ITERATIONS = 20_000
-_FIRST_SET = 40
+_FIRST_SET = 40  # features in the first working set, which then at most doubles
 
 
 @dataclass(frozen=True)
 class Solution:
     """`coef` (G × k) belongs to the standardised features `columns`; the others are zero.
 
-    `pulls` (p) are ‖X_j'r‖, which tell a warm start which features are next.
+    `gradient_norms` (p) are ‖X_j'r‖, which tell a warm start which features are next.
     """
 
     alpha: float
     columns: Array
     coef: Array
-    pulls: Array
+    gradient_norms: Array
     gap: float
     iterations: int
     converged: bool
@@ -49,6 +49,12 @@ class Solution:
         order = np.argsort(-self.norms, kind="stable")
         support: Array = self.columns[order[self.norms[order] >= self.alpha]]
         return support
+
+    def unconverged(self) -> str:
+        return (
+            f"The group Lasso did not converge at alpha={self.alpha:.3g}: its relative duality "
+            f"gap is {self.gap:.1e}. A larger alpha makes the problem easier."
+        )
 
 
 @dataclass(frozen=True)
@@ -90,20 +96,20 @@ class Problem:
             products += self._offsets[:, :-1] * rest[:, None]
         return products
 
-    def pulls(self, columns: Array, coef: Array) -> Array:
+    def gradient_norms(self, columns: Array, coef: Array) -> Array:
         """‖X_j' r‖ over the cells, for each standardised feature."""
         lengths = norms(self.gradient(columns, coef))
-        pulls: Array = lengths / self.scaling.scale[:-1] * self.scaling.usable
-        return pulls
+        gradient_norms: Array = lengths / self.scaling.scale[:-1] * self.scaling.usable
+        return gradient_norms
 
     @cached_property
-    def first_pulls(self) -> Array:
-        return self.pulls(np.empty(0, int), np.empty((len(self.active), 0)))
+    def null_gradient_norms(self) -> Array:
+        return self.gradient_norms(np.empty(0, int), np.empty((len(self.active), 0)))
 
     @property
     def alpha_max(self) -> float:
         """The least λ at which every coefficient is zero."""
-        return float(2 * self.first_pulls.max() / self.total)
+        return float(2 * self.null_gradient_norms.max() / self.total)
 
     def grams(self, columns: Array) -> Array:
         """The cells' Gram matrices of [X[:, columns], y]."""
@@ -136,18 +142,22 @@ def solve(
 ) -> Solution:
     """Minimise the objective from `start`, until the duality gap is below `tolerance`."""
     cells, penalty = len(problem.active), alpha * problem.total / 2
-    energy = float(problem.squares(slice(-1, None)).sum())
+    y_squares = float(problem.squares(slice(-1, None)).sum())
     if solver == "group-lasso":
         tolerance = max(tolerance, 1e-5)  # that package stops on its step, not on the gap
-    target = tolerance * energy / 2
+    target = tolerance * y_squares / 2
     if start is None or not len(start.columns):
-        columns, coef, pulls = np.empty(0, int), np.empty((cells, 0)), problem.first_pulls
-        gap = duality_gap(0.0, 0.0, energy, pulls.max(), penalty)
+        columns, coef, gradient_norms = (
+            np.empty(0, int),
+            np.empty((cells, 0)),
+            problem.null_gradient_norms,
+        )
+        gap = duality_gap(0.0, 0.0, y_squares, gradient_norms.max(), penalty)
     else:
-        columns, coef, pulls, gap = start.columns, start.coef, start.pulls, np.inf
+        columns, coef, gradient_norms, gap = start.columns, start.coef, start.gradient_norms, np.inf
     iterations = 0
     while gap > target and iterations < max_iterations:
-        outside = pulls * problem.scaling.usable
+        outside = gradient_norms * problem.scaling.usable
         outside[columns] = 0
         violators = np.flatnonzero(outside > penalty)
         room = max(_FIRST_SET, len(columns))
@@ -155,10 +165,14 @@ def solve(
         columns, coef = np.append(columns, added), np.pad(coef, ((0, 0), (0, len(added))))
         by_factors = len(columns) > problem.design.stored_rows.max()
         whole = problem.factors(columns) if by_factors else problem.grams(columns)
-        chosen = WorkingSet(whole, by_factors, energy)
+        chosen = WorkingSet(whole, by_factors, y_squares)
         if solver == "block":
             # While features still wait outside, an exact solution would be wasted.
-            aim = target / 2 if len(violators) <= room else max(target / 2, 1e-3 * min(gap, energy))
+            aim = (
+                target / 2
+                if len(violators) <= room
+                else max(target / 2, 1e-3 * min(gap, y_squares))
+            )
             coef, fitted, used = chosen.minimise(coef, penalty, aim, max_iterations - iterations)
         else:
             coef = _with_package(problem.factors(columns), penalty, max_iterations)
@@ -166,10 +180,10 @@ def solve(
         iterations += used
         alive, sums = norms(coef) > 0, chosen.sums(coef, fitted)
         columns, coef = columns[alive], coef[:, alive]
-        pulls = problem.pulls(columns, coef)
-        gap = duality_gap(*sums, pulls.max(), penalty)
-    relative = 2 * gap / energy if energy else 0.0
-    return Solution(alpha, columns, coef, pulls, relative, iterations, bool(gap <= target))
+        gradient_norms = problem.gradient_norms(columns, coef)
+        gap = duality_gap(*sums, gradient_norms.max(), penalty)
+    relative = 2 * gap / y_squares if y_squares else 0.0
+    return Solution(alpha, columns, coef, gradient_norms, relative, iterations, bool(gap <= target))
 
 
 def _with_package(factors: Array, penalty: float, most: int) -> Array:

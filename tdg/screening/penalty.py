@@ -8,11 +8,21 @@ import numpy as np
 from tdg.algebra.arrays import NULL, Array, matvec
 from tdg.data.design import Design
 from tdg.screening.group_lasso import Problem, Solution
+from tdg.settings import Alpha
 
 Solve = Callable[[Problem, float, Solution | None], Solution]
-Splits = Sequence[tuple[Design, Design]]
-ROW_FOLDS = 5
+_ROW_FOLDS = 5
 _PRIOR_DF = 20  # degrees of freedom with which a cell's noise is drawn to the pooled noise
+_LEAST_DF_SHARE = 0.2  # of the residual df; a refit that leaves less cannot measure the noise
+_SETTLED = 0.98  # a smaller fall of λ is within the sampling error of the noise level
+_PATIENCE = 2  # steps along the path past the least held-out error
+
+
+def solve_at(problem: Problem, alpha: Alpha, solve: Solve, seed: int) -> Solution:
+    """The solution for the setting `alpha`."""
+    if alpha is None:
+        return by_noise(problem, solve)
+    return by_validation(problem, solve, seed) if alpha == "cv" else solve(problem, alpha, None)
 
 
 def noise_alpha(problem: Problem, variances: Array) -> float:
@@ -51,17 +61,17 @@ def refit(problem: Problem, columns: Array) -> tuple[Array, Array, Array]:
 def by_noise(problem: Problem, solve: Solve) -> Solution:
     """Alternate between λ for the noise level and the noise left by a refit on the support."""
     _, residual, df = refit(problem, np.empty(0, int))
-    floor, plenty = 1e-8 * residual.sum() / max(df.sum(), 1.0), df.sum() / 5
+    floor, least_df = 1e-8 * residual.sum() / max(df.sum(), 1.0), _LEAST_DF_SHARE * df.sum()
     solution = None
     for _ in range(10):
         pooled = residual.sum() / max(df.sum(), 1.0)
         variances = (residual * (df > 0) + _PRIOR_DF * pooled) / (df + _PRIOR_DF)
         alpha = noise_alpha(problem, np.maximum(variances, floor))
-        if solution and alpha > 0.98 * solution.alpha:
+        if solution and alpha > _SETTLED * solution.alpha:
             break
         solution = solve(problem, alpha, solution)
         _, residual, df = refit(problem, solution.columns)
-        if df.sum() < plenty:
+        if df.sum() < least_df:
             break
     assert solution is not None
     return solution
@@ -75,15 +85,16 @@ def path(problem: Problem, alphas: Sequence[float], solve: Solve) -> Iterator[So
         yield solution
 
 
-def by_validation(problem: Problem, splits: Splits, solve: Solve) -> Solution:
+def by_validation(problem: Problem, solve: Solve, seed: int) -> Solution:
     """The λ with the least error on held-out rows. The search ends once the error has turned."""
     alphas = (problem.alpha_max or 1.0) * np.geomspace(1, 1e-3, 31)
+    splits = list(problem.design.partition(_ROW_FOLDS, seed))
     paths = [path(replace(problem, design=train), list(alphas), solve) for train, _ in splits]
     errors: list[float] = []
     for solutions in zip(*paths, strict=True):
         pairs = zip(splits, solutions, strict=True)
         errors.append(sum(_held_out_error(problem, *split, fit) for split, fit in pairs))
-        if len(errors) - np.argmin(errors) > 2:
+        if len(errors) - np.argmin(errors) > _PATIENCE:
             break
     return solve(problem, float(alphas[np.argmin(errors)]), None)
 

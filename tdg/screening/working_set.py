@@ -20,17 +20,19 @@ def norms(coef: Array) -> Array:
     return values
 
 
-def duality_gap(size: float, aligned: float, residual: float, pull: float, penalty: float) -> float:
+def duality_gap(
+    size: float, aligned: float, residual: float, largest: float, penalty: float
+) -> float:
     """At the rescaled residual, from Σ_j ‖b_·j‖, b'X'r, ‖r‖² and the largest ‖X_j'r‖."""
-    shrink = min(1.0, penalty / pull) if pull > 0 else 1.0
+    shrink = min(1.0, penalty / largest) if largest > 0 else 1.0
     return (1 - shrink) ** 2 * residual / 2 + penalty * size - shrink * aligned
 
 
 class WorkingSet:
     """`whole` holds each cell's Gram matrix of [X, y], or if `by_factors` a factor of it."""
 
-    def __init__(self, whole: Array, by_factors: bool, energy: float) -> None:
-        self.by_factors, self.energy = by_factors, energy
+    def __init__(self, whole: Array, by_factors: bool, y_squares: float) -> None:
+        self.by_factors, self.y_squares = by_factors, y_squares
         if by_factors:
             self.matrix = whole[:, :, :-1]
             self.with_y = matvec(self.matrix.mT, whole[:, :, -1])
@@ -49,7 +51,7 @@ class WorkingSet:
     def sums(self, coef: Array, fitted: Array) -> tuple[float, float, float]:
         """The first three arguments of `duality_gap`, given `fitted` = times(coef)."""
         aligned = float(np.vdot(coef, self.with_y - fitted))
-        residual = self.energy - float(np.vdot(coef, self.with_y)) - aligned
+        residual = self.y_squares - float(np.vdot(coef, self.with_y)) - aligned
         return float(norms(coef).sum()), aligned, residual
 
     def minimise(
@@ -65,8 +67,8 @@ class WorkingSet:
         return coef, fitted, max(used, 1)
 
     def _gap(self, coef: Array, fitted: Array, penalty: float) -> float:
-        pull = norms(self.with_y - fitted).max(initial=0.0)
-        return duality_gap(*self.sums(coef, fitted), pull, penalty)
+        largest = norms(self.with_y - fitted).max(initial=0.0)
+        return duality_gap(*self.sums(coef, fitted), largest, penalty)
 
     @contextmanager
     def _quick_times(self) -> Iterator[Callable[[Array], Array]]:

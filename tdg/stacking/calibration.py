@@ -1,74 +1,88 @@
-"""A stack's variances: what its parts foresee, plus what held-out cells show that they miss."""
-
-from dataclasses import dataclass
+"""A stack's variances: what its candidates predict, plus what held-out cells show them to miss."""
 
 import numpy as np
 
 from tdg.algebra.arrays import Array
+from tdg.algebra.averages import cell_weights
 from tdg.algebra.pattern import smooth
+from tdg.model.parts import SLOPE_PARTS, Part, variance_parts
 from tdg.model.uncertainty import Calibration
 from tdg.regression.whitening import Whitened
+from tdg.stacking.held_out import HeldOut
+from tdg.stacking.weights import losses
 
-UNCALIBRATED = Calibration(np.empty(0), np.empty(0), np.empty(0), 1e9)
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """A stack on H held-out cells: its residuals' mean and variance, and what it `expected`."""
-
-    cells: Array
-    weights: Array
-    bias: Array
-    variance: Array
-    expected: Array
+UNCALIBRATED = Calibration(np.empty(0), np.empty(0), np.empty(0), 1e9)  # normal quantiles
+_MOST_LEVERAGE = 0.8  # the correction has a pole at one; this caps it at ninefold
+_HALF_WEIGHT_ROWS = 30  # a log variance from these has about the spread between real cells
 
 
-def stacked(weights: Array, variances: Array) -> Array:
-    """The variance of a weighted sum of errors (first axis) if they all point the same way."""
+def stacked(weights: Array, variances: list[Array] | Array) -> Array:
+    """(Σ_m w_m √v_m)²: the variance of a weighted sum of errors that all point the same way."""
     variance: Array = np.tensordot(weights, np.sqrt(np.maximum(variances, 0)), 1) ** 2
     return variance
 
 
-def every_noise(data: Whitened, noise: Array) -> Array:
-    """The noise that each cell's levels suggest: main effects of its logarithm."""
-    weights = data.size / (data.size + 30)
+def out_of_sample(noise: Array, leverage: float) -> Array:
+    """σ² (1 + h) / (1 − h), for residuals of a fit with mean leverage h (Akaike's FPE)."""
+    leverage = min(leverage, _MOST_LEVERAGE)
+    return noise * (1 + leverage) / (1 - leverage)
+
+
+def noise_by_levels(data: Whitened, noise: Array) -> Array:
+    """exp(main effects of log σ²_g): the noise that each cell's levels suggest."""
+    weights = data.size / (data.size + _HALF_WEIGHT_ROWS)
     tensor: Array = np.exp(smooth(data.cells, data.shape, np.log(noise), weights))
     return tensor
 
 
 def calibrate(
-    held: Residuals, data: Whitened, noise: Array, typical: Array
-) -> tuple[Array, Calibration]:
-    """The excess error of intercepts and of slopes, as multiples of a cell's `typical` noise.
+    held: HeldOut, stack: Array, data: Whitened, noise: Array, by_levels: Array
+) -> tuple[Array, float, Calibration]:
+    """excess = mean(found − sampling − predicted error) / mean noise, for intercepts and slopes.
 
-    `noise` is each observed cell's own. The intervals' calibration is measured with the excess in.
+    `noise` is each observed cell's own. Returns the excess of one coordinate by part, that for
+    which the model has no coordinate, and the intervals' calibration with both in.
     """
-    size, noise = data.size[held.cells], noise[held.cells]
-    typical = typical[tuple(data.cells[held.cells].T)]
-    foreseen = np.column_stack([held.expected[:, 0], held.expected[:, 1:].sum(axis=1)])
-    sampling = np.column_stack([noise / size, noise * np.maximum(1 - 1 / size, 0)])
-    found = np.column_stack([held.bias**2, held.variance]) - sampling - foreseen
-    excess = np.maximum(held.weights @ found / (held.weights @ typical), 0)
-    predicted = typical * (1 + excess.sum()) + foreseen.sum(axis=1)
-    # Each cell is one draw of the intercept's error, so a few cells leave that part uncertain.
-    share = np.average((foreseen[:, 0] + excess[0] * typical) / predicted, weights=held.weights)
-    cells = held.weights.sum() ** 2 / np.square(held.weights).sum()
-    bias, spread = held.bias / np.sqrt(predicted), np.sqrt(held.variance / predicted)
-    return excess, Calibration(bias, spread, held.weights, float(cells / max(share**2, 1e-6)))
+    weights, noise = cell_weights(held.size), noise[held.cells]
+    by_levels = by_levels[tuple(data.cells[held.cells].T)]
+    bias, variance = held.bias @ stack, losses(held.within, stack)
+    predicted = stacked(stack, held.predicted.swapaxes(0, 1))
+    found = [
+        bias**2 - noise / held.size - predicted[:, Part.INTERCEPT],
+        variance - noise * np.maximum(1 - 1 / held.size, 0) - predicted[:, SLOPE_PARTS].sum(axis=1),
+    ]
+    excess = np.maximum(found @ weights / (by_levels @ weights), 0)
+    total = by_levels * (1 + excess.sum()) + predicted.sum(axis=1)
+    in_intercept = (predicted[:, Part.INTERCEPT] + excess[0] * by_levels) / total
+    df = _degrees_of_freedom(in_intercept, weights)
+    calibration = Calibration(bias / np.sqrt(total), np.sqrt(variance / total), weights, df)
+    leverage = np.array([data.mean_leverage[Part.INTERCEPT], data.mean_leverage[SLOPE_PARTS].sum()])
+    intercept, slopes = excess / np.where(leverage > 0, leverage, np.inf)
+    by_part = variance_parts(intercept=intercept, slopes=slopes)
+    return by_part, float(excess[leverage == 0].sum()), calibration
 
 
-def given_rows(variance: Array, own: Array, data: Whitened, noise: Array) -> Array:
-    """The variance (G × 3) that is left in observed cells once their own effect is estimated."""
-    precision = np.diagonal(data.gram, axis1=1, axis2=2) @ data.mean_by_kind / noise[:, None]
-    unexplained = 1 / (1 + own * precision)
-    left: Array = unexplained**2 * variance + unexplained * own
+def _degrees_of_freedom(share: Array, weights: Array) -> float:
+    """H / s² (Satterthwaite): H cells are H draws of the intercept's share s of the variance."""
+    cells = weights.sum() ** 2 / np.square(weights).sum()
+    return float(cells / max(np.average(share, weights=weights) ** 2, 1e-6))
+
+
+def given_rows(completion: Array, own: Array, data: Whitened, noise: Array) -> Array:
+    """s² v + s τ², with s = 1 / (1 + τ² n / σ²): what an observed cell's rows leave of its error.
+
+    v (G × 3) is the variance of `completion`, and τ² that of the cell's `own` effect.
+    """
+    precision = np.diagonal(data.gram, axis1=1, axis2=2) @ data.mean_by_part / noise[:, None]
+    shrinkage = 1 / (1 + own * precision)
+    left: Array = shrinkage**2 * completion + shrinkage * own
     return left
 
 
-def slope_floor(own: Array, data: Whitened, noise: Array) -> Array:
-    """The posterior variance of each slope of the observed cells' own effects: G × s."""
-    root = np.sqrt(own[data.kinds])
+def own_slope_variance(own: Array, data: Whitened, noise: Array) -> Array:
+    """diag T (Z'Z / σ² + τ⁻²)⁻¹ T': that of each slope of the observed cells' effects, G × s."""
+    root = np.sqrt(own[data.parts])
     scaled = data.gram * (np.outer(root, root) / noise[:, None, None]) + np.eye(len(root))
     rows = data.transform[1:] * root
-    floor: Array = np.maximum((rows @ np.linalg.inv(scaled) * rows).sum(axis=2), 0)
-    return floor
+    variance: Array = np.maximum((rows @ np.linalg.inv(scaled) * rows).sum(axis=2), 0)
+    return variance

@@ -7,9 +7,10 @@ from typing import Concatenate, ParamSpec, TypeVar
 from tdg.data.source import Source
 from tdg.model.fitted import Model
 from tdg.settings import Columns, Settings
+from tdg.stacking.held_out import HeldOut
 from tdg.stages.ingest import Cohort, ingest
 from tdg.stages.ols import Statistics, ols
-from tdg.stages.refine import FullFit, HeldOut, refine
+from tdg.stages.refine import FullFit, refine
 from tdg.stages.screen import screen
 from tdg.stages.select import select
 from tdg.stages.spectral import Spectral, assemble, gamma, svd

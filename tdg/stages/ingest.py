@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
+from tdg.algebra.pattern import cell_folds
 from tdg.data import limits
 from tdg.data.census import Census, outcomes, take_census
 from tdg.data.design import Design
@@ -23,17 +24,23 @@ from tdg.system.codec import Blob, put
 
 _CONDENSE_UP_TO = 400  # features; beyond this, per-cell Gram matrices cost more than they save
 _MOST_REPEATS = 10
+_SAMPLE_VALUES = 1 << 22  # kept to hold out rows: small cells whole, and a part of large ones
+_LEAST_SAMPLE_ROWS = 100
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """`cells` (G × q level indices, sorted) are the observed cells and `rows` their counts."""
+    """`cells` (G × q level indices, sorted) are the observed cells and `rows` their counts.
+
+    If the design is condensed and no cell can be held out, `sample` has real rows to hold out.
+    """
 
     encoder: Encoder
     cells: Array
     rows: Array
     design: Design
     notes: tuple[Note, ...]
+    sample: Design | None = None
 
 
 @dataclass
@@ -76,7 +83,15 @@ def ingest(settings: Settings, source: Source, columns: Columns) -> Cohort:
         reading.moments = _filled_moments(reading.shards, cells, fill)
     design, notes = _design(reading, census.rows, fill, condense, settings.weighting)
     notes += findings(census.encoder, design, reading.gaps, census.rows)
-    return Cohort(census.encoder, census.cells, census.rows, design, (*census.notes, *notes))
+    cohort = Cohort(census.encoder, census.cells, census.rows, design, (*census.notes, *notes))
+    if (
+        not condense
+        or cell_folds(census.cells, census.encoder.shape, np.arange(cells), 1).max() == 0
+    ):
+        return cohort
+    rows = np.minimum(census.rows, max(_SAMPLE_VALUES // (cells * p), _LEAST_SAMPLE_ROWS))
+    sample = _read(source, census, False, fill, rows / census.rows)
+    return replace(cohort, sample=_design(sample, rows, fill, False, settings.weighting)[0])
 
 
 def _pooled_mean(means: Array, weights: Array) -> Array:
@@ -86,9 +101,12 @@ def _pooled_mean(means: Array, weights: Array) -> Array:
     return mean
 
 
-def _read(source: Source, census: Census, condense: bool, fill: Array | None) -> _Reading:
+def _read(
+    source: Source, census: Census, condense: bool, fill: Array | None, share: Array | None = None
+) -> _Reading:
+    """One pass over the rows, or over a random `share` of each cell's."""
     here = runtime.current()
-    read = partial(_read_piece, census, condense, fill, here.shelf)
+    read = partial(_read_piece, census, condense, fill, share, here.shelf)
     pieces = [part for piece in source.pieces for part in _divided(piece, census)]
     total: _Reading | None = None
     for done, part in enumerate(here.mapper(read, pieces), start=1):
@@ -113,7 +131,12 @@ def _divided(piece: Piece, census: Census) -> list[Piece]:
 
 
 def _read_piece(
-    census: Census, condense: bool, fill: Array | None, shelf: str | None, piece: Piece
+    census: Census,
+    condense: bool,
+    fill: Array | None,
+    share: Array | None,
+    shelf: str | None,
+    piece: Piece,
 ) -> _Reading:
     encoder, cells = census.encoder, len(census.cells)
     p = len(encoder.origins)
@@ -121,14 +144,18 @@ def _read_piece(
     observed = np.full(encoder.shape, -1)
     observed[tuple(census.cells.T)] = np.arange(cells)
     others = [*encoder.group_names, encoder.response, *filter(None, [encoder.weight])]
+    rng = np.random.default_rng(0)
     with runtime.OneBlasThread():
         for batch, x, where in encoder.batches(piece, others):
             y, w = outcomes(batch, encoder.response, encoder.weight, where)
             levels = encoder.levels(batch)
             keep = (levels.min(axis=1) >= 0) & ~np.isnan(y) & (w > 0)
+            cell = observed[tuple(np.maximum(levels, 0).T)]
+            if share is not None:
+                keep &= rng.random(len(y)) < share[cell]
             if not keep.any():
                 continue
-            shard = by_cell(np.where(keep, observed[tuple(np.maximum(levels, 0).T)], -1), x, y, w)
+            shard = by_cell(np.where(keep, cell, -1), x, y, w)
             part = moments(replace(shard, gaps=fill is not None), fill, condense)
             if fill is not None or not np.isfinite(part.products).all():
                 out.gaps += _count_gaps(x, keep, encoder, where)

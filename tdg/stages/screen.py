@@ -1,48 +1,71 @@
 """Stage 2: choose the features that get a coefficient of their own in every cell.
 
-The folds of held-out cells are drawn here, and each is screened without its own cells.
+The folds are drawn here, and each is screened without the cells or rows that it holds out.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, inverse_root
+from tdg.algebra.arrays import Array
 from tdg.algebra.pattern import cell_folds
 from tdg.data import limits
 from tdg.data.design import Design
 from tdg.data.scaling import Scaling, pooled_scaling
 from tdg.errors import Note, count
 from tdg.screening import group_lasso, penalty
-from tdg.screening.group_lasso import Problem, Solution
-from tdg.settings import Alpha, Settings, reads
+from tdg.screening.dense import signal_remains
+from tdg.screening.group_lasso import Problem
+from tdg.settings import Settings, reads
 from tdg.stages.ingest import Cohort
 from tdg.system import runtime
 
+_ROWS_PER_FEATURE = 1.5  # with fewer in the median cell, OLS has twice the noise in excess error
 _KEEP_ALL_UP_TO = 500  # features, where the signal turns out to be spread over them
+_OLS_SHARE = 0.75  # of the median cell's rows: the most features that the paper's OLS is given
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The sorted `columns` kept, and their `strengths` ‖b_·j‖. No `alpha` means no screening."""
+    """The sorted `columns` kept. No `alpha` means no screening."""
 
     columns: Array
-    strengths: Array
-    alpha: float | None
+    alpha: float | None = None
     notes: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True)
-class Screened:
-    """`selections[0]` saw every cell, and `selections[k]` all but those with `fold == k`.
+class Folds:
+    """Fit 0 sees everything, and fit k all but the cells with `of_cell == k`.
 
-    `precedence` ranks the cells by their content, for choices that level names must not sway.
+    Where no cell can be held out there are `of_rows` folds of each cell's rows instead.
+    `tie_break` ranks the cells by their content, for choices that level names must not sway.
     """
 
+    of_cell: Array
+    of_rows: int
+    tie_break: Array
+    seed: int
+
+    def training(self, fit: int) -> Array:
+        """The mask of the cells that a fit may see."""
+        mask: Array = (self.of_cell != fit) | (fit == 0)
+        return mask
+
+    def row_splits(self, cohort: Cohort) -> Iterator[tuple[Design, Design]]:
+        """(training rows, held-out rows) of each fold of rows."""
+        design = cohort.sample or cohort.design
+        return design.partition(self.of_rows, self.seed, least=2) if self.of_rows else iter(())
+
+
+@dataclass(frozen=True)
+class Screened:
+    """There is one of `selections` for each fit."""
+
     scaling: Scaling
-    fold: Array
-    precedence: Array
+    folds: Folds
     selections: tuple[Selection, ...]
     notes: tuple[Note, ...]
 
@@ -51,124 +74,80 @@ class Screened:
     "screening", "alpha", "solver", "method", "fit_intercept", "standardize", "cv", "random_state"
 )
 def screen(settings: Settings, cohort: Cohort) -> Screened:
-    screening, alpha, solver, method = (
-        settings.screening,
-        settings.alpha,
-        settings.solver,
-        settings.method,
-    )
-    fit_intercept, standardize, cv, random_state = (
-        settings.fit_intercept,
-        settings.standardize,
-        settings.cv,
-        settings.random_state,
-    )
+    """Draw the folds, and run the group Lasso for each where the cells are too small for OLS."""
     design = cohort.design
-    scaling = pooled_scaling(design, fit_intercept, standardize)
-    precedence = _precedence(design, scaling)
-    order = np.argsort(precedence)[np.random.default_rng(random_state).permutation(len(precedence))]
-    fold = cell_folds(cohort.cells, cohort.encoder.shape, order, cv) + 1
-    usable, room = np.flatnonzero(scaling.usable), limits.gram_columns(len(fold))
-    too_small = np.median(design.size) <= 1.5 * len(usable)
-    wanted = screening is True or (screening == "auto" and (too_small or alpha is not None))
-    if not len(usable) or not (wanted or (screening == "auto" and len(usable) > room)):
-        limits.check_memory(
-            8 * 8 * len(fold) * len(usable) ** 2,
-            f"Without screening, {len(usable):,} features in {len(fold):,} cells",
-            "Turn 'screening' on, or choose fewer features.",
-        )
-        everything = Selection(usable, np.zeros(len(usable)), None)
-        return Screened(scaling, fold, precedence, (everything,) * (fold.max() + 1), ())
-    splits = design.partition(penalty.ROW_FOLDS, random_state) if alpha == "cv" else []
-    may_widen = screening == "auto" and alpha is None and method != "spectral"
+    scaling = pooled_scaling(design, settings.fit_intercept, settings.standardize)
+    folds = _draw_folds(cohort, scaling, settings.cv, settings.random_state)
+    fits = 1 + max(folds.of_cell.max(), folds.of_rows)
+    if not _screens(settings, design, scaling):
+        return Screened(scaling, folds, (Selection(np.flatnonzero(scaling.usable)),) * fits, ())
     selections = []
-    for k in range(fold.max() + 1):
-        problem = Problem(design, scaling, training(fold, k))
-        solution = lasso(problem, alpha, splits, partial(group_lasso.solve, solver=solver))
-        # The paper's per-cell OLS needs rows to spare; the other methods do not.
-        carried = int(0.75 * np.median(design.size[problem.active])) - 1
-        most = max(1, min(room, carried) if method == "spectral" else room)
-        widen = may_widen and len(usable) <= min(room, _KEEP_ALL_UP_TO)
-        selections.append(_selection(problem, solution, most, widen))
-        runtime.current().progress((k + 1) / (fold.max() + 1))
-    return Screened(scaling, fold, precedence, tuple(selections), selections[0].notes)
+    for problem in problems(cohort, scaling, folds):
+        selections.append(_selection(settings, problem))
+        runtime.current().progress(len(selections) / fits)
+    return Screened(scaling, folds, tuple(selections), selections[0].notes)
 
 
-def training(fold: Array, k: int) -> Array:
-    """The cells that fit number `k` may see."""
-    mask: Array = fold != k if k else np.ones(len(fold), bool)
-    return mask
+def problems(cohort: Cohort, scaling: Scaling, folds: Folds) -> Iterator[Problem]:
+    """The rows that each fit may see."""
+    for fit in range(folds.of_cell.max() + 1):
+        yield Problem(cohort.design, scaling, folds.training(fit))
+    for rows, _ in folds.row_splits(cohort):
+        yield Problem(rows, scaling, folds.training(0))
 
 
-def lasso(problem: Problem, alpha: Alpha, splits: penalty.Splits, solve: penalty.Solve) -> Solution:
-    if alpha is None:
-        return penalty.by_noise(problem, solve)
-    if alpha == "cv":
-        return penalty.by_validation(problem, splits, solve)
-    return solve(problem, alpha, None)
-
-
-def unconverged(solution: Solution) -> str:
-    return (
-        f"The group Lasso did not converge at alpha={solution.alpha:.3g}: its relative duality gap "
-        f"is {solution.gap:.1e}. A larger alpha makes the problem easier."
-    )
-
-
-def _precedence(design: Design, scaling: Scaling) -> Array:
-    """By size, then by the features; the response only settles what those leave tied."""
+def _draw_folds(cohort: Cohort, scaling: Scaling, cv: int, seed: int) -> Folds:
+    """Cells are ranked by size, then by the features; the response only settles what is tied."""
+    design = cohort.design
     spread = design.squares / design.weight[:, None] / scaling.scale**2
     level = np.abs(design.mean - scaling.centre) / scaling.scale
-    keys = np.round(
-        [level[:, -1], spread[:, -1], (spread + level)[:, :-1].mean(axis=1), design.size], 7
+    keys = [level[:, -1], spread[:, -1], (spread + level)[:, :-1].mean(axis=1), design.size]
+    ranked = np.lexsort(np.round(keys, 7))  # so that rounding error breaks no tie
+    order = ranked[np.random.default_rng(seed).permutation(len(ranked))]
+    of_cell = cell_folds(cohort.cells, cohort.encoder.shape, order, cv) + 1
+    largest = int(cohort.rows.max())
+    of_rows = 0 if of_cell.any() or largest == 1 else min(cv, largest)
+    return Folds(of_cell, of_rows, np.argsort(ranked), seed)
+
+
+def _screens(settings: Settings, design: Design, scaling: Scaling) -> bool:
+    features, cells = int(scaling.usable.sum()), len(design.size)
+    is_small = np.median(design.size) <= _ROWS_PER_FEATURE * features
+    is_due = is_small or settings.alpha is not None or features > limits.gram_columns(cells)
+    if features and (is_due if settings.screening == "auto" else settings.screening):
+        return True
+    limits.check_memory(
+        8 * 8 * cells * features**2,  # eight copies of the Gram matrices at the peak
+        f"Without screening, {features:,} features in {cells:,} cells",
+        "Turn 'screening' on, or choose fewer features.",
     )
-    return np.argsort(np.lexsort(keys))
+    return False
 
 
-def _selection(problem: Problem, solution: Solution, most: int, may_widen: bool) -> Selection:
+def _selection(settings: Settings, problem: Problem) -> Selection:
+    solve = partial(group_lasso.solve, solver=settings.solver)
+    solution = penalty.solve_at(problem, settings.alpha, solve, settings.random_state)
     support, usable = solution.support, np.flatnonzero(problem.scaling.usable)
+    most, is_paper = limits.gram_columns(len(problem.active)), settings.method == "spectral"
+    if is_paper:
+        most = max(
+            1, min(most, int(_OLS_SHARE * np.median(problem.design.size[problem.active])) - 1)
+        )
+    may_widen = settings.screening == "auto" and settings.alpha is None and not is_paper
     text = f"Screening kept {len(support):,} of {count(len(usable), 'feature')}"
     text += f" at alpha={solution.alpha:.3g}"
-    if may_widen and _signal_remains(problem, support):
+    if may_widen and len(usable) <= min(most, _KEEP_ALL_UP_TO) and signal_remains(problem, support):
         note = Note(f"{text}, but the others carry signal together, so all are used.")
         support = usable
     elif len(support) > most:
-        note = Note(
-            f"{text}, more than the cells can carry; the strongest {most:,} are used.", True
-        )
-        support = support[:most]
+        text += f", more than the cells can carry; the strongest {most:,} are used."
+        note, support = Note(text, True), support[:most]
     elif len(support):
         note = Note(f"{text}.")
     elif problem.scaling.intercept:
         note = Note(f"{text}: the support is empty, and cells differ only in intercept.", True)
     else:
         note = Note(f"{text}: the support is empty, so the strongest feature is used.", True)
-        support = usable[[problem.first_pulls[usable].argmax()]]
-    strengths = np.zeros(problem.design.features)
-    strengths[solution.columns] = solution.norms
-    notes = (note,) if solution.converged else (note, Note(unconverged(solution), True))
-    return Selection(np.sort(support), strengths[np.sort(support)], solution.alpha, notes)
-
-
-def _signal_remains(problem: Problem, support: Array) -> bool:
-    """Whether the features left out align between cells more than noise would.
-
-    After a refit on the support, the cells' whitened gradients are independent if nothing is
-    left, so m cos² of the angle between two of them, in m dimensions, averages one.
-    """
-    others = np.setdiff1d(np.flatnonzero(problem.scaling.usable), support)
-    coef, _, df = penalty.refit(problem, support)
-    gram = problem.grams(np.append(support, others)).sum(axis=0)[:-1, :-1]
-    kept, rest = slice(len(support)), slice(len(support), None)
-    explained = gram[rest, kept] @ inverse_root(gram[kept, kept])
-    root = inverse_root(gram[rest, rest] - explained @ explained.T)
-    gradient = problem.gradient(support, coef)[df > 1][:, others] / problem.scaling.scale[others]
-    directions = gradient @ root
-    lengths = np.linalg.norm(directions, axis=1)
-    directions = directions[lengths > 0] / lengths[lengths > 0, None]
-    cells, dimensions = directions.shape
-    if cells < 3 or dimensions < 10:
-        return False
-    pairs = cells * (cells - 1)
-    excess = dimensions * (np.square(directions.T @ directions).sum() - cells) / pairs - 1
-    return bool(excess > max(0.3, 5 * np.sqrt(4 / pairs)))
+        support = usable[[problem.null_gradient_norms[usable].argmax()]]
+    notes = (note,) if solution.converged else (note, Note(solution.unconverged(), True))
+    return Selection(np.sort(support), solution.alpha, notes)

@@ -1,23 +1,36 @@
 """Stage 8: weigh the candidates by their error on held-out cells, and say how sure that is."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from tdg.algebra.arrays import Array, outer
-from tdg.algebra.averages import cell_weights, standard_error
-from tdg.errors import Note, count, listing
+from tdg.algebra.arrays import Array
+from tdg.algebra.averages import cell_weights
+from tdg.candidates import BASELINE, FALLBACK
+from tdg.errors import Note
 from tdg.model.coefficients import blend
 from tdg.model.fitted import Diagnostics, Model, Score, Spectrum
+from tdg.model.parts import Part
 from tdg.model.uncertainty import Uncertainty
-from tdg.settings import Method, Settings, reads
+from tdg.settings import Settings, reads
 from tdg.stacking import calibration
-from tdg.stacking import weights as stacking
-from tdg.stacking.calibration import Residuals
+from tdg.stacking.calibration import stacked
+from tdg.stacking.held_out import HeldOut, scores
+from tdg.stacking.weights import cross_fitted, losses, stack_weights
 from tdg.stages.ols import Statistics
-from tdg.stages.refine import FullFit, HeldOut
+from tdg.stages.refine import FullFit
 from tdg.stages.spectral import Spectral
 from tdg.stages.verdict import judge
 
-_EIGENVALUES = 30  # kept of each mode
+_EIGENVALUES = 30  # kept of each mode, for the report
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The candidates' weights in the cells without rows, and in those with."""
+
+    unseen: Array
+    observed: Array
 
 
 @reads("method", "ranks")
@@ -25,165 +38,162 @@ def select(
     settings: Settings, statistics: Statistics, spectral: Spectral, *fits: FullFit | HeldOut | None
 ) -> Model:
     """The model of one `method`, or for "auto" the stack, with its uncertainty and diagnostics."""
-    method, ranks = settings.method, settings.ranks
-    (whole,) = (fit for fit in fits if isinstance(fit, FullFit))
-    names, parts = list(whole.candidates), [c.coefficients for c in whole.candidates.values()]
-    held = _joined([fold for fold in fits if isinstance(fold, HeldOut)])
-    unseen = np.eye(len(names))[0 if method == "auto" else names.index(method)]
-    scores = [Score(n, float(w), None, None, None) for n, w in zip(names, unseen, strict=True)]
-    residuals = None
-    if held:
-        unseen, scores, residuals = _validated(
-            statistics, held, None if method == "auto" else unseen
-        )
-    observed = unseen.copy()
-    if method == "auto":  # a cell's own rows, shrunk, are never worse than ignoring them
-        observed[:2] = 0, unseen[:2].sum()
-    uncertainty = _uncertainty(statistics, whole, unseen, observed, residuals, method)
+    (full,) = (fit for fit in fits if isinstance(fit, FullFit))
+    folds = [fit for fit in fits if isinstance(fit, HeldOut)]
+    held = HeldOut.joined(folds) if folds else None
+    held_cells, held_rows = (None, held) if statistics.row_folds else (held, None)
+
+    stack = _stack(settings.method, full, held_cells)
+    candidates = list(full.candidates.values())
+    used = [
+        c for c, weight in zip(candidates, stack.unseen + stack.observed, strict=True) if weight
+    ]
+    coefficients = blend([c.coefficients for c in candidates], stack.unseen, stack.observed)
+    uncertainty = _uncertainty(statistics, full, stack, held_cells)
+    status, doubts = judge(statistics, spectral, uncertainty, used, bool(coefficients.tuckers))
+
+    ranks = [*(t for c in candidates for t in c.coefficients.tuckers), spectral.tucker][0].ranks
+    remarks = list(dict.fromkeys(note for candidate in used for note in candidate.notes))
+    if settings.ranks and settings.ranks != ranks:
+        text = f"The ranks {settings.ranks} are more than the support, the body or the other ranks"
+        remarks.append(Note(f"{text} allow; {ranks} are used.", True))
     rows = np.zeros(statistics.encoder.shape, int)
     rows[tuple(statistics.cells.T)] = statistics.rows
-    coefficients = blend(parts, unseen, observed)
-    status, doubts = judge(statistics, spectral, uncertainty, method, bool(coefficients.tuckers))
-    found = (*parts[-1].tuckers, spectral.tucker)[0].ranks
-    notes = [
-        *statistics.notes_so_far,
-        *spectral.notes,
-        *_remarks(statistics, method, ranks, found),
-        *doubts,
-    ]
+    scorer = _Scorer(settings.method, full, stack, statistics.screened.scaling.scale[-1] ** 2)
     return Model(
         encoder=statistics.encoder,
         scaling=statistics.screened.scaling,
         fill=statistics.fill,
         rows=rows,
-        method=method,
-        ranks=found,
+        method=settings.method,
+        ranks=ranks,
         coefficients=coefficients,
         uncertainty=uncertainty,
         status=status,
-        diagnostics=_diagnostics(statistics, spectral, scores),
-        notes=tuple(notes),
+        diagnostics=_diagnostics(statistics, spectral, scorer, held_cells, held_rows),
+        notes=(*statistics.notes_so_far, *spectral.notes, *remarks, *doubts),
     )
 
 
-def _joined(folds: list[HeldOut]) -> HeldOut | None:
-    fields = ("cells", "bias", "within", "expected")
-    if not folds:
-        return None
-    joined = (np.concatenate([getattr(fold, name) for fold in folds]) for name in fields)
-    return HeldOut(folds[0].methods, *joined)
+def _alone(name: str, full: FullFit) -> Array:
+    """The weights that put everything on one candidate."""
+    return np.array([float(other == name) for other in full.candidates])
 
 
-def _validated(
-    statistics: Statistics, held: HeldOut, fixed: Array | None
-) -> tuple[Array, list[Score], Residuals]:
-    """The weights (`fixed`, or else the stack), each method's score, and the model's residuals."""
-    weights = cell_weights(statistics.sums.size[held.cells])
-    products = held.within + outer(held.bias, held.bias)
-    stack = stacking.stack_weights(products, weights) if fixed is None else fixed
-    losses = dict(zip(held.methods, np.diagonal(products, axis1=1, axis2=2).T, strict=True))
-    if fixed is None:
-        stacks = stacking.cross_fitted(products, weights, statistics.screened.fold[held.cells])
-        losses["auto"] = np.einsum("gi,gij,gj->g", stacks, products, stacks)
-    unit = float(statistics.screened.scaling.scale[-1] ** 2)
-    shares, scores = dict(zip(held.methods, stack.tolist(), strict=True)), []
-    for name, loss in losses.items():
-        mse = unit * float(np.average(np.maximum(loss, 0), weights=weights))
-        errors = [standard_error(v, weights) for v in (loss, loss - losses["pooled"])]
-        scores.append(Score(name, shares.get(name), mse, *(e and unit * e for e in errors)))
-    expected = calibration.stacked(stack, held.expected.swapaxes(0, 1))
-    variance = stacking.losses(held.within, stack)
-    return stack, scores, Residuals(held.cells, weights, held.bias @ stack, variance, expected)
+def _stack(method: str, full: FullFit, held: HeldOut | None) -> Stack:
+    if method != "auto":
+        return Stack(_alone(method, full), _alone(method, full))
+    unseen = _alone(BASELINE, full)
+    if held:
+        unseen = stack_weights(held.products, cell_weights(held.size), baseline=unseen)
+    # Held-out cells cannot show it, but a cell's own rows, shrunk, are better than ignoring them.
+    kept = unseen * [candidate.has_cell_effects for candidate in full.candidates.values()]
+    return Stack(unseen, observed=kept + (unseen - kept).sum() * _alone(FALLBACK, full))
 
 
 def _uncertainty(
-    statistics: Statistics,
-    whole: FullFit,
-    unseen: Array,
-    observed: Array,
-    residuals: Residuals | None,
-    method: Method,
+    statistics: Statistics, full: FullFit, stack: Stack, held: HeldOut | None
 ) -> Uncertainty:
-    data, pooled, seen = whole.whitened, statistics.pooled[0], tuple(statistics.cells.T)
-    variances = np.array([c.variance.reshape(*data.shape, 3) for c in whole.candidates.values()])
-    owns = np.array([c.own for c in whole.candidates.values()])
-    # The slopes that all cells share were fitted to these very rows, which flatters the noise.
-    flattered = min(pooled.rest.df / data.size.sum(), 0.8) if pooled.rest else 0.0
-    own_noise = whole.noise * (1 + flattered) / (1 - flattered)
-    noise = calibration.every_noise(data, own_noise)
-    foreseen = np.array([c.variance + c.misfit for c in whole.candidates.values()]).reshape(
-        variances.shape
+    """First as if no cell had rows; then the observed cells get what their rows leave."""
+    data, candidates, seen = full.data, full.candidates.values(), tuple(statistics.cells.T)
+    by_cell, zero = (*data.shape, len(Part)), np.zeros(len(Part))
+    completion = [c.variances.completion.reshape(by_cell) for c in candidates]
+    with_misfit = [v + c.variances.misfit for v, c in zip(completion, candidates, strict=True)]
+    has_cell_effects = np.array([c.has_cell_effects for c in candidates])
+    unselected = statistics.pooled[0].unselected  # fitted to these very rows, which hides noise
+    leverage = unselected.df / data.size.sum() if unselected else 0.0
+    own_noise = calibration.out_of_sample(full.noise, leverage)
+
+    variance, noise = (
+        stacked(stack.unseen, with_misfit),
+        calibration.noise_by_levels(data, own_noise),
     )
-    variance = calibration.stacked(unseen, foreseen)
-    calibrated, extra = calibration.UNCALIBRATED, 0.0
-    if residuals:
-        excess, calibrated = calibration.calibrate(residuals, data, own_noise, noise)
-        exposure = np.array([data.exposure[0], data.exposure[1:].sum()])
-        per_coordinate = excess / np.where(exposure > 0, exposure, np.inf)
-        variance += noise[..., None] * per_coordinate[[0, 1, 1]]
-        extra = excess[exposure == 0].sum()
-    elif method != "refined":  # unchecked: the additive model knows how much cells differ
-        variance = np.maximum(variance, foreseen[1])
-    typical = np.median(variance.reshape(-1, 3), axis=0)
-    own = calibration.stacked(observed, owns)
-    noise *= 1 + extra
+    calibrated = calibration.UNCALIBRATED
+    if held:
+        excess, in_noise, calibrated = calibration.calibrate(
+            held, stack.unseen, data, own_noise, noise
+        )
+        variance, noise = variance + noise[..., None] * excess, noise * (1 + in_noise)
+    elif not stack.unseen @ has_cell_effects:  # nothing else tells how much cells differ
+        variance = np.maximum(variance, stacked(_alone(FALLBACK, full), with_misfit))
+    unseen_variance = np.median(variance.reshape(-1, len(Part)), axis=0)
+
+    own = stacked(stack.observed, [zero + c.variances.own for c in candidates])
     noise[seen] = own_noise
-    if method not in ("pooled", "spectral"):  # those two give a cell no effect of its own
-        completion = calibration.stacked(observed, variances)[seen]
-        variance[seen] = calibration.given_rows(completion, own, data, whole.noise)
-    fits = [pooled.ridge, pooled.rest]
-    shared = [fit.variance if fit else 0.0 for fit in fits]
+    if stack.observed @ has_cell_effects:
+        implied = stacked(stack.observed, completion)[seen]
+        variance[seen] = calibration.given_rows(implied, own, data, full.noise)
     return Uncertainty(
-        columns=statistics.support(0),
+        columns=statistics.supports[0],
         transform=data.transform,
-        kinds=data.kinds,
-        exposure=data.exposure,
+        parts=data.parts,
+        mean_leverage=data.mean_leverage,
         variance=variance,
-        typical=typical,
+        unseen_variance=unseen_variance,
         noise=noise,
-        floor=calibration.slope_floor(own, data, whole.noise),
-        shared=float(calibration.stacked(np.array([unseen[0], 1 - unseen[0]]), np.array(shared))),
+        least_variance=calibration.own_slope_variance(own, data, full.noise),
+        shared_variance=float(
+            stacked(stack.unseen, np.array([c.shared_variance for c in candidates]))
+        ),
         calibration=calibrated,
     )
 
 
-def _diagnostics(statistics: Statistics, spectral: Spectral, scores: list[Score]) -> Diagnostics:
-    spectra = tuple(
-        Spectrum(
-            tuple(mode.basis.eigenvalues[:_EIGENVALUES].tolist()),
-            mode.basis.threshold,
-            mode.basis.vectors.shape[1],
-            mode.check,
+@dataclass(frozen=True)
+class _Scorer:
+    """Each method's error in the response's units, of which `unit` is the variance."""
+
+    method: str
+    full: FullFit
+    stack: Stack
+    unit: float
+
+    def on_cells(self, held: HeldOut | None) -> tuple[Score, ...]:
+        """The stack is scored with weights from the other folds, or choosing would flatter it."""
+        if held is None:
+            shares = self._shares(self.stack.unseen)
+            return tuple(Score(name, share, None, None, None) for name, share in shares.items())
+        weights = cell_weights(held.size)
+        stacks = cross_fitted(held.products, weights, _alone(BASELINE, self.full), held.fold)
+        return scores(
+            self._losses(held, stacks), BASELINE, weights, self._shares(self.stack.unseen)
         )
-        for mode in spectral.modes
+
+    def on_rows(self, held: HeldOut) -> tuple[Score, ...]:
+        stack = self.stack.observed
+        return scores(self._losses(held, stack), BASELINE, held.size, self._shares(stack))
+
+    def _shares(self, stack: Array) -> dict[str, float]:
+        return dict(zip(self.full.candidates, stack.tolist(), strict=True))
+
+    def _losses(self, held: HeldOut, auto: Array) -> dict[str, Array]:
+        stacks = {name: _alone(name, self.full) for name in self.full.candidates}
+        stacks.setdefault(self.method, auto)
+        return {name: self.unit * losses(held.products, stack) for name, stack in stacks.items()}
+
+
+def _diagnostics(
+    statistics: Statistics,
+    spectral: Spectral,
+    scorer: _Scorer,
+    cells: HeldOut | None,
+    rows: HeldOut | None,
+) -> Diagnostics:
+    bases = [(mode.basis, mode.check) for mode in spectral.modes]
+    pairs = zip(statistics.encoder.groups, statistics.estimates.layout.body, strict=True)
+    selection = statistics.screened.selections[0]
+    return Diagnostics(
+        scores=scorer.on_cells(cells),
+        held_out_cells=len(cells.cells) if cells else 0,
+        spectra=tuple(
+            Spectrum(
+                tuple(b.eigenvalues[:_EIGENVALUES].tolist()), b.threshold, b.vectors.shape[1], check
+            )
+            for b, check in bases
+        ),
+        body=tuple(tuple(labels.texts[i] for i in levels) for labels, levels in pairs),
+        alpha=selection.alpha,
+        selected=selection.columns,
+        held_out_rows=round(rows.size.sum()) if rows else 0,
+        row_scores=scorer.on_rows(rows) if rows else (),
     )
-    pairs = zip(statistics.encoder.groups, statistics.evidence.layout.body, strict=True)
-    body = tuple(tuple(labels.texts[i] for i in levels) for labels, levels in pairs)
-    held, selection = int((statistics.screened.fold > 0).sum()), statistics.screened.selections[0]
-    return Diagnostics(tuple(scores), held, spectra, body, selection.alpha, selection.columns)
-
-
-def _remarks(
-    statistics: Statistics, method: Method, ranks: tuple[int, ...] | None, found: tuple[int, ...]
-) -> list[Note]:
-    notes = []
-    fallback = statistics.cells[statistics.evidence.fits.fallback]
-    if len(fallback):
-        names = [statistics.encoder.cell_name(cell) for cell in fallback]
-        text = (
-            f"OLS was not possible in {count(len(names), 'small or collinear cell')} "
-            f"({listing(names, 3)}); there 'spectral' uses ridge towards the pooled slopes."
-        )
-        notes.append(Note(text, warning=method == "spectral"))
-    if statistics.pooled[0].rest and method == "spectral":
-        text = (
-            "The features that screening left out carry signal together, which 'spectral' ignores"
-        )
-        notes.append(Note(f"{text}. method='auto' uses it.", True))
-    elif statistics.pooled[0].rest and method != "pooled":
-        text = "The features that screening left out carry signal together"
-        notes.append(Note(f"{text}, and have one ridge slope each that all cells share."))
-    if ranks and ranks != found:
-        text = f"The ranks {ranks} are more than the support, the body or the other ranks allow"
-        notes.append(Note(f"{text}; {found} are used.", True))
-    return notes

@@ -7,35 +7,35 @@ from tdg.algebra.tensor import every_cell
 from tdg.errors import Note, count
 from tdg.model.status import COMPLETED, FEW_ROWS, OBSERVED, UNIDENTIFIED, WEAK, Status, of_level
 from tdg.model.uncertainty import Uncertainty
-from tdg.settings import Method
 from tdg.stages.ols import Statistics
+from tdg.stages.refine import Estimate
 from tdg.stages.spectral import Spectral
 
-_NOTICEABLE = 0.05  # share of the response's variance
+_NOTICEABLE = (
+    0.05  # share of the response's variance; a smaller error is no worry, even if noise is
+)
 
 
 def judge(
     statistics: Statistics,
     spectral: Spectral,
     uncertainty: Uncertainty,
-    method: Method,
+    used: list[Estimate],
     is_low_rank: bool,
 ) -> tuple[Status, list[Note]]:
-    shape, layout = statistics.encoder.shape, statistics.evidence.layout
+    shape, layout = statistics.encoder.shape, statistics.estimates.layout
     status = Status.everywhere(shape, COMPLETED, "Its levels are well observed in other cells.")
     large = uncertainty.completion_error() > np.maximum(uncertainty.noise, _NOTICEABLE)
     status = status.where(large, WEAK, "The expected error of completion exceeds a row's noise.")
-    if not statistics.screened.fold.any():
+    if not statistics.screened.folds.of_cell.any():
         status = Status.everywhere(shape, WEAK, "No cell was held out, so completion is unchecked.")
     for t, labels in enumerate(statistics.encoder.groups):
         mode = spectral.modes[t + 1]
         if is_low_rank and mode.check and mode.check.violated:
             reason = f"The rank check fired for {labels.name}, and this level is outside the body."
             status = status.where(~of_level(shape, t, layout.body[t]), WEAK, reason)
-        if method == "spectral":
-            armless = np.flatnonzero(np.isnan(mode.loadings[0]))
-            reason = f"Its level of {labels.name} is on no arm that crosses the body."
-            status = status.where(of_level(shape, t, armless), WEAK, reason)
+        for levels, reason in (weak for candidate in used for weak in candidate.weak_levels[t]):
+            status = status.where(of_level(shape, t, levels), WEAK, reason)
         few = np.flatnonzero(np.bincount(statistics.cells[:, t], statistics.sums.size) < FEW_ROWS)
         reason = f"Its level of {labels.name} has fewer than {FEW_ROWS} rows in all."
         status = status.where(of_level(shape, t, few), WEAK, reason)

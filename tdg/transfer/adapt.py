@@ -11,7 +11,9 @@ from tdg.data.census import outcomes, take_census
 from tdg.data.names import Header
 from tdg.data.source import Source
 from tdg.errors import Note, listing
+from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Adaptation, Model
+from tdg.model.parts import SLOPE_PARTS, Part
 from tdg.model.predict import Predictor, spelled_as
 from tdg.model.status import OBSERVED
 from tdg.model.tables import INTERCEPT
@@ -21,6 +23,7 @@ from tdg.transfer.correction import REPLACED, correct, effective_rows
 from tdg.transfer.levels import learn_level, with_levels
 
 _PRIOR_ROWS = 5  # what the source's idea of a cell's error is worth
+_FLAT_PRIOR = 1e12  # a variance that leaves the intercept to the rows alone
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Target:
 
     def regressors(self, model: Model) -> Array:
         own, scores = self.x[:, model.coefficients.columns], self.x @ model.coefficients.shared.T
-        return np.column_stack([np.ones(len(self.y)), own, scores])
+        return joined(own, 1.0, scores)
 
 
 def adapt(model: Model, source: Source, response: str, weight: str | None, seed: int) -> Model:
@@ -116,23 +119,22 @@ def _adapt_cell(model: Model, cell: Array, target: Target, seed: int) -> Model:
     )
     coefficients, errors = model.coefficients, model.uncertainty
     row, delta = coefficients.own_row(one)[0], fit.delta[coefficients.columns]
-    change = np.pad(delta, (1, 2)) - coefficients.at(one)[0] * (fit.outcome == REPLACED)
+    change = joined(delta) - coefficients.at(one)[0] * (fit.outcome == REPLACED)
 
-    foreseen = errors.noise[at] + errors.variance[at][1:] @ errors.exposure[1:]
-    error = ((n - 1) * fit.error + _PRIOR_ROWS * foreseen) / (n - 1 + _PRIOR_ROWS)
-    errors.noise[at] *= error / foreseen
-    errors.variance[at][1:] *= error / foreseen
+    expected = errors.noise[at] + errors.slope_error(errors.variance[at])
+    error = ((n - 1) * fit.error + _PRIOR_ROWS * expected) / (n - 1 + _PRIOR_ROWS)
+    errors.noise[at] *= error / expected
+    errors.variance[at][SLOPE_PARTS] *= error / expected
     if has_intercept:
         fitted = source + target.regressors(model) @ change
         gap, sampling = np.average(target.y - fitted, weights=target.w), error / n
         # A gap of more than two standard errors widens the prior: the source may just be wrong.
-        prior = (
-            1e12 if fit.outcome == REPLACED else max(errors.variance[at][0], gap**2 - 4 * sampling)
-        )
-        change[0] += gap * prior / (prior + sampling)
-        errors.variance[at][0] = sampling * prior / (prior + sampling)
+        prior = max(errors.variance[at][Part.INTERCEPT], gap**2 - 4 * sampling)
+        prior = _FLAT_PRIOR if fit.outcome == REPLACED else prior
+        Terms.of(change).intercept[...] += gap * prior / (prior + sampling)
+        errors.variance[at][Part.INTERCEPT] = sampling * prior / (prior + sampling)
     coefficients.own[row] += change
-    errors.floor[row] = np.maximum(errors.floor[row], error / n * (delta != 0))
+    errors.least_variance[row] = np.maximum(errors.least_variance[row], error / n * (delta != 0))
     model.rows[at] += len(target.y)
 
     moved = np.column_stack(model.estimates(one, everything))[0] - before
@@ -149,12 +151,12 @@ def _with_room(model: Model, cell: Array, columns: Array) -> Model:
     coefficients, errors = model.coefficients.with_columns(columns), model.uncertainty
     new = cell[model.coefficients.own_row(cell) < 0]
     own = np.pad(coefficients.own, ((0, len(new)), (0, 0)))
-    floor = np.pad(errors.floor, ((0, len(new)), (0, len(columns))))
+    floor = np.pad(errors.least_variance, ((0, len(new)), (0, len(columns))))
     return replace(
         model,
         rows=model.rows.copy(),
         coefficients=replace(coefficients, cells=np.vstack([coefficients.cells, new]), own=own),
         uncertainty=replace(
-            errors, variance=errors.variance.copy(), noise=errors.noise.copy(), floor=floor
+            errors, variance=errors.variance.copy(), noise=errors.noise.copy(), least_variance=floor
         ),
     )

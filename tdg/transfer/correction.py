@@ -18,7 +18,8 @@ from tdg.algebra.averages import standard_error
 KEPT, CORRECTED, REPLACED = "source slopes kept", "slopes corrected", "target-only Lasso"
 LEAST_ROWS = 10  # for a Lasso; fewer move the intercept only
 _FOLDS = 5
-_FALSE_ALARMS = 0.05
+_FALSE_ALARMS = 0.05  # of the test for a shifted slope, over all features
+_CONFIDENCE = 0.99  # that a Lasso predicts better, before the source model is changed for it
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def correct(x: Array, y: Array, source: Array, w: Array, intercept: bool, seed: 
         return Correction(KEPT, nothing, None, float(np.average(spread, weights=w)))
     shift = cross_validated_lasso(x, residual, w, intercept, seed)
     own = cross_validated_lasso(x, y, w, intercept, seed)
-    clearly = special.stdtrit(effective_rows(w) - 1, 0.99)
+    clearly = special.stdtrit(effective_rows(w) - 1, _CONFIDENCE)
     is_shifted = shift.coef.any() and (
         _stands_out(x, residual, w, intercept)
         or _is_better(shift.errors, shift.null_errors, w, clearly)

@@ -11,12 +11,14 @@ import numpy as np
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import mode_dot
 from tdg.data import limits
-from tdg.model.coefficients import Coefficients
+from tdg.model.coefficients import Coefficients, Terms
 from tdg.model.fitted import Model
+from tdg.model.parts import Part, part_indicators
 from tdg.model.status import COMPLETED, FEW_ROWS, WEAK, of_level
 from tdg.transfer.correction import effective_rows
 
 _PRIOR_DF = 5  # rows that the source's noise level is worth
+_LEAST_SPREAD = 1e-3  # a new level may have its own intercept even if the known ones agree
 
 
 def with_levels(model: Model, mode: int, texts: list[str]) -> tuple[Model, Array]:
@@ -32,7 +34,7 @@ def with_levels(model: Model, mode: int, texts: list[str]) -> tuple[Model, Array
     cells[:, mode] = moved[cells[:, mode]]
     noise = mode_dot(errors.noise, mixing.T, mode)
     variance = mode_dot(errors.variance, kept.T, mode)
-    variance[~of_level(noise.shape, mode, moved)] = errors.typical
+    variance[~of_level(noise.shape, mode, moved)] = errors.unseen_variance
     extended = replace(
         model,
         encoder=replace(model.encoder, groups=groups),
@@ -62,29 +64,30 @@ def learn_level(
     coefficients, errors = model.coefficients, model.uncertainty
     distinct, index = np.unique(cells, axis=0, return_inverse=True)
     options = np.stack([_options(coefficients, cell, mode, known) for cell in distinct])
-    spread = max(np.square(options[:, :, 0]).sum(axis=1).mean(), errors.typical[0], 1e-3)
+    between_levels = np.square(Terms.of(options).intercept).sum(axis=1).mean()
+    spread = max(between_levels, errors.unseen_variance[Part.INTERCEPT], _LEAST_SPREAD)
     own_intercept = np.sqrt(spread) * model.scaling.intercept
     design = np.zeros((len(y), len(known) + 1 + len(distinct)))
     design[:, len(known)] = own_intercept
     for i, option in enumerate(options):
         design[index == i, : len(known)] = regressors[index == i] @ option.T
         design[index == i, len(known) + 1 + i] = (
-            np.sqrt(errors.typical[0]) * model.scaling.intercept
+            np.sqrt(errors.unseen_variance[Part.INTERCEPT]) * model.scaling.intercept
         )
     residual = y - np.einsum("ij,ij->i", regressors, coefficients.completed(distinct)[index])
-    noise = errors.noise[tuple(distinct.T)].mean() + errors.typical[1:] @ errors.exposure[1:]
+    noise = errors.noise[tuple(distinct.T)].mean() + errors.slope_error(errors.unseen_variance)
     mean, covariance = _posterior(design, residual, w * effective_rows(w) / w.sum(), noise)
 
     mixing = np.eye(model.rows.shape[mode])
     shares = mean[: len(known)] / np.sqrt(len(known))
     mixing[level, known] = shares - shares.mean()
     coefficients = coefficients.remixed(mode, mixing)
-    coefficients.effects[sum(model.rows.shape[:mode]) + level, 0] += (
+    Terms.of(coefficients.effects).intercept[sum(model.rows.shape[:mode]) + level] += (
         own_intercept * mean[len(known)]
     )
 
     mask, variance = of_level(model.rows.shape, mode, level), errors.variance.copy()
-    to_coordinates, by_kind = np.linalg.pinv(errors.transform).T, np.eye(3)[errors.kinds]
+    to_coordinates, by_part = np.linalg.pinv(errors.transform).T, part_indicators(errors.parts)
     covariance = covariance[: len(known) + 1, : len(known) + 1]
     for cell in np.argwhere(mask):
         option = _options(coefficients, cell, mode, known)[:, : len(to_coordinates)]
@@ -92,7 +95,7 @@ def learn_level(
             np.vstack([option, own_intercept * np.eye(1, len(to_coordinates))]) @ to_coordinates
         )
         added = (covariance @ option * option).sum(axis=0)
-        variance[tuple(cell)] += added @ by_kind / np.maximum(by_kind.sum(axis=0), 1)
+        variance[tuple(cell)] += added @ by_part / np.maximum(by_part.sum(axis=0), 1)
     verdict = COMPLETED if effective_rows(w) >= FEW_ROWS else WEAK
     reason = f"Its level of {model.groups[mode]} is new, and was estimated from {len(y):,} rows."
     status = model.status.where(mask, verdict, reason)

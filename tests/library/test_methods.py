@@ -77,7 +77,7 @@ def test_lanczos_ridge_solves_the_normal_equations_near_the_exact_penalty():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((600, 900))
     y, gram = x @ rng.normal(0, 0.04, 900) + rng.standard_normal(600), x.T @ x
-    target = ridge.Target(x.T @ y, y @ y, np.trace(gram), 600)
+    target = ridge.NormalEquations(x.T @ y, y @ y, np.trace(gram), 600)
     (fit,) = ridge.iterative(lambda vectors, _: gram @ vectors, [target])
     np.testing.assert_allclose(
         fit.coef, np.linalg.solve(gram + fit.penalty * np.eye(900), x.T @ y), atol=1e-7
@@ -132,9 +132,9 @@ def test_a_fold_learns_nothing_from_its_held_out_responses():
     rows = (truth.cells[:, None] == cells).all(axis=2).any(axis=1)
     spurious = np.flatnonzero(~truth.coef.any(axis=(1, 2)))[0]
     after, moved = stages(truth.y + 30 * rows * truth.x[:, spurious])
-    np.testing.assert_array_equal(after.screened.fold, before.screened.fold)
-    assert spurious in after.support(0)
-    np.testing.assert_array_equal(after.support(1), before.support(1))
+    np.testing.assert_array_equal(after.screened.folds.of_cell, before.screened.folds.of_cell)
+    assert spurious in after.supports[0]
+    np.testing.assert_array_equal(after.supports[1], before.supports[1])
     shift = [30 * truth.x[(truth.cells == cell).all(axis=1), spurious].mean() for cell in cells]
     was, now = (h.bias * s.screened.scaling.scale[-1] for s, h in ((before, held), (after, moved)))
     np.testing.assert_allclose(now - was, np.tile(shift, (3, 1)).T, atol=2e-3)

@@ -1,0 +1,21 @@
+"""`additive`: crossed random slopes, β_g = μ + Σ_t a_{t, g_t} + e_g."""
+
+from dataclasses import replace
+
+from tdg.algebra.arrays import Array
+from tdg.candidates.base import Candidate, Variances
+from tdg.model.coefficients import Coefficients, Shared
+
+
+class Additive(Candidate):
+    name = "additive"
+
+    def coefficients(self) -> Coefficients:
+        training, fit = self.training, self.training.random_slopes
+        constant = training.constant(training.centre, Shared.UNSELECTED)
+        effects = constant.effects + training.vectors(fit.level_effects)
+        return replace(constant, effects=effects, own=training.vectors(fit.own))
+
+    def variances(self, cells: Array) -> Variances:
+        fit = self.training.random_slopes
+        return Variances(fit.variance(cells), misfit=fit.own_variance, own=fit.own_variance)

@@ -1,0 +1,103 @@
+"""What a candidate is given, and what it must answer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from tdg.algebra.arrays import Array
+from tdg.algebra.tensor import Tucker
+from tdg.completion.algorithms import CellEstimates
+from tdg.errors import Note
+from tdg.model.coefficients import Coefficients, Shared, Terms, joined
+from tdg.model.parts import Part
+from tdg.regression.pooled_ridge import PooledRidge
+from tdg.regression.random_slopes import RandomSlopes
+from tdg.regression.whitening import Whitened
+
+UNSELECTED = "The features that screening left out carry signal together"
+
+
+@dataclass(frozen=True)
+class Training:
+    """The cells that one fit may see, and the first fits that candidates build on.
+
+    In `data`, y is measured from `centre`, and the ridge on the features outside `support` is
+    taken off. `completion()` is the paper's estimate. `is_final` is false within a fold.
+    """
+
+    groups: list[str]
+    support: Array
+    centre: float
+    data: Whitened
+    pooled: PooledRidge
+    random_slopes: RandomSlopes
+    completion: Callable[[], tuple[CellEstimates, Tucker]]
+    ranks: tuple[int, ...] | None
+    is_final: bool
+
+    def vectors(self, whitened: Array) -> Array:
+        """Coefficient vectors (n × d) from whitened coordinates (n × k)."""
+        values = whitened @ self.data.transform.T
+        return joined(values[:, 1:], intercept=values[:, 0])
+
+    def constant(self, intercept: float, *directions: Shared) -> Coefficients:
+        """The same `intercept` and shared `directions` in every cell, to which a fit adds."""
+        shape, cells = self.data.shape, self.data.cells
+        effects, own = (joined(np.zeros((n, len(self.support)))) for n in (sum(shape), len(cells)))
+        every_cell = Terms.of(effects[: shape[0]])  # each has one level of the first column
+        every_cell.intercept[:], every_cell.shared[:, list(directions)] = intercept, 1.0
+        return Coefficients(shape, self.support, self.pooled.directions, effects, (), cells, own)
+
+    def pooled_variance(self, cells: Array) -> Array:
+        """σ² / N, the variance of a whitened coordinate that all rows estimate: cells × 3."""
+        noise = np.average(self.random_slopes.noise, weights=self.data.size)
+        return np.full((len(cells), len(Part)), noise / self.data.size.sum())
+
+
+@dataclass(frozen=True)
+class Variances:
+    """Those of one whitened coordinate of each `Part`.
+
+    `completion` (cells × 3) is the error in what a cell's levels imply. `misfit` is how far a cell
+    lies from that, as its rows would show it, and `own` the prior variance of its own effect.
+    """
+
+    completion: Array
+    misfit: Array | float = 0.0
+    own: Array | float = 0.0
+
+
+class Candidate(ABC):
+    """A method, fitted on construction."""
+
+    name: ClassVar[str]
+    stacked: ClassVar[bool] = True  # whether "auto" may give it weight
+    has_cell_effects: ClassVar[bool] = True  # whether a cell's own rows move it off its completion
+
+    def __init__(self, training: Training) -> None:
+        self.training = training
+
+    @abstractmethod
+    def coefficients(self) -> Coefficients:
+        """Every cell's coefficients."""
+
+    @abstractmethod
+    def variances(self, cells: Array) -> Variances:
+        """How far those of `cells` may be from the truth."""
+
+    def shared_variance(self) -> float:
+        """The mean variance of a slope outside the support."""
+        ridge = self.training.pooled.unselected
+        return ridge.variance if ridge else 0.0
+
+    def notes(self) -> list[Note]:
+        """What people should know if the model uses this method."""
+        text = f"{UNSELECTED}, and have one ridge slope each that all cells share."
+        return [Note(text)] if self.training.pooled.unselected else []
+
+    def weak_levels(self, mode: int) -> list[tuple[Array, str]]:
+        """Levels of a group column that this method can hardly complete, with the reason."""
+        return []

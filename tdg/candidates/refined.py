@@ -1,0 +1,52 @@
+"""`refined`: the penalised Tucker likelihood, averaged over the ranks that predict well."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tdg.algebra.arrays import Array
+from tdg.candidates.base import Candidate, Training, Variances
+from tdg.model.coefficients import Coefficients, Shared, blend
+from tdg.model.parts import Part, variance_parts
+from tdg.regression.tucker_error import disagreement, tucker_variance
+from tdg.regression.tucker_likelihood import Likelihood, State
+from tdg.regression.tucker_search import search_ranks
+
+
+class Refined(Candidate):
+    name = "refined"
+
+    def __init__(self, training: Training) -> None:
+        super().__init__(training)
+        self.likelihood = Likelihood(training.data, training.random_slopes)
+        (estimates, tucker), scale = training.completion(), self.likelihood.scale
+        transform = training.data.transform[-len(tucker.basis) :]  # the intercept's row if any
+        basis = np.linalg.lstsq(transform, tucker.basis)[0] / scale[:, None]
+        start = State(replace(tucker, basis=basis), estimates.origin / scale[0])
+        own = training.random_slopes.own / scale
+        self.states, self.shares = search_ranks(
+            self.likelihood, start, own, training.ranks, polish=training.is_final
+        )
+
+    def coefficients(self) -> Coefficients:
+        return blend([self._coefficients(state) for state in self.states], self.shares, self.shares)
+
+    def _coefficients(self, state: State) -> Coefficients:
+        training, likelihood, scale = self.training, self.likelihood, self.likelihood.scale
+        constant = training.constant(training.centre + state.origin * scale[0], Shared.UNSELECTED)
+        tucker = replace(state.tucker, basis=training.vectors(state.tucker.basis.T * scale).T)
+        own = likelihood.own(state, likelihood.own_variance(state), state.misfit.at_mean)
+        return replace(constant, tuckers=(tucker,), own=training.vectors(own * scale))
+
+    def variances(self, cells: Array) -> Variances:
+        """The Laplace variance of the weightiest fit, plus the variance between the fits."""
+        likelihood, state, data = self.likelihood, self.states[0], self.training.data
+        between = disagreement(likelihood, self.states, self.shares, cells)
+        first, others = (tucker_variance(likelihood, state, cells) + between).T
+        each = others / max(len(data.parts) - 1, 1)
+        completion = variance_parts(intercept=each, slopes=each)
+        completion[:, data.parts[0]] = first
+        at_mean, slopes = state.noise * np.array(state.misfit)
+        own = state.noise * likelihood.own_variance(state) * likelihood.scale**2 @ data.mean_by_part
+        own[Part.INTERCEPT] = at_mean
+        return Variances(completion, variance_parts(intercept=at_mean, slopes=slopes), own)

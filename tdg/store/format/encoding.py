@@ -1,0 +1,16 @@
+"""The stored form of the recipe that turns rows into cells and features."""
+
+from tdg.data.encoder import Category, Encoder
+from tdg.data.labels import Labels
+from tdg.store.format.schema import SCALAR, SCALARS, dict_of, record, tuple_of
+
+LABELS = record(Labels, name=SCALAR, texts=SCALARS, kind=SCALAR, aliases=dict_of(SCALAR))
+ENCODER = record(
+    Encoder,
+    groups=tuple_of(LABELS),
+    response=SCALAR,
+    weight=SCALAR,
+    features=SCALARS,
+    categories=dict_of(record(Category, labels=LABELS, reference=SCALAR)),
+    widths=dict_of(SCALAR),
+)

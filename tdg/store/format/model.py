@@ -1,0 +1,67 @@
+"""The stored form of a fitted model."""
+
+from tdg.algebra.tensor import Tucker
+from tdg.data.scaling import Scaling
+from tdg.errors import Note
+from tdg.model.coefficients import Coefficients
+from tdg.model.fitted import Adaptation, Diagnostics, Model, RankCheck, Score, Spectrum
+from tdg.model.status import Status
+from tdg.model.uncertainty import Calibration, Uncertainty
+from tdg.store.format.encoding import ENCODER
+from tdg.store.format.schema import ARRAY, SCALAR, SCALARS, dict_of, record, tuple_of
+
+COEFFICIENTS = record(
+    Coefficients,
+    shape=SCALARS,
+    columns=ARRAY,
+    shared=ARRAY,
+    effects=ARRAY,
+    tuckers=tuple_of(record(Tucker, basis=ARRAY, core=ARRAY, factors=tuple_of(ARRAY))),
+    cells=ARRAY,
+    own=ARRAY,
+)
+UNCERTAINTY = record(
+    Uncertainty,
+    columns=ARRAY,
+    transform=ARRAY,
+    kinds=ARRAY.held_in("parts"),
+    exposure=ARRAY.held_in("mean_leverage"),
+    variance=ARRAY,
+    typical=ARRAY.held_in("unseen_variance"),
+    noise=ARRAY,
+    floor=ARRAY.held_in("least_variance"),
+    shared=SCALAR.held_in("shared_variance"),
+    calibration=record(Calibration, bias=ARRAY, spread=ARRAY, weights=ARRAY, df=SCALAR),
+)
+SCORE = record(Score, method=SCALAR, weight=SCALAR, mse=SCALAR, se=SCALAR, se_difference=SCALAR)
+RANK_CHECK = record(RankCheck, eigen_ratio=SCALARS, information=SCALARS, violated=SCALAR)
+SPECTRUM = record(Spectrum, eigenvalues=SCALARS, threshold=SCALAR, rank=SCALAR, check=RANK_CHECK)
+DIAGNOSTICS = record(
+    Diagnostics,
+    scores=tuple_of(SCORE),
+    held_out_cells=SCALAR,
+    spectra=tuple_of(SPECTRUM),
+    body=tuple_of(SCALARS),
+    alpha=SCALAR,
+    selected=ARRAY,
+    held_out_rows=SCALAR,  # from format 2
+    row_scores=tuple_of(SCORE),  # from format 2
+)
+ADAPTATION = record(
+    Adaptation, cell=SCALARS, rows=SCALAR, outcome=SCALAR, alpha=SCALAR, moved=dict_of(SCALAR)
+)
+MODEL = record(
+    Model,
+    encoder=ENCODER,
+    scaling=record(Scaling, centre=ARRAY, scale=ARRAY, usable=ARRAY, intercept=SCALAR),
+    fill=ARRAY,
+    rows=ARRAY,
+    method=SCALAR,
+    ranks=SCALARS,
+    coefficients=COEFFICIENTS,
+    uncertainty=UNCERTAINTY,
+    status=record(Status, index=ARRAY, statuses=SCALARS, reasons=SCALARS),
+    diagnostics=DIAGNOSTICS,
+    notes=tuple_of(record(Note, text=SCALAR, warning=SCALAR)),
+    adaptations=tuple_of(ADAPTATION),
+)
