@@ -26,7 +26,6 @@ _MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
 _COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
 _MOST_UNSEEN = 2_000  # unseen cells; a regular sample stands for more
 _LEVELS_SHARE = 0.1  # of the levels' variance in the scale, as the cells' own may be zero
-_LEAST_SCALE = 1e-4  # relative to an ordinary slope's, so that the systems stay well conditioned
 _LEAST_SPARE = 0.05  # share of the cells' directions taken as free, even under saturated ranks
 
 
@@ -63,8 +62,7 @@ class Likelihood:
 
     def __init__(self, data: Whitened, additive: RandomSlopes) -> None:
         variances = additive.own_variance + _LEVELS_SHARE * additive.variances[:-1].sum(axis=0)
-        variances = variances[data.parts]
-        self.scale = np.sqrt(np.maximum(variances, _LEAST_SCALE * variances[-1]))
+        self.scale = np.sqrt(variances[data.parts])
         self.sizes = (len(self.scale), *data.shape)
         self.unit = (data.parts == Part.INTERCEPT).astype(float)
         self.observed, self.rows = len(data.size), data.size.sum()

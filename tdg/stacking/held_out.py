@@ -37,16 +37,12 @@ class HeldOut:
 
 
 def scores(
-    losses: dict[str, Array], baseline: str, weights: Array, shares: dict[str, float]
+    losses: dict[str, Array], baseline: str, weights: Array, shares: dict[str, float], unit: float
 ) -> tuple[Score, ...]:
-    """Each method's mean of its `losses` over the cells, and its standard errors."""
-    return tuple(
-        Score(
-            name,
-            shares.get(name),
-            mse=float(np.average(loss, weights=weights)),
-            se=standard_error(loss, weights),
-            se_difference=standard_error(loss - losses[baseline], weights),
-        )
-        for name, loss in losses.items()
-    )
+    """Each method's mean of its `losses` over the cells and its standard errors, times `unit`."""
+    found = []
+    for name, loss in losses.items():
+        errors = [standard_error(values, weights) for values in (loss, loss - losses[baseline])]
+        mse = unit * float(np.average(loss, weights=weights))
+        found.append(Score(name, shares.get(name), mse, *(e and unit * e for e in errors)))
+    return tuple(found)

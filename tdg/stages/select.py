@@ -59,7 +59,9 @@ def select(
         remarks.append(Note(f"{text} allow; {ranks} are used.", True))
     rows = np.zeros(statistics.encoder.shape, int)
     rows[tuple(statistics.cells.T)] = statistics.rows
-    scorer = _Scorer(settings.method, full, stack, statistics.screened.scaling.scale[-1] ** 2)
+    scorer = _Scorer(
+        settings.method, full, stack, float(statistics.screened.scaling.scale[-1] ** 2)
+    )
     return Model(
         encoder=statistics.encoder,
         scaling=statistics.screened.scaling,
@@ -156,12 +158,18 @@ class _Scorer:
         weights = cell_weights(held.size)
         stacks = cross_fitted(held.products, weights, _alone(BASELINE, self.full), held.fold)
         return scores(
-            self._losses(held, stacks), BASELINE, weights, self._shares(self.stack.unseen)
+            self._losses(held, stacks),
+            BASELINE,
+            weights,
+            self._shares(self.stack.unseen),
+            self.unit,
         )
 
     def on_rows(self, held: HeldOut) -> tuple[Score, ...]:
         stack = self.stack.observed
-        return scores(self._losses(held, stack), BASELINE, held.size, self._shares(stack))
+        return scores(
+            self._losses(held, stack), BASELINE, held.size, self._shares(stack), self.unit
+        )
 
     def _shares(self, stack: Array) -> dict[str, float]:
         return dict(zip(self.full.candidates, stack.tolist(), strict=True))
@@ -169,7 +177,7 @@ class _Scorer:
     def _losses(self, held: HeldOut, auto: Array) -> dict[str, Array]:
         stacks = {name: _alone(name, self.full) for name in self.full.candidates}
         stacks.setdefault(self.method, auto)
-        return {name: self.unit * losses(held.products, stack) for name, stack in stacks.items()}
+        return {name: losses(held.products, stack) for name, stack in stacks.items()}
 
 
 def _diagnostics(
