@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tdg.config import Config, simulation_options
+from tdg.data.missing import check_columns
 from tdg.data.source import Source, from_table
 from tdg.errors import InputError
 from tdg.model.fitted import Model
@@ -84,14 +85,16 @@ def source_for(run: Run, model: Model, request: Any, cache: Cache) -> Iterator[S
     given = request.part(ReadOptions).model_dump(exclude_defaults=True)
     settings = run.manifest.get("settings", {})
     stored = {k: v for k, v in settings.items() if k in ReadOptions.model_fields}
+    missing = [*dict.fromkeys([*stored.get("missing", ()), *given.get("missing", ())])]
     names = {"groups": model.groups, "labels": list(model.encoder.categories)}
 
     def read(inherited: dict[str, Any]) -> Source:
-        return open_table(request.data, ReadOptions(**inherited | given), folder=folder, **names)
+        options = ReadOptions(**inherited | given | {"missing": missing})
+        return open_table(request.data, options, folder=folder, **names)
 
     with cache.scratch() as folder:
         try:
-            source = read({"missing": stored.get("missing", ())})
+            source = read({})
         except InputError as doubt:
             try:
                 source = read(stored)
@@ -111,7 +114,9 @@ def cohort_source(config: Config, cache: Cache, *labels: str) -> Iterator[Source
     labels = (*labels, *config.categorical, *config.recode)
     with cache.scratch() as folder:
         options = config.part(ReadOptions)
-        yield open_table(config.data, options, groups=config.groups, labels=labels, folder=folder)
+        source = open_table(config.data, options, groups=config.groups, labels=labels, folder=folder)
+        check_columns(options.missing, source.schema.names)
+        yield source
 
 
 def cached_on_data(job: Job[Any], name: str, read: Callable[[], Any], depends_on: Any) -> Ref:

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from tdg.data.extensions import as_labels, is_pandas_label
 from tdg.data.names import Header
 from tdg.data.source import Source, TablePiece, from_table
 from tdg.errors import InputError
@@ -61,11 +62,12 @@ def column_names(data: Any) -> list[str]:
 def to_arrow(values: Any) -> Any:
     """One column as an Arrow array. Python objects of mixed types become their text."""
     try:
-        return pa.array(values, from_pandas=True)
+        column = pa.array(values, from_pandas=True)
     except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):
         from pandas import isna
 
         return pa.array([None if isna(value) is True else str(value) for value in values])
+    return _plain(column, pa.field("", column.type))
 
 
 def open_data(
@@ -75,7 +77,7 @@ def open_data(
     Header(names)
     if is_frame(data) and not hasattr(data, "iloc"):
         table = data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data)
-        columns = dict(zip(names, map(_without_views, table.columns), strict=True))
+        columns = dict(zip(names, map(_plain, table.columns, table.schema), strict=True))
         return from_table(pa.table(columns | extra))
     numeric = _numeric_positions(data, names, labels)
     others = {name: j for j, name in enumerate(names) if name not in numeric}
@@ -107,8 +109,10 @@ def _column(data: Any, position: int) -> Any:
     return data.iloc[:, position] if is_frame(data) else data[:, position]
 
 
-def _without_views(column: Any) -> Any:
-    """Polars exports string views, which few Arrow kernels accept."""
+def _plain(column: Any, field: Any) -> Any:
+    """Text for pandas' periods and intervals and polars' string views, which Arrow cannot use."""
+    if is_pandas_label(field):
+        return as_labels(column, field)
     if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
         return column.cast(pa.dictionary(pa.int32(), pa.large_string()))
     return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column

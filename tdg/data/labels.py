@@ -22,6 +22,13 @@ from tdg.algebra.arrays import Array
 from tdg.errors import InputError, Note, listing
 
 MISSING, UNKNOWN = -1, -2
+# What programs write for a missing value. "None" and "-" are fair labels, and are not among them.
+NOT_AVAILABLE = r"NA|\?|\\N|(?i:n/a|#n/a|<na>|null)|NaN|nan|NAN"
+SPREADSHEET_ERROR = (
+    r"#(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|WERT|BEZUG|ZAHL|VALEUR|NOMBRE)!|#(NAME|NOM)\?|#NV"
+    r"|#¡(DIV/0|VALOR|REF|NUM)!|#ERROR!|Err:5\d\d|#{4,}"
+)
+_NO_LABEL = re.compile(f"{NOT_AVAILABLE}|{SPREADSHEET_ERROR}")
 _WHOLE = re.compile(r"(0|-?[1-9]\d*)\.0+")
 _MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00:00(\.0+)?")
 _PARSERS: dict[str, Any] = {
@@ -49,6 +56,10 @@ def label_text(value: Any) -> str | None:
     if short := _WHOLE.fullmatch(text) or _MIDNIGHT.fullmatch(text):
         return short[1]
     return text or None
+
+
+def spells_missing(text: str | None) -> bool:
+    return text is not None and bool(_NO_LABEL.fullmatch(text))
 
 
 def distinct(column: Any) -> tuple[list[str | None], Array]:

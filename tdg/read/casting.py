@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Array
+from tdg.data.dates import parse_dates
 from tdg.read.spellings import GAPS, STORED, Spelling, among
 
 
@@ -27,7 +28,14 @@ class Reading:
 
     def apply(self, cells: Any, spellings: Array) -> Any:
         cells = pc.ascii_ltrim(cells, STORED) if not self.numbers else self._plain(cells, spellings)
-        return pc.if_else(among(spellings, self.missing), None, cells).cast(self.kind)
+        cells = pc.if_else(among(spellings, self.missing), None, cells)
+        try:
+            return cells.cast(self.kind)
+        except pa.ArrowInvalid:
+            if not pa.types.is_temporal(self.kind):
+                raise
+            # Arrow reads ISO 8601 only.
+            return pa.array(parse_dates(cells).values, from_pandas=True).cast(self.kind)
 
     def _plain(self, cells: Any, spellings: Array) -> Any:
         """The cells, with their numbers written as Arrow reads them."""

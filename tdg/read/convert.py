@@ -18,6 +18,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from tdg.algebra.arrays import Array
+from tdg.data.missing import for_every_column, for_some_columns, spelled
 from tdg.data.source import Source
 from tdg.errors import InputError, Note, count, listing
 from tdg.read.casting import Reading, cast_columns
@@ -26,8 +28,9 @@ from tdg.read.header import plain
 from tdg.read.options import ReadOptions
 from tdg.read.parquet import ParquetPiece, footer, runs
 from tdg.read.paths import File, Format, find
+from tdg.read.repeats import without_repeated_headers
 from tdg.read.schemas import refuse_duplicates
-from tdg.read.spellings import Spelling, classify
+from tdg.read.spellings import STORED, Spelling, classify
 from tdg.read.survey import Survey
 from tdg.read.text import text_grid
 from tdg.read.workbook import sheet_grid
@@ -85,9 +88,9 @@ def convert(
 
 def _survey(survey: Survey, missing: Sequence[str], spool: IO[bytes]) -> None:
     blank, last = 0, (0, "")
-    for raw in survey.grid.blocks:
-        block = Block(raw.lines, pc.utf8_trim_whitespace(raw.cells))
-        spellings = classify(block.cells, missing).reshape(-1, len(block.lines))
+    for block in without_repeated_headers(survey.grid):
+        spellings = classify(block.cells).reshape(-1, len(block.lines))
+        _mark_declared(block, spellings, missing, survey.grid.names)
         filled = (spellings != Spelling.EMPTY).any(axis=0)
         survey.add(block, spellings)
         blank += int((~filled).sum())
@@ -100,6 +103,21 @@ def _survey(survey: Survey, missing: Sequence[str], spool: IO[bytes]) -> None:
         survey.grid.notes.append(Note(f"{text} It was read as data: remove it if it is not.", True))
     if blank:
         survey.grid.notes.append(Note(f"Left out {count(blank, 'blank row')}."))
+
+
+def _mark_declared(
+    block: Block, spellings: Array, missing: Sequence[str], names: Sequence[str]
+) -> None:
+    def mark(cells: Any, found: Array, codes: Sequence[str]) -> None:
+        listed = spelled(pc.ascii_ltrim(cells, STORED), codes).reshape(found.shape)
+        found[listed & (found != Spelling.EMPTY)] = Spelling.DECLARED
+
+    if shared := for_every_column(missing):
+        mark(block.cells, spellings, shared)
+    own = for_some_columns(missing, names)
+    for place, name in enumerate(names if own else ()):
+        if name in own:
+            mark(block.column(place), spellings[place], own[name])
 
 
 def _batches(spool: IO[bytes], readings: Mapping[int, Reading], schema: Any) -> Iterator[Any]:

@@ -13,14 +13,19 @@ _DELIMITERS = "\t;|,"
 _WHOLE_FIELD = re.compile(
     r"[^\t;|,]*|\s*[-+]?([\d. ]*,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)\s*"
 )
+_NUMBER = re.compile(r"\s*[-+]?\d+([.,]\d+)?\s*")
+_SCORED_FIELDS = 100  # of a row; enough to tell delimiters apart in a file of any width
 
 csv.field_size_limit(max(csv.field_size_limit(), 1 << 24))
 
 
 def records(
     lines: Iterable[str], delimiter: str, first: int, origin: Origin
-) -> Iterator[tuple[Row, int]]:
-    """Each record of `lines`, which are numbered from `first`, and the number of the next line."""
+) -> Iterator[tuple[list[Row], int]]:
+    """Each record of `lines`, which are numbered from `first`, and the number of the next line.
+
+    A record is one row, unless two stray quotes made one field of the rows between them.
+    """
     taken: list[str] = []
 
     def take(line: str) -> str:
@@ -29,10 +34,12 @@ def records(
 
     try:
         for fields in csv.reader(map(take, lines), delimiter=delimiter, skipinitialspace=True):
+            rows = [(first, fields)]
             if len(taken) > 1 or (fields and fields[-1].endswith("\n")):
                 # A stray quote would swallow the rows below it.
                 list(csv.reader(taken, delimiter=delimiter, skipinitialspace=True, strict=True))
-            yield (first, fields), first + len(taken)
+                rows = list(enumerate(_swallowed(taken, delimiter, len(fields)), first)) or rows
+            yield rows, first + len(taken)
             first += len(taken)
             taken.clear()
     except csv.Error:
@@ -40,6 +47,21 @@ def records(
             f"A quote that opens in {origin.at(first)} is not closed at the end of a field. "
             'Close it, and write a quote inside quotes as "".'
         ) from None
+
+
+def _swallowed(lines: Sequence[str], delimiter: str, width: int) -> list[list[str]]:
+    """The lines of one record as rows, if most have `width` fields with a number among them."""
+    rows = [_alone(line, delimiter) for line in lines]
+    full = sum(len(row) == width and any(map(_NUMBER.fullmatch, row)) for row in rows)
+    return rows if width > 1 and 2 * full > len(rows) else []
+
+
+def _alone(line: str, delimiter: str) -> list[str]:
+    """The fields of one line, in which a quote that is left open stands for itself."""
+    [fields] = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+    if fields and fields[-1].endswith("\n"):
+        return fields[:-1] + f'"{fields[-1][:-1]}'.split(delimiter)
+    return fields
 
 
 def find_delimiter(lines: Sequence[str], origin: Origin) -> str:
@@ -64,5 +86,5 @@ def _score(lines: Sequence[str], delimiter: str) -> tuple[int, int]:
     with suppress(csv.Error):
         rows += csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = [row for row in rows if len(row) > 1]
-    clean = sum(all(map(_WHOLE_FIELD.fullmatch, row[:100])) for row in rows)
+    clean = sum(all(map(_WHOLE_FIELD.fullmatch, row[:_SCORED_FIELDS])) for row in rows)
     return clean, max(Counter(map(len, rows)).values(), default=0)

@@ -40,13 +40,27 @@ class Block:
         cells = [cell for column in zip(*fields, strict=True) for cell in column]
         return cls(np.array(lines), pa.array(cells, pa.string()))
 
+    def column(self, place: int) -> Any:
+        return self.cells.slice(place * len(self.lines), len(self.lines))
+
+    def row(self, index: int) -> list[str]:
+        return list(self.cells.take(np.arange(index, len(self.cells), len(self.lines))).to_pylist())
+
+    def without(self, rows: Sequence[int]) -> "Block":
+        keep = ~np.isin(np.arange(len(self.lines)), rows)
+        return Block(self.lines[keep], self.cells.filter(np.resize(keep, len(self.cells))))
+
 
 @dataclass(frozen=True)
 class Grid:
-    """A table before its columns have types. `notes` is complete once `blocks` is used up."""
+    """A table before its columns have types. `notes` is complete once `blocks` is used up.
+
+    `headings` are the rows of the header as the file has them.
+    """
 
     origin: Origin
     names: list[str]
+    headings: list[list[str]]
     blocks: Iterator[Block]
     notes: list[Note]
     delimiter: str | None = None

@@ -8,21 +8,26 @@ import numpy as np
 import pyarrow as pa
 
 from tdg.algebra.arrays import Array
-from tdg.errors import InputError, Note, count
+from tdg.errors import InputError, Note, count, listing
 from tdg.read.grid import Origin, Row, extent
 from tdg.read.options import ReadOptions
 from tdg.read.spellings import STORED, VALUES, Spelling, among, classify
 
 SAMPLE_ROWS = 100
 _COMPARED = 200  # columns that decide whether a row holds names
+_MOST_SUBHEADINGS = 3  # survey tools write up to two rows below the names, loggers three
 
 
 @dataclass(frozen=True)
 class Header:
-    """Column names, "" for a column that has none. Rows of data come after `line`."""
+    """Column names, "" for a column that has none. Rows of data come after `line`.
+
+    `rows` are the file's row of names and any rows of units or descriptions below it.
+    """
 
     names: list[str]
     line: int
+    rows: list[list[str]]
 
 
 def plain(name: str) -> str:
@@ -50,13 +55,18 @@ def find_header(
         at = _detect(rows, origin)
     if at is None:
         start = _first_data(rows, len(given), origin)
-        header = Header(given, rows[start][0] - 1)
+        header = Header(given, rows[start][0] - 1, [given])
     else:
-        start, (line, fields) = at, rows[at]
+        start, fields = at, rows[at][1]
         names = [" ".join(f.lstrip(STORED).strip().splitlines()) for f in fields[: extent(fields)]]
         if given and not options.header_row:
             given = names  # they say the same, and the file knows their order
-        header = Header(given or _row_names(names, rows[at + 1 :]) + names, line)
+        end = at + 1 + _subheadings(rows[at + 1 :])
+        names = given or _row_names(names, rows[end:]) + names
+        header = Header(names, rows[end - 1][0], [fields for _, fields in rows[at:end]])
+        for line, fields in rows[at + 1 : end]:
+            words = listing([field.strip()[:20] for field in fields if field.strip()], 3)
+            notes.append(Note(f"Left out {origin.at(line)} as a second header: it has {words}."))
     if start:
         title = " ".join(rows[0][1]).replace(STORED, "").strip()[:40]
         text = f"Left out {count(start, origin.unit)} above the table, starting with {title!r}."
@@ -90,7 +100,7 @@ def _detect(rows: Sequence[Row], origin: Origin) -> int:
             return at + 1
         raise InputError(
             f"Both {origin.unit} {rows[at][0]:,} and {origin.at(rows[at + 1][0])} look like "
-            "column names. Set 'header_row', and remove any row of units below it."
+            "column names. Set 'header_row' to the one that has them."
         )
     if not _is_data(rows[at:]):
         return at
@@ -100,6 +110,30 @@ def _detect(rows: Sequence[Row], origin: Origin) -> int:
         f"There seems to be no header: {origin.at(rows[at][0])} looks like data. List the columns "
         f"under 'column_names', or set 'header_row' to {rows[at][0]} if these are their names."
     )
+
+
+def _subheadings(rows: Sequence[Row]) -> int:
+    """How many of the rows below the names hold units or descriptions.
+
+    Such a row has no number or date, words above the columns that do, and no label that comes
+    again in the data. One word among labels is more likely a mistake in a row of data.
+    """
+    if len(rows) < 2:
+        return 0
+    spellings = _spellings(rows)
+    values, words = among(spellings, VALUES), spellings == Spelling.WORD
+    start = int(values.any(axis=1).argmax())
+    if start > _MOST_SUBHEADINGS:
+        return 0
+    numeric = values[start:].sum(axis=0) > words[start:].sum(axis=0)
+    tops = [fields for _, fields in rows[:start]]
+    data = {pair for _, row in rows[start:] if row not in tops for pair in enumerate(row[:_COMPARED])}
+    for number, fields in enumerate(tops):
+        above_numbers, above_labels = words[number, numeric].sum(), words[number, ~numeric].sum()
+        recurs = any((place, fields[place]) in data for place in np.flatnonzero(words[number]))
+        if recurs or above_numbers < (2 if above_labels else 1):
+            return number
+    return start
 
 
 def _first_data(rows: Sequence[Row], width: int, origin: Origin) -> int:

@@ -1,6 +1,7 @@
 """Settings for text files and workbooks. Each is needed only where a file leaves a doubt."""
 
 import io
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 from pydantic import Field, PositiveInt, field_validator
@@ -8,6 +9,14 @@ from pydantic import Field, PositiveInt, field_validator
 from tdg.settings import Checked
 
 _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def _listed(codes: Any) -> list[Any]:
+    if isinstance(codes, str) or not isinstance(codes, Iterable):
+        return [] if codes is None else [codes]
+    if any(isinstance(code, Mapping | list | tuple) for code in codes):
+        raise ValueError("a list of values, or a list for each of some columns")
+    return list(codes)
 
 
 class ReadOptions(Checked):
@@ -32,10 +41,19 @@ class ReadOptions(Checked):
         None, description="The name of a workbook's sheet. Default: the only one with data."
     )
     missing: tuple[str, ...] = Field(
-        (), description="More spellings of a missing value in text and xlsx, such as '-999'."
+        (),
+        description="More spellings of a missing value: '-999', or 'dose=-999' for one column.",
     )
 
-    @field_validator("column_names", "missing", "sheet", mode="before")
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _as_entries(cls, missing: Any) -> Any:
+        """A single value stands for a list of one, and {"dose": [-999]} for ["dose=-999"]."""
+        if not isinstance(missing, Mapping):
+            return [str(code) for code in _listed(missing)]
+        return [f"{name}={code}" for name, codes in missing.items() for code in _listed(codes)]
+
+    @field_validator("column_names", "sheet", mode="before")
     @classmethod
     def _numbers_as_text(cls, value: Any) -> Any:
         if isinstance(value, list | tuple):

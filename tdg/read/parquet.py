@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tdg.data.extensions import as_labels, is_pandas_label
 from tdg.data.source import Source
 from tdg.errors import InputError, Note, listing
 from tdg.read.paths import File, is_storage_failure, partition
@@ -23,11 +24,15 @@ _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 @dataclass(frozen=True)
 class Footer:
-    """A file's metadata. `leaves` numbers the Parquet columns that store each Arrow column."""
+    """A file's metadata. `leaves` numbers the Parquet columns that store each Arrow column.
+
+    `labels` are the fields of pandas' periods and intervals, whose `types` are text.
+    """
 
     metadata: Any
     types: Types
     leaves: dict[str, list[int]]
+    labels: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ class ParquetPiece:
                     if is_local:
                         self.file.check()
                     rows += batch.num_rows
-                    yield self._conform(batch, columns)
+                    yield self._conform(_with_labels(batch, known.labels), columns)
             if rows != self.rows:
                 raise pa.ArrowInvalid(f"found {rows:,} of {self.rows:,} rows")
 
@@ -140,7 +145,16 @@ def footer(file: File) -> Footer:
     leaves: dict[str, list[int]] = {}
     for leaf, path in enumerate(reader.column_paths):
         leaves.setdefault(path[0], []).append(leaf)
-    return Footer(reader.metadata, dict(zip(schema.names, schema.types, strict=True)), leaves)
+    labels = {field.name: field for field in schema if is_pandas_label(field)}
+    types = dict(zip(schema.names, schema.types, strict=True)) | dict.fromkeys(labels, pa.string())
+    return Footer(reader.metadata, types, leaves, labels)
+
+
+def _with_labels(batch: Any, labels: Mapping[str, Any]) -> Any:
+    for name, field in labels.items():
+        if (place := batch.schema.get_field_index(name)) >= 0:
+            batch = batch.set_column(place, name, as_labels(batch[name], field))
+    return batch
 
 
 def runs(metadata: Any) -> Iterator[tuple[range, int, int]]:

@@ -1,8 +1,10 @@
 """Which files make up a table, what format they have and whether they stay the same."""
 
+import codecs
 import errno
 import posixpath
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,6 +20,8 @@ _TEXT = (".csv", ".tsv", ".tab", ".psv", ".txt", ".data", ".dat", ".test", "")
 _WORKBOOK = (".xlsx", ".xlsm")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _STORE_FAILURE = re.compile(r"AWS Error|google::cloud|Azure Error")
+_SNIFFED = 4096  # bytes; binary formats show a control character well before that
+_NOT_A_TABLE = re.compile(rb"[\x00-\x08\x0e-\x19]|\A\s*([\[{<]|%PDF)")  # or JSON, XML, HTML
 _FORMATS = "Save it as Parquet, CSV, TSV (both may be gzipped) or xlsx."
 
 
@@ -110,14 +114,28 @@ def file_format(file: File) -> Format:
     if not file.size:
         raise InputError(f"{file.uri} is empty. Export or copy it again.")
     with file.open() as stream:
-        magic = stream.read(4)
-    ending = suffix(file.uri)
+        head = stream.read(_SNIFFED)
+    magic, ending = head[:4], suffix(file.uri)
     if ending in _PARQUET or (magic == b"PAR1" and ending not in (".csv", ".tsv")):
         return "parquet"
     if magic == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{file.uri} is an old (xls) or password-protected workbook. {_FORMATS}")
-    if ending in _WORKBOOK or (magic == b"PK\x03\x04" and ending in _TEXT):
+    if magic == b"PK\x03\x04" and ending in (*_TEXT, ".xls"):
         return "xlsx"
-    if ending in _TEXT:
+    if ending in _TEXT or _is_text(head):
         return "text"
+    if ending in _WORKBOOK:
+        return "xlsx"
     raise InputError(f"Cannot read {file.uri}: {ending} is not a supported format. {_FORMATS}")
+
+
+def _is_text(head: bytes) -> bool:
+    """Whether a file starts as a table of text does, and not as binary data or a document."""
+    if head.startswith(b"\x1f\x8b"):
+        try:
+            head = zlib.decompressobj(wbits=31).decompress(head, _SNIFFED)
+        except zlib.error:
+            return False
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        head = head.decode("utf-16", "ignore").encode()
+    return not _NOT_A_TABLE.search(head.removeprefix(codecs.BOM_UTF8))

@@ -1,7 +1,6 @@
 """What a cell of text spells: nothing, a number in some convention, a date or a word."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from enum import IntEnum, auto
 from typing import Any
 
@@ -10,6 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Array
+from tdg.data.dates import DOUBTFUL, parse_dates
+from tdg.data.labels import NOT_AVAILABLE, SPREADSHEET_ERROR
 
 STORED = "\x01"  # precedes a workbook's number, whose decimal mark is beyond doubt; not in XML
 GAPS = " '’\u00a0\u202f\u2009"  # separate thousands whatever the decimal mark is
@@ -19,6 +20,7 @@ class Spelling(IntEnum):
     WORD = 0
     EMPTY = auto()
     DECLARED = auto()  # listed under `missing`
+    ERROR = auto()  # #DIV/0!
     ABSENT = auto()  # NA
     DASH = auto()  # None, -: missing among numbers, but a fair label among words
     PADDED = auto()  # 007
@@ -30,11 +32,13 @@ class Spelling(IntEnum):
     ONE_POINT = auto()  # 1.234
     ONE_COMMA = auto()  # 1,234
     POINT = auto()  # 1.5
-    COMMA = auto()  # 1,5
+    COMMA = auto()  # 5,1
+    PAIR = auto()  # 1,5: rising digits, so it may also be two ticked choices
     GROUPED_POINT = auto()  # 1,234.5
     GROUPED_COMMA = auto()  # 1.234,5
     COMMAS = auto()  # 1,234,567
     POINTS = auto()  # 1.234.567
+    CHOICES = auto()  # 1,2,5
     BOOLEAN = auto()
     DATE = auto()
     TIME = auto()
@@ -50,7 +54,6 @@ TIME_TYPES = {S.DATE: pa.date32(), S.TIME: pa.timestamp("us"), S.ZONED: pa.times
 
 _SIGN, _LEAD, _POWER = "[-+−]?", r"[-+−]?[1-9]\d{0,2}", r"([eE][-+−]?\d+)"
 _DATE, _TIME = r"\d{4}-\d\d-\d\d", r"[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
-_DAY_MONTH = r"(\d\d?[-./]\d\d?|\d\d?[-./ ]\pL{3,9}|\pL{3,9} \d\d?)"
 _CURRENCY, _DIGITS = r"\s?[%\p{Sc}]\s?", r"\d[\d.,]*"
 # The first match counts. The commonest spellings come as early as they can.
 _PATTERNS = {
@@ -60,9 +63,11 @@ _PATTERNS = {
     S.PADDED: rf"{_SIGN}0\d+([.,]\d*)?",
     S.ONE_POINT: rf"{_LEAD}\.\d{{3}}",
     S.ONE_COMMA: rf"{_LEAD},\d{{3}}",
+    S.PAIR: "|".join(f"{digit},[{digit + 1}-9]" for digit in range(1, 9)),
     S.COMMA: rf"{_SIGN}\d*,\d+{_POWER}?",
     S.FLOAT: rf"{STORED}-?\d+(\.\d+)?{_POWER}?|{_SIGN}(\.?\d+{_POWER}|(?i:inf|infinity))",
-    S.ABSENT: r"NA|\?|\\N|(?i:n/a|#n/a|<na>|null)|NaN|nan|NAN",
+    S.ABSENT: NOT_AVAILABLE,
+    S.ERROR: SPREADSHEET_ERROR,
     S.DASH: r"[-–—.]|--|(?i:na|n\.a\.|none|nat|-?nan)",
     S.LONG: rf"{_SIGN}\d{{16,18}}",
     S.HUGE: rf"{_SIGN}\d+",
@@ -71,51 +76,56 @@ _PATTERNS = {
     S.GROUPED_COMMA: rf"{_LEAD}([.{GAPS}]\d{{3}})+,\d+",
     S.COMMAS: rf"{_LEAD}((,\d{{3}}){{1,3}}|(,\d\d){{1,5}}),\d{{3}}",
     S.POINTS: rf"{_LEAD}(\.\d{{3}}){{2,4}}",
+    S.CHOICES: r"\d\d?(,\d\d?){2,}",
     S.BOOLEAN: "(?i:true|false)",
     S.DATE: _DATE,
     S.TIME: _DATE + _TIME,
     S.ZONED: rf"{_DATE}{_TIME}(Z|[-+]\d\d(:?\d\d)?)",
-    S.LOCAL_DATE: rf"({_DAY_MONTH},? ?[-./ ](\d\d){{1,2}}|\d{{4}}[./]\d\d?[./]\d\d?)( \d.*)?",
+    S.LOCAL_DATE: DOUBTFUL,
     S.AMOUNT: rf"{_SIGN}({_CURRENCY}-?{_DIGITS}|{_DIGITS}({_CURRENCY}|-))|\({_DIGITS}\)",
 }
 
 
-def classify(cells: Any, missing: Sequence[str] = ()) -> Array:
+_SAMPLED_CELLS = 4096  # show whether cells repeat enough for a dictionary to save time
+
+
+def classify(cells: Any) -> Array:
     """The `Spelling` of each trimmed cell."""
-    sample = cells.take(np.arange(0, len(cells), 1 + len(cells) // 4096))
+    sample = cells.take(np.arange(0, len(cells), 1 + len(cells) // _SAMPLED_CELLS))
     if 2 * len(sample.unique()) > len(sample):
-        return _classify(cells, missing)
+        return _classify(cells)
     encoded = cells.dictionary_encode()
-    spellings: Array = _classify(encoded.dictionary, missing)[encoded.indices.to_numpy()]
+    spellings: Array = _classify(encoded.dictionary)[encoded.indices.to_numpy()]
     return spellings
 
 
-def _classify(texts: Any, missing: Sequence[str]) -> Array:
-    spellings, places = np.zeros(len(texts), np.uint8), np.arange(len(texts))
-    listed = "|".join(filter(None, map(_declared, missing)))
-    declared = {S.DECLARED: listed} if listed else {}
-    for spelling, pattern in (declared | _PATTERNS).items():
-        found = pc.match_substring_regex(texts, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
+def _classify(cells: Any) -> Array:
+    texts, spellings, places = cells, np.zeros(len(cells), np.uint8), np.arange(len(cells))
+    for spelling, pattern in _PATTERNS.items():
+        found = _matches(texts, f"^(?:{pattern})$")
         if found.any():
             spellings[places[found]] = spelling
             if (kind := TIME_TYPES.get(spelling)) and not _fits(texts.filter(found), kind):
-                impossible = [not _fits(text, kind) for text in texts.filter(found)]  # 30 February
-                spellings[places[found][impossible]] = S.WORD
+                spellings[places[found]] = S.WORD  # one is 30 February; each is tried again below
             texts, places = texts.filter(~found), places[~found]
+    places = np.flatnonzero(among(spellings, {S.WORD, S.LOCAL_DATE}))
+    places = places[_matches(cells.take(places), r"\d{4}")]
+    if len(places):
+        dates = parse_dates(cells.take(places))
+        found = ~np.isnat(dates.values)
+        kinds = np.select([dates.zoned, dates.timed], [S.ZONED, S.TIME], S.DATE)
+        spellings[places[found]] = kinds[found]
     return spellings
+
+
+def _matches(texts: Any, pattern: str) -> Array:
+    found: Array = pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)
+    return found
 
 
 def among(spellings: Array, wanted: Iterable[Spelling]) -> Array:
     found: Array = np.isin(np.arange(len(S)), list(wanted))[spellings]
     return found
-
-
-def _declared(text: str) -> str:
-    """A pattern for one spelling of a missing value; -999 also stands for -999.0."""
-    if number := re.fullmatch(r"(-?\d+)(?:[.,](\d+?)0*)?", text.strip()):
-        whole, part = number[1], (number[2] or "").rstrip("0")
-        return f"{STORED}?{whole}" + (f"[.,]{part}0*" if part else "([.,]0+)?")
-    return "".join(f"\\x{{{ord(character):x}}}" for character in text.strip())
 
 
 def _fits(texts: Any, kind: Any) -> bool:

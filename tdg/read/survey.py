@@ -14,10 +14,14 @@ from tdg.read.grid import Block, Grid
 from tdg.read.spellings import NUMBERS, TIME_TYPES, Spelling
 
 S = Spelling
-_EMPTY = frozenset({S.EMPTY, S.DECLARED})
+_EMPTY = frozenset({S.EMPTY, S.DECLARED, S.ERROR})
 _NO_LABEL = _EMPTY | {S.ABSENT}
 _NO_VALUE = _NO_LABEL | {S.DASH}
-_PROOF = {".": {S.POINT, S.GROUPED_POINT, S.COMMAS}, ",": {S.COMMA, S.GROUPED_COMMA, S.POINTS}}
+_PROOF = {
+    ".": {S.POINT, S.GROUPED_POINT, S.COMMAS},
+    ",": {S.COMMA, S.PAIR, S.GROUPED_COMMA, S.POINTS},
+}
+_MANY_PAIRS = 20  # so many true decimals would not all have rising digits
 _DOUBT = {S.ONE_POINT, S.ONE_COMMA}
 _THOUSANDS = {
     ".": {S.SPACED, S.ONE_COMMA, S.COMMAS, S.GROUPED_POINT},
@@ -30,7 +34,7 @@ _WHOLE = {
 _KEPT_AS_TEXT = {
     S.PADDED: Note("Kept {} as text, for the leading zeros."),
     S.HUGE: Note("Kept {} as text, so that long numbers lose no digits."),
-    S.LOCAL_DATE: Note("Kept {} as text. To be read as dates, they must be YYYY-MM-DD.", True),
+    S.LOCAL_DATE: Note("Kept {} as text. To leave no doubt about these dates, write them as YYYY-MM-DD.", True),
     S.AMOUNT: Note("Kept {} as text. Write numbers as -1.5, with no % or currency.", True),
 }
 
@@ -95,13 +99,38 @@ class Survey:
             column = self.columns[place]
             if role != "any":
                 readings[place] = Reading(pa.string(), _EMPTY if role == "group" else _NO_LABEL)
+            elif self._is_choices(column, {decimal} if decimal else marks):
+                text = "Read {} as categories: values such as '1,2' look like multiple choices."
+                remedy = "List them under 'categorical', or write numbers with a decimal point."
+                self._said[Note(f"{text} {remedy}", True)].append(column.name)
+                readings[place] = Reading(pa.string(), _NO_LABEL)
             elif column.is_numeric:
                 readings[place] = self._number(column, decimal or self._mark(column, marks))
+                if not decimal and column.marks == {","}:
+                    self._question_commas(column, marks)
             else:
                 readings[place] = self._other(column)
         notes = [Note(n.text.format(listing(names)), n.warning) for n, names in self._said.items()]
-        self.grid.notes.extend(notes + self._missing(readings))
+        self.grid.notes.extend(notes + self._missing(readings) + self._errors(readings))
         return readings
+
+    def _is_choices(self, column: Column, in_file: set[str]) -> bool:
+        """Whether its commas join ticked choices: three of them, or two among decimal points."""
+        if column.total({S.CHOICES}):
+            return column.values <= {S.INTEGER, S.PAIR, S.COMMA, S.CHOICES}
+        has_points = "." in in_file and self.grid.delimiter != ";"
+        return has_points and column.values - {S.INTEGER} == {S.PAIR}
+
+    def _question_commas(self, column: Column, in_file: set[str]) -> None:
+        if "." in in_file:
+            doubt = "other columns have decimal points"
+        elif column.values == {S.INTEGER, S.PAIR} and column.counts[S.PAIR] >= _MANY_PAIRS:
+            doubt = "its digits always rise, as in '1,2'"
+        else:
+            return
+        text = f"The comma in {{}} may not be a decimal mark: {doubt}."
+        remedy = "If it joins multiple choices, list the column under 'categorical'."
+        self._said[Note(f"{text} {remedy}", True)].append(column.name)
 
     def _mark(self, column: Column, in_file: set[str]) -> str:
         """The decimal mark that the column shows, or else the rest of the file."""
@@ -137,7 +166,7 @@ class Survey:
         elif kind != pa.int64() and values & {S.LONG, S.HUGE}:
             kind = pa.string()
             self._said[_KEPT_AS_TEXT[S.HUGE]].append(column.name)
-        if mark == "," and values & {S.COMMA, S.ONE_COMMA, S.GROUPED_COMMA}:
+        if mark == "," and values & {S.COMMA, S.PAIR, S.ONE_COMMA, S.GROUPED_COMMA}:
             self._said[Note("Read the comma in {} as a decimal mark.")].append(column.name)
         if grouped := bool(values & _THOUSANDS[mark]):
             self._said[Note("Removed the thousands separators in {}.")].append(column.name)
@@ -162,12 +191,21 @@ class Survey:
                 self._said[note].append(column.name)
         return Reading(pa.string(), _NO_LABEL)
 
+    def _errors(self, readings: Mapping[int, Reading]) -> list[Note]:
+        columns = [c for place in readings if S.ERROR in (c := self.columns[place]).counts]
+        if not columns:
+            return []
+        cells = count(sum(column.counts[S.ERROR] for column in columns), "spreadsheet error")
+        line, text = min(column.first[S.ERROR] for column in columns)
+        names, first = listing([column.name for column in columns]), self.grid.origin.at(line)
+        return [Note(f"Counted {cells} in {names} as missing (first: {text} in {first}).", True)]
+
     def _missing(self, readings: Mapping[int, Reading]) -> list[Note]:
         cells, names = 0, []
         examples: dict[str, None] = {}
         for place, reading in readings.items():
             column = self.columns[place]
-            if found := sorted((reading.missing - {S.EMPTY}) & set(column.counts)):
+            if found := sorted((reading.missing - {S.EMPTY, S.ERROR}) & set(column.counts)):
                 cells += column.total(found)
                 names.append(column.name)
                 examples |= {column.first[spelling][1]: None for spelling in found}

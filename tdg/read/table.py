@@ -31,6 +31,7 @@ def open_table(
     columns `groups` and `labels` stay text as written, and in `groups` a word like NA is a level.
     """
     # Imported here, so that a run that finds its result in the cache does not wait for them.
+    from tdg.data.missing import with_missing
     from tdg.read.convert import convert
     from tdg.read.parquet import open_parquet
 
@@ -43,6 +44,6 @@ def open_table(
     if others:
         text = f"Left out {count(len(others), 'file')} not named .parquet: {listing(others)}."
         notes.append(Note(text, warning=True))
-    if unused := [key for key in ReadOptions.model_fields if getattr(options, key)]:
+    if unused := [key for key in ReadOptions.model_fields if key != "missing" and getattr(options, key)]:
         notes.append(Note(f"Parquet is read as it is, without {listing(unused, 7)}.", warning=True))
-    return replace(source, notes=tuple(notes))
+    return with_missing(replace(source, notes=tuple(notes)), options.missing)

@@ -37,9 +37,9 @@ def text_grid(file: File, options: ReadOptions, groups: Sequence[str]) -> Iterat
             declared[1] if declared else find_delimiter(head[above:], origin)
         )
         sample, ends = [], {}
-        for row, end in records(chain(head, text), delimiter, 1, origin):
-            sample.append(row)
-            ends[row[0]] = end - 1
+        for rows, end in records(chain(head, text), delimiter, 1, origin):
+            sample += rows
+            ends[rows[-1][0]] = end - 1
             if end > len(head):
                 break
     header = find_header(sample, options, groups, origin, notes)
@@ -49,7 +49,7 @@ def text_grid(file: File, options: ReadOptions, groups: Sequence[str]) -> Iterat
     usual = max(max(sizes, key=sizes.count, default=0), width)
     with open_text(file, encoding) as text:
         blocks = _Body(origin, delimiter, width, usual, notes).blocks(text, skip)
-        yield Grid(origin, header.names, blocks, notes, delimiter)
+        yield Grid(origin, header.names, header.rows, blocks, notes, delimiter)
 
 
 @dataclass
@@ -66,6 +66,7 @@ class _Body:
     usual: int
     notes: list[Note]
     _overlong: int | None = None
+    _stray_quote: int | None = None
 
     def blocks(self, text: TextIO, skip: int) -> Iterator[Block]:
         for _ in range(skip):
@@ -78,14 +79,22 @@ class _Body:
             if block := self._even(lines, first):
                 first = stop
             else:
-                rows = []
+                rows: list[Row] = []
                 # The last record may go on beyond the block.
-                for row, end in records(chain(lines, text), self.delimiter, first, self.origin):
-                    rows.append(self._fitted(row))
+                for found, end in records(chain(lines, text), self.delimiter, first, self.origin):
+                    rows += map(self._fitted, found)
+                    if len(found) > 1:
+                        self._stray_quote = self._stray_quote or found[0][0]
                     if end >= stop:
                         break
                 block, first = Block.of(rows), end
             yield block
+        if self._stray_quote:
+            message = (
+                f"A quote in {self.origin.at(self._stray_quote)} would make one field of several "
+                "lines that look like full rows. They were read as rows, and the quote as text."
+            )
+            self.notes.append(Note(f"{message} If it is a ditto mark, write the value out.", True))
         if self._overlong:
             place = self.origin.at(self._overlong)
             message = f"Some rows end in an extra, empty field (first: {place})."

@@ -6,29 +6,34 @@ import re
 import warnings
 import zipfile
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from itertools import chain, islice
 from typing import Any
 
 import openpyxl
-from openpyxl.cell.read_only import EMPTY_CELL
 from openpyxl.utils import get_column_letter
 
 from tdg.errors import InputError, Note, count, listing
 from tdg.read.grid import Block, Grid, Origin, Row, extent
 from tdg.read.header import SAMPLE_ROWS, find_header, plain
 from tdg.read.options import ReadOptions
+from tdg.read.package import awaits_calculation, scan_sheet, transitional
 from tdg.read.paths import File, is_storage_failure
 from tdg.read.spellings import STORED
 
+Cells = Iterator[tuple[int, Any]]  # each row's number and cells
 BLOCK_CELLS = 200_000
+_ZERO = (0, dt.time(0), dt.timedelta(0))  # as a number, or in the format of a date or a duration
 # openpyxl has no error of its own for a damaged file: it passes on whatever breaks first.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, SyntaxError),
     *(LookupError, ValueError, TypeError, AttributeError, RuntimeError),
 )
 _PADDED = re.compile("00+")
+_ESCAPED = re.compile("_x(00[01][0-9A-Fa-f])_")  # control characters, which XML cannot hold
+_EXACT_BELOW = 1e15  # spreadsheets keep 15 digits
 
 
 @contextmanager
@@ -37,23 +42,30 @@ def sheet_grid(file: File, options: ReadOptions, groups: Sequence[str]) -> Itera
     with ExitStack() as stack:
 
         def load(*, values: bool) -> Any:
-            stream = stack.enter_context(io.BufferedReader(file.open(), 1 << 20))
             book = openpyxl.load_workbook(stream, True, data_only=values, keep_links=False)
             return stack.enter_context(closing(book))
 
-        def formulas() -> Iterator[tuple[int, Any]]:
+        def formulas() -> Cells:
             yield from _cells(load(values=False)[sheet.title])
 
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         with _damage_named(file):
+            saved = stack.enter_context(io.BufferedReader(file.open(), 1 << 20))
+            stream = stack.enter_context(transitional(saved))
             sheet = _choose(load(values=True).worksheets, options.sheet, file, notes)
-        origin = Origin(f"sheet {sheet.title!r} of {file.uri}", "row")
-        rows = _rows(file, sheet, formulas(), origin, notes)
+            markup = scan_sheet(sheet)
+            origin = Origin(f"sheet {sheet.title!r} of {file.uri}", "row")
+            cells = _cells(sheet)
+            if markup.has_formulas:
+                cells = _computed(cells, formulas(), awaits_calculation(stream), origin)
+        rows = _rows(file, cells, notes)
         sample = list(islice(rows, (options.header_row or 0) + SAMPLE_ROWS))
         header = find_header(sample, options, groups, origin, notes)
         body = (row for row in chain(sample, rows) if row[0] > header.line)
-        yield Grid(origin, header.names, _blocks(body, len(header.names), origin), notes)
+        merged = [span for span in markup.merged if header.line < span.min_row < span.max_row]
+        blocks = _blocks(_filled_down(body, merged, notes), len(header.names), origin)
+        yield Grid(origin, header.names, header.rows, blocks, notes)
 
 
 @contextmanager
@@ -68,7 +80,7 @@ def _damage_named(file: File) -> Iterator[None]:
         ) from None
 
 
-def _cells(sheet: Any) -> Iterator[tuple[int, Any]]:
+def _cells(sheet: Any) -> Cells:
     sheet.reset_dimensions()  # some writers state too small a range
     return enumerate(sheet.iter_rows(), 1)
 
@@ -99,20 +111,42 @@ def _size(sheet: Any) -> int:
     return min(max((sum(c.value is not None for c in cells) for _, cells in rows), default=0), 2)
 
 
-def _rows(
-    file: File, sheet: Any, formulas: Iterator[tuple[int, Any]], origin: Origin, notes: list[Note]
-) -> Iterator[Row]:
+def _computed(
+    values: Cells, formulas: Cells, is_pending: bool, origin: Origin
+) -> Cells:
+    """The rows of `values`, unless a formula among them was never computed.
+
+    Such a formula has no value, or 0 in a workbook that `is_pending` calculation. A writer may
+    have supplied true results there, so only a column of formulas that are all 0 is refused.
+    """
+    zeros: dict[int, str] = {}
+    supplied: set[int] = set()
+    for (line, cells), (_, written) in zip(values, formulas, strict=True):
+        for place, (cell, formula) in enumerate(zip(cells, written, strict=True)):
+            if formula.data_type != "f":
+                continue
+            if _has_no_value(cell):
+                raise _not_computed(cell.coordinate, "has no saved value", origin)
+            if cell.value in _ZERO and cell.data_type != "b":
+                zeros.setdefault(place, cell.coordinate)
+            else:
+                supplied.add(place)
+        yield line, cells
+    if is_pending and (first := next((zeros[p] for p in zeros if p not in supplied), None)):
+        raise _not_computed(first, "was never computed, and its 0 is a placeholder", origin)
+
+
+def _not_computed(cell: str, fault: str, origin: Origin) -> InputError:
+    return InputError(
+        f"The formula in cell {cell} of {origin.name} {fault}. Open the workbook in a spreadsheet "
+        "program, recalculate it and save it."
+    )
+
+
+def _rows(file: File, rows: Cells, notes: list[Note]) -> Iterator[Row]:
     errors, first = 0, ""
     with _damage_named(file):
-        for line, cells in _cells(sheet):
-            # Only a second reading tells a formatted blank from a formula that was never computed.
-            if blanks := [i for i, cell in enumerate(cells) if _has_no_value(cell)]:
-                written = next(row for number, row in formulas if number == line)
-                for cell in (written[i] for i in blanks if written[i].data_type == "f"):
-                    raise InputError(
-                        f"The formula in cell {cell.coordinate} of {origin.name} has no saved "
-                        "value. Open the workbook in a spreadsheet program and save it."
-                    )
+        for line, cells in rows:
             for cell in (cell for cell in cells if cell.data_type == "e"):
                 errors, first = errors + 1, first or f"{cell.value} in {cell.coordinate}"
             yield line, [_text(cell) for cell in cells]
@@ -121,8 +155,27 @@ def _rows(
         notes.append(Note(text, warning=True))
 
 
+def _filled_down(rows: Iterator[Row], merged: Sequence[Any], notes: list[Note]) -> Iterator[Row]:
+    """The value of each `merged` range in all of its rows, as the sheet shows it."""
+    starting = defaultdict(list)
+    for span in merged:
+        starting[span.min_row].append(span)
+    running: list[tuple[Any, str]] = []
+    for line, fields in rows:
+        running = [(span, text) for span, text in running if line <= span.max_row]
+        running += [(s, fields[s.min_col - 1]) for s in starting[line] if s.min_col <= len(fields)]
+        for span, text in running:
+            fields += [""] * (span.min_col - len(fields))
+            fields[span.min_col - 1] = text
+        yield line, fields
+    if merged:
+        first = min(merged, key=lambda span: (span.min_row, span.min_col))
+        ranges = f"{count(len(merged), 'merged range')} (first: {first})"
+        notes.append(Note(f"Repeated the value of {ranges} in each of its rows."))
+
+
 def _has_no_value(cell: Any) -> bool:
-    return cell.value is None and cell is not EMPTY_CELL and cell.data_type != "str"
+    return cell.value is None and cell.data_type != "str"
 
 
 def _text(cell: Any) -> str:
@@ -132,13 +185,14 @@ def _text(cell: Any) -> str:
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, int | float):
-        if abs(value) >= 1e15 or value != int(value):
+        if abs(value) >= _EXACT_BELOW or value != int(value):
             return str(value) if isinstance(value, int) else f"{STORED}{value!r}"
         shown = cell.number_format
         return str(int(value)).zfill(len(shown) if _PADDED.fullmatch(shown) else 0)
     if isinstance(value, dt.datetime):
         return str(value).removesuffix(" 00:00:00")
-    return str(value)
+    text = _ESCAPED.sub(lambda code: chr(int(code[1], 16)), str(value))
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _blocks(rows: Iterator[Row], width: int, origin: Origin) -> Iterator[Block]:

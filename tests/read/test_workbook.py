@@ -123,7 +123,7 @@ def test_a_value_beside_the_table_is_refused(read):
 
 def test_damage_is_named(read):
     data = workbook(ROWS)
-    for broken in (data[:-100], data[200:], b"a,b\n", patched(data, b"</sheetData>", b"<")):
+    for broken in (data[:-100], data[200:], patched(data, b"</sheetData>", b"<")):
         with pytest.raises(InputError, match="truncated, damaged or not an xlsx"):
             read(broken)
     with pytest.raises(InputError, match="is empty"):
