@@ -114,7 +114,9 @@ def cohort_source(config: Config, cache: Cache, *labels: str) -> Iterator[Source
     labels = (*labels, *config.categorical, *config.recode)
     with cache.scratch() as folder:
         options = config.part(ReadOptions)
-        source = open_table(config.data, options, groups=config.groups, labels=labels, folder=folder)
+        source = open_table(
+            config.data, options, groups=config.groups, labels=labels, folder=folder
+        )
         check_columns(options.missing, source.schema.names)
         yield source
 

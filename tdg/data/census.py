@@ -1,5 +1,6 @@
 """The first pass over a table, which reads labels only: levels, cells, categories, lost rows."""
 
+import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,16 +12,18 @@ import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Array
 from tdg.data import limits
-from tdg.data.encoder import NO_CATEGORY, Category, Encoder, located
+from tdg.data.dates import DOUBTFUL, text_days
+from tdg.data.encoder import BATCH_ROWS, NO_CATEGORY, Category, Encoder, located
 from tdg.data.frames import MatrixPiece
-from tdg.data.labels import Labels, distinct, learn_labels
+from tdg.data.kinds import kind_of, spelled_kind
+from tdg.data.labels import Labels, distinct, learn_labels, spells_missing
+from tdg.data.levels import check_continuous, missing_levels
 from tdg.data.names import resolve
 from tdg.data.numbers import (
     Where,
     is_list,
     is_number,
     is_text,
-    is_time,
     number_texts,
     numbers,
     refuse_infinite,
@@ -33,6 +36,9 @@ from tdg.system import runtime
 
 _CODE = r"^0\d+$|^\d{17,}$"  # digits that a number would not keep
 _FEW = 20  # numbers written as text with no more distinct values than this are categories
+_MOSTLY = 4  # numbers for each word, at which the words are mistakes and no labels
+_ROWS_PER_LABEL = 2  # with fewer on average, a column names rows and is no category
+_DATED = re.compile(DOUBTFUL.replace(r"\pL", r"[^\W\d]") + r"|\d{4}-\d\d-\d\d.*")
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,12 @@ def outcomes(batch: Any, response: str, weight: str | None, where: Where) -> tup
     return y, w
 
 
+def usable(levels: Array, y: Array, w: Array) -> Array:
+    """Which rows a fit uses."""
+    keep: Array = (levels.min(axis=1) >= 0) & ~np.isnan(y) & (w > 0)
+    return keep
+
+
 def take_census(source: Source, columns: Columns, *, fit_intercept: bool = True) -> Census:
     columns = resolve(columns, source.schema.names)
     types = dict(zip(source.schema.names, source.schema.types, strict=True))
@@ -93,22 +105,26 @@ def take_census(source: Source, columns: Columns, *, fit_intercept: bool = True)
     for part in runtime.current().mapper(partial(_tally, columns, labelled), source.pieces):
         tally.add(part)
         _check_levels(columns, tally)
+    _drop_missing_levels(columns, tally)
     notes = [*source.notes, *_lost_rows(tally, source.rows)]
     groups = tuple(
         _levels(name, t, types[name], tally, columns, notes)
         for t, name in enumerate(columns.groups)
     )
-    kinds = {name: _feature_kind(name, tally, columns, notes) for name in labelled}
-    features = tuple(name for name in columns.features if kinds.get(name) != "identifier")
+    kinds = {name: _feature_kind(name, types[name], tally, columns, notes) for name in labelled}
+    features = tuple(name for name in columns.features if kinds.get(name) != "unused")
     categories = {
         name: _category(name, types[name], tally, columns, fit_intercept, notes)
         for name in features
         if kinds.get(name) == "category"
     }
     widths = {name: _width(source, name) for name in features if is_list(types[name])}
-    if times := [name for name in features if is_time(types[name]) and name not in categories]:
+    typed = {kind: kind_of(kind) for kind in set(types.values())}
+    kinds = {name: kinds.get(name, typed[types[name]]) for name in features}
+    kinds = {name: kind for name, kind in kinds.items() if kind not in ("number", "category")}
+    if times := [name for name, kind in kinds.items() if kind != "boolean"]:
         notes.append(Note(f"Dates and times in {listing(times)} count as days."))
-    encoder = Encoder(groups, columns.response, columns.weight, features, categories, widths)
+    encoder = Encoder(groups, columns.response, columns.weight, features, categories, widths, kinds)
     codes = [[g.code(text) for g, text in zip(groups, cell, strict=True)] for cell in tally.cells]
     cells, index = np.unique(codes, axis=0, return_inverse=True)
     limits.check_features(sum(map(encoder.width, features)), len(cells))
@@ -137,7 +153,8 @@ def _tally(columns: Columns, labelled: list[str], piece: Piece) -> _Tally:
     names = [*columns.groups, columns.response, *filter(None, [columns.weight]), *labelled]
     if isinstance(piece, MatrixPiece) and not piece.positions.keys().isdisjoint(names):
         piece = piece.as_table()
-    for batch, where in located(piece, names, 1 << 16):
+    for batch, where in located(piece, names, BATCH_ROWS):
+        _refuse_second_header(batch, columns.response, where)
         y, w = outcomes(batch, columns.response, columns.weight, where)
         levels = [distinct(batch[name]) for name in columns.groups]
         problems = {f"no {columns.response!r}": np.isnan(y)}
@@ -152,6 +169,11 @@ def _tally(columns: Columns, labelled: list[str], piece: Piece) -> _Tally:
                 tally.lost[problem] += int(rows.sum())
                 tally.first.setdefault(f"lost:{problem}", ("", where(int(rows.argmax()))))
                 keep &= ~rows
+        for name, (texts, index) in zip(columns.groups, levels, strict=True):
+            words = [i for i, text in enumerate(texts) if spells_missing(text)]
+            if words and (rows := np.isin(index, words) & keep).any():
+                row = int(rows.argmax())
+                tally.first.setdefault(f"level:{name}", (str(texts[index[row]]), where(row)))
         sizes = [len(texts) for texts, _ in levels]
         flat = np.ravel_multi_index([index[keep] for _, index in levels], sizes)
         present, times = np.unique(flat, return_counts=True)
@@ -161,6 +183,23 @@ def _tally(columns: Columns, labelled: list[str], piece: Piece) -> _Tally:
         for name in labelled:
             _tally_feature(tally, name, batch[name], keep, where)
     return tally
+
+
+def _refuse_second_header(batch: Any, response: str, where: Where) -> None:
+    """Raise for a row with words in the response and in every other column of numbers."""
+    if not is_text(batch[response].type):
+        return
+    text, numeric, stray = number_texts(batch[response])
+    if not 0 < _MOSTLY * stray.sum() <= numeric.sum():
+        return
+    row = int(stray.argmax())
+    found = [number_texts(column) for column in batch.columns if is_text(column.type)]
+    words = [t[row].as_py() for t, n, s in found if s[row] and _MOSTLY * s.sum() <= n.sum()]
+    if (len(words) > 1 or text[row].as_py() == response) and not any(n[row] for _, n, _ in found):
+        raise InputError(
+            f"There seems to be a second header, or units, in {where(row)}: it has "
+            f"{listing(words, 3)} in columns of numbers. Remove that row."
+        )
 
 
 def _tally_feature(tally: _Tally, name: str, column: Any, keep: Array, where: Where) -> None:
@@ -183,6 +222,19 @@ def _check_levels(columns: Columns, tally: _Tally) -> None:
     limits.check_levels(columns.groups, [len(tally.seen[name] - {None}) for name in columns.groups])
 
 
+def _drop_missing_levels(columns: Columns, tally: _Tally) -> None:
+    """Leave out the rows whose level is a word for missing among numbers, unless it is recoded."""
+    for mode, name in enumerate(columns.groups):
+        seen = [text for text in tally.seen[name] if text]
+        words = missing_levels(seen) - set(columns.recode.get(name, ()))
+        tally.seen[name] -= words
+        for cell in [cell for cell in tally.cells if cell[mode] in words]:
+            word, place = tally.first[f"level:{name}"]
+            problem = f"no {name!r}, written {word!r}"
+            tally.lost[problem] += tally.cells.pop(cell)
+            tally.first[f"lost:{problem}"] = word, place
+
+
 def _lost_rows(tally: _Tally, total: int) -> list[Note]:
     reasons = [
         f"{count(rows, 'row')} with {problem} (first: {tally.first[f'lost:{problem}'][1]})"
@@ -200,11 +252,7 @@ def _levels(
     counts: Counter[str] = Counter()
     for cell, rows in tally.cells.items():
         counts[cell[mode]] += rows
-    if len(counts) > max(50, 0.5 * counts.total()):
-        raise InputError(
-            f"The group column {name!r} has {len(counts):,} levels in {counts.total():,} rows, so "
-            "it looks continuous or like an identifier. Bin it, or choose another column."
-        )
+    notes += check_continuous(name, counts)
     labels, said = learn_labels(
         name, kind, counts, columns.recode.get(name, {}), columns.label_case
     )
@@ -217,8 +265,8 @@ def _levels(
     return labels
 
 
-def _feature_kind(name: str, tally: _Tally, columns: Columns, notes: list[Note]) -> str:
-    """Whether a column of labels is a "category", a "number" or an "identifier"."""
+def _feature_kind(name: str, kind: Any, tally: _Tally, columns: Columns, notes: list[Note]) -> str:
+    """Whether a column of labels is a "category", "unused", or spells numbers of some kind."""
     labels = len(tally.labels[name])
     if name in columns.categorical or name in columns.recode:
         if labels > limits.DECLARED_CATEGORIES:
@@ -228,32 +276,49 @@ def _feature_kind(name: str, tally: _Tally, columns: Columns, notes: list[Note])
             )
         return "category"
     numeric, words = tally.texts[name, "number"], tally.texts[name, "word"]
-    if numeric >= 4 * words and numeric and not tally.texts[name, "code"]:
+    if numeric >= _MOSTLY * words and numeric and not tally.texts[name, "code"]:
         if words:
             raise stray_word(name, *tally.first[f"word:{name}"])
         if labels > _FEW:
             notes.append(Note(f"The text in {name!r} spells numbers and was read as numbers."))
             return "number"
-    if labels > min(limits.CATEGORIES, max(_FEW, 0.5 * tally.cells.total())):
-        text = f"{name!r} looks like an identifier ({labels:,} or more labels) and was left out."
-        notes.append(Note(f"{text} List it under 'exclude', or 'categorical' to use it.", True))
-        return "identifier"
-    return "category"
+    texts = [t for t in tally.labels[name] if t != NO_CATEGORY and not spells_missing(t)]
+    if labels > _FEW and is_text(kind) and spelled_kind(texts, ["date"]):
+        return "date"
+    if labels <= min(limits.CATEGORIES, max(_FEW, tally.cells.total() / _ROWS_PER_LABEL)):
+        return "category"
+    if spelled := spelled_kind(texts, ["date", "month", "time"]):
+        return spelled
+    notes.append(Note(_why_unused(name, texts), True))
+    return "unused"
+
+
+def _why_unused(name: str, texts: list[str]) -> str:
+    if 2 * sum(bool(_DATED.fullmatch(text)) for text in texts) > len(texts):
+        unread = np.isnan(text_days(pa.array(texts, pa.string()), "date"))
+        return (
+            f"{name!r} holds dates and was left out, as {texts[int(unread.argmax())]!r} cannot be "
+            "read beyond doubt. Write them all as YYYY-MM-DD, or list it under 'exclude'."
+        )
+    text = f"{name!r} looks like an identifier ({len(texts):,} or more labels) and was left out."
+    return f"{text} List it under 'exclude', or 'categorical' to use it."
 
 
 def _category(
     name: str, kind: Any, tally: _Tally, columns: Columns, intercept: bool, notes: list[Note]
 ) -> Category:
-    counts = tally.labels[name]
-    labels, said = learn_labels(
-        name, kind, counts, columns.recode.get(name, {}), columns.label_case
-    )
+    counts, recode = tally.labels[name], columns.recode.get(name, {})
+    words = [text for text in counts if spells_missing(text) and text not in recode]
+    for word in words:
+        counts[NO_CATEGORY] += counts.pop(word)
+    labels, said = learn_labels(name, kind, counts, recode, columns.label_case)
     rows = np.bincount([labels.code(text) for text in counts], list(counts.values()))
     reference = int(rows.argmax()) if intercept else -1
     text = f"{name!r} is categorical, with {count(len(labels), 'label')}"
     text += f"; the reference is {labels.texts[reference]!r}" if intercept else ""
     if absent := counts[NO_CATEGORY]:
-        text += f"; {count(absent, 'missing value')} form the label {NO_CATEGORY!r}"
+        written = f" such as {listing(words)}" if words else ""
+        text += f"; {count(absent, 'missing value')}{written} form the label {NO_CATEGORY!r}"
     notes += [Note(f"{text}."), *said]
     return Category(labels, reference)
 

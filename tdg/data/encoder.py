@@ -1,8 +1,7 @@
 """The stored recipe that turns rows into cells and a numeric feature matrix."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +11,18 @@ from scipy import sparse
 
 from tdg.algebra.arrays import Array
 from tdg.data.frames import MatrixPiece
-from tdg.data.labels import MISSING, Labels
+from tdg.data.kinds import numbers_of_kind
+from tdg.data.labels import MISSING, UNKNOWN, Labels, distinct, spells_number
 from tdg.data.numbers import Where, fits_float32, list_numbers, numbers
+from tdg.data.profile import Profiles
 from tdg.data.source import Piece
+from tdg.errors import InputError, listing
 
 NO_CATEGORY = "(missing)"
 BATCH_VALUES = 1 << 22  # numbers encoded at a time
+BATCH_ROWS = 1 << 16  # at most; more would leave the processor's cache
+_LEAST_ROWS = 256  # in a batch of wide data, whose cost is in the columns
+Unseen = dict[int, Array]  # for a feature's position, a batch's rows with an unknown category
 _PLAIN = {pa.int8(), pa.uint8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64()}
 
 
@@ -35,7 +40,11 @@ class Category:
 
 @dataclass(frozen=True)
 class Encoder:
-    """`features` are the input columns; `categories` and `widths` mark those that expand."""
+    """`features` are the input columns; `categories` and `widths` mark those that expand.
+
+    `kinds` marks those that stand for something else than a plain number, such as a date.
+    `profiles` is empty until the rows are read, and in a run of format 1.
+    """
 
     groups: tuple[Labels, ...]
     response: str
@@ -43,6 +52,8 @@ class Encoder:
     features: tuple[str, ...]
     categories: dict[str, Category]
     widths: dict[str, int]
+    kinds: dict[str, str] = field(default_factory=dict)
+    profiles: Profiles = field(default_factory=Profiles)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,6 +63,19 @@ class Encoder:
     @property
     def group_names(self) -> list[str]:
         return [labels.name for labels in self.groups]
+
+    @property
+    def roles(self) -> list[str]:
+        """The columns of a fit that are no features."""
+        return [*self.group_names, self.response, *filter(None, [self.weight])]
+
+    @cached_property
+    def _takes_numbers(self) -> bool:
+        """Whether plain numbers are the encoded features as they stand."""
+        return not self.categories and set(self.kinds.values()) <= {"boolean"}
+
+    def kind(self, name: str) -> str:
+        return "category" if name in self.categories else self.kinds.get(name, "number")
 
     def width(self, name: str) -> int:
         category = self.categories.get(name)
@@ -82,42 +106,46 @@ class Encoder:
         """Each row's level indices (rows × q); negative where a label is missing or unknown."""
         return np.column_stack([labels.codes(batch[labels.name]) for labels in self.groups])
 
-    def matrix(self, batch: Any, where: Where, unseen: Counter[str] | None = None) -> Array:
+    def matrix(self, batch: Any, where: Where, unseen: Unseen | None = None) -> Array:
         """The encoded features of `batch`: NaN where missing, or where a category is `unseen`."""
         names, batch = self.features, batch.select(list(self.features))
         types = zip(names, batch.schema.types, strict=True)
         kinds = {kind for name, kind in types if name not in self.categories}
-        if len(kinds) == 1 and kinds <= _PLAIN and batch.num_rows and not self.categories:
+        if len(kinds) == 1 and kinds <= _PLAIN and batch.num_rows and self._takes_numbers:
             whole: Array = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
             return whole
         dtype = np.float32 if all(map(fits_float32, kinds)) else np.float64
         order: Any = "C" if len(names) <= len(self.widths) else "F"
         out = np.empty((batch.num_rows, sum(map(self.width, names))), dtype, order)
         start = 0
-        for name, column in zip(names, batch.columns, strict=True):
+        for position, (name, column) in enumerate(zip(names, batch.columns, strict=True)):
             stop = start + self.width(name)
             if category := self.categories.get(name):
                 codes = category.labels.codes(column)
+                if unseen is not None:
+                    unseen[position] = codes == UNKNOWN
+                if codes.min(initial=0) == UNKNOWN and codes.max() < 0:
+                    _refuse_numbers(column, category.labels, where)
                 codes[codes == MISSING] = category.labels.code(NO_CATEGORY)
                 out[:, start:stop] = codes[:, None] == np.array(category.shown, dtype=int)
                 out[codes < 0, start:stop] = np.nan
-                if unseen is not None:
-                    unseen[name] += int((codes < 0).sum())
             elif name in self.widths:
                 out[:, start:stop] = list_numbers(column, name, stop - start, where)
+            elif name in self.kinds or self.profiles:
+                out[:, start] = numbers_of_kind(column, self.kind(name), name, where)
             else:
                 out[:, start] = numbers(column, name, where)
             start = stop
         return out
 
     def batches(
-        self, piece: Piece, others: Sequence[str], unseen: Counter[str] | None = None
+        self, piece: Piece, others: Sequence[str], unseen: Unseen | None = None
     ) -> Iterator[tuple[Any, Any, Where]]:
         """The rows of `piece` in batches: the `others` columns, the feature matrix, and where."""
-        rows = int(np.clip(BATCH_VALUES // max(len(self.origins), 1), 256, 1 << 16))
+        rows = int(np.clip(BATCH_VALUES // max(len(self.origins), 1), _LEAST_ROWS, BATCH_ROWS))
         matrices: Iterator[Any] | None = None
         if isinstance(piece, MatrixPiece):
-            whole = None if self.categories else piece.take(self.features)
+            whole = piece.take(self.features) if self._takes_numbers else None
             if whole is not None:
                 if sparse.issparse(whole):
                     rows = max(rows, BATCH_VALUES * piece.rows // max(whole.nnz, 1))
@@ -128,6 +156,19 @@ class Encoder:
         for batch, where in located(piece, names, rows):
             matrix = next(matrices) if matrices else self.matrix(batch, where, unseen)
             yield batch, matrix, where
+
+
+def _refuse_numbers(column: Any, labels: Labels, where: Where) -> None:
+    """Raise if a column of words now holds nothing but numbers, which are no new categories."""
+    texts, rows = distinct(column)
+    is_number = np.array([spells_number(text) for text in texts])[rows]
+    is_missing = labels.codes(column) == MISSING
+    if (is_number | is_missing).all() and not any(map(spells_number, labels.texts)):
+        row = int(is_number.argmax())
+        raise InputError(
+            f"The column {labels.name!r} held labels such as {listing(labels.texts[:3])} in "
+            f"training, but {where(row)} has the number {texts[rows[row]]}. Give the labels."
+        )
 
 
 def located(piece: Piece, columns: Sequence[str], rows: int) -> Iterator[tuple[Any, Where]]:

@@ -1,4 +1,4 @@
-"""What is worth telling about the features, judged from the cells' moments alone."""
+"""What is worth telling about the features, judged from their moments and profiles."""
 
 import re
 
@@ -7,10 +7,17 @@ import numpy as np
 from tdg.algebra.arrays import Array
 from tdg.data.design import Design
 from tdg.data.encoder import Encoder
+from tdg.data.leaks import Scatter, reproducing
+from tdg.data.profile import Profiles
 from tdg.errors import Note, count, listing
 
 _NAMED_ID = re.compile(r"(?i:(^|[\W_])(id|uuid|index|rownames?))$|[a-z]I[dD]$")
 _DISGUISE = 0.995  # the share of the response's variance that one input column explains
+_MANY_GAPS = 0.05  # the share of all values beyond which filling them deserves a warning
+_ROUNDING = 1e-14  # a deviation below this share of the mean is rounding error
+_OFFSET = 1e9  # deviations from zero at which screening's sums lose too many digits to converge
+_SERIAL_ROWS = 20  # fewer rows can be evenly spaced by design
+_SERIAL_GAPS = 0.1  # the share of serial numbers that may be absent, their rows being left out
 
 
 def pooled_moments(design: Design) -> tuple[Array, Array, Array]:
@@ -22,11 +29,13 @@ def pooled_moments(design: Design) -> tuple[Array, Array, Array]:
     mean = design.mean[0] + centre
     variance = (design.squares.sum(axis=0) + design.weight @ shifted**2) / total
     covariance = (design.with_y.sum(axis=0) + (design.weight * shifted[:, -1]) @ shifted) / total
-    variance[variance <= (1e-14 * mean) ** 2] = 0.0
+    variance[variance <= (_ROUNDING * mean) ** 2] = 0.0
     return mean, variance, covariance
 
 
-def findings(encoder: Encoder, design: Design, gaps: Array, rows: Array) -> list[Note]:
+def findings(
+    encoder: Encoder, design: Design, gaps: Array, rows: Array, products: Scatter
+) -> list[Note]:
     mean, variance, covariance = pooled_moments(design)
     terms = np.array(encoder.terms, dtype=object)
     varies = variance[:-1] > 0
@@ -37,7 +46,7 @@ def findings(encoder: Encoder, design: Design, gaps: Array, rows: Array) -> list
             Note(
                 f"Filled {count(int(gaps.sum()), 'missing value')} ({share:.1%} of all) with the "
                 f"feature's pooled mean, in {listing(list(terms[gaps > 0]))}.",
-                warning=bool(share > 0.05),
+                warning=bool(share > _MANY_GAPS),
             )
         )
     if not varies.all():
@@ -53,12 +62,34 @@ def findings(encoder: Encoder, design: Design, gaps: Array, rows: Array) -> list
         notes.append(Note(f"{text}. If so, list it under 'exclude'.", True))
     if variance[-1] == 0:
         return [*notes, Note(f"The response {encoder.response!r} is constant.", True)]
-    for name in _disguises(encoder, mean, variance, covariance):
+    disguises = _disguises(encoder, mean, variance, covariance)
+    for name in disguises:
         text = f"{name!r} alone explains the response almost exactly: it may be the response"
         notes.append(Note(f"{text} under another name. If so, list it under 'exclude'.", True))
-    if numbered := _identifiers(encoder, variance[:-1], int(rows.sum())):
-        text = f"{listing(numbered)} may be an identifier, yet counts as a number."
+    parts = encoder.origins[reproducing(products, int(rows.sum()) - len(rows))]
+    if len(parts) and not disguises:
+        names = listing([encoder.features[origin] for origin in np.unique(parts)], 8)
+        text = f"Within the cells, {names} together reproduce the response almost exactly."
+        notes.append(Note(f"{text} If it is computed from them, list them under 'exclude'.", True))
+    return notes
+
+
+def suspect_features(
+    encoder: Encoder, profiles: Profiles, sample: Array, unrepeated: Array, rows: int
+) -> list[Note]:
+    """Identifiers and huge offsets. The features `unrepeated` have no value twice in `sample`."""
+    notes, is_number = [], np.array(profiles.kinds[:-1]) == "number"
+    serial = _serial(profiles, sample, unrepeated[is_number[unrepeated]], rows)
+    numbered = {encoder.features[origin] for origin in encoder.origins[serial]}
+    numbered |= set(filter(_NAMED_ID.search, encoder.features)) - set(encoder.categories)
+    if numbered:
+        text = f"{listing(sorted(numbered))} may be an identifier, yet counts as a number."
         notes.append(Note(f"{text} If it is one, list it under 'exclude'.", True))
+    deviation = profiles.deviation[:-1]
+    is_offset = (deviation > 0) & (np.abs(profiles.minimum[:-1]) > _OFFSET * deviation)
+    if offset := [encoder.terms[column] for column in np.flatnonzero(is_offset)]:
+        text = f"{listing(offset)} varies only in its last digits, which can slow screening down"
+        notes.append(Note(f"{text} or keep it from converging. Subtract a constant from it.", True))
     return notes
 
 
@@ -88,9 +119,19 @@ def _disguises(encoder: Encoder, mean: Array, variance: Array, covariance: Array
     return [encoder.features[origin] for origin in sorted(suspects)]
 
 
-def _identifiers(encoder: Encoder, variance: Array, rows: int) -> list[str]:
-    """Numeric columns with the variance of 1, …, N, or with a name that ends in 'id'."""
-    counting = np.isclose(variance, (rows**2 - 1) / 12, rtol=1e-9) & (rows > 20)
-    suspects = {encoder.features[origin] for origin in encoder.origins[counting]}
-    suspects |= set(filter(_NAMED_ID.search, encoder.features)) - set(encoder.categories)
-    return sorted(suspects)
+def _serial(profiles: Profiles, sample: Array, columns: Array, rows: int) -> Array:
+    """Those of `columns` that number the rows in equal steps, in any order."""
+    if rows <= _SERIAL_ROWS:
+        return columns[:0]
+    span = profiles.maximum[columns] - profiles.minimum[columns]
+    even = span / (rows - 1) * np.sqrt((rows**2 - 1) / 12)  # the deviation of equal steps
+    is_serial = np.isclose(profiles.deviation[columns], even, rtol=1e-9, atol=0)
+    # Weights and missing rows change the deviation, but not the step between whole numbers.
+    is_near = np.isclose(profiles.deviation[columns], even, rtol=_SERIAL_GAPS, atol=0)
+    for place in np.flatnonzero(is_near & (span % 1 == 0) & (span < 2**53)):
+        steps = np.diff(sample[columns[place]])
+        if not (steps % 1).any():
+            slots = 1 + span[place] / np.gcd.reduce(steps.astype(int))
+            is_serial[place] |= rows <= slots <= (1 + _SERIAL_GAPS) * rows
+    serial: Array = columns[is_serial]
+    return serial

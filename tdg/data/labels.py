@@ -7,8 +7,8 @@ import datetime as dt
 import math
 import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -22,13 +22,21 @@ from tdg.algebra.arrays import Array
 from tdg.errors import InputError, Note, listing
 
 MISSING, UNKNOWN = -1, -2
-# What programs write for a missing value. "None" and "-" are fair labels, and are not among them.
+# What programs write for a missing value. `NO_NUMBER` is one among numbers, but a fair label.
+NO_NUMBER = r"[-–—.]|--|(?i:na|n\.a\.|none|nat|-?nan)"
 NOT_AVAILABLE = r"NA|\?|\\N|(?i:n/a|#n/a|<na>|null)|NaN|nan|NAN"
 SPREADSHEET_ERROR = (
     r"#(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|WERT|BEZUG|ZAHL|VALEUR|NOMBRE)!|#(NAME|NOM)\?|#NV"
     r"|#¡(DIV/0|VALOR|REF|NUM)!|#ERROR!|Err:5\d\d|#{4,}"
 )
 _NO_LABEL = re.compile(f"{NOT_AVAILABLE}|{SPREADSHEET_ERROR}")
+_SHORT_CODE = 2  # letters; in a longer label, case hardly ever has a meaning
+_COMMON = 0.15  # a spelling with this share of the usual one's rows is no slip of the hand
+_GENOTYPE = re.compile(r"(?=(?i:([a-z])\1)+$)(?=.*[A-Z][a-z]).*")  # Aa, AaBB
+# Marks that can be left out without changing a label: not those of 1.5, -1, 1-2, A- or <5.
+_PUNCTUATION = re.compile(
+    r"[\s_'’\"!?*()\u00ad\u200b-\u200d\ufeff]|(?<!\d)[,;:/]|[.,;:/。](?!\d)|(?<=[^\W\d])[-–](?=\w)"
+)
 _WHOLE = re.compile(r"(0|-?[1-9]\d*)\.0+")
 _MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00:00(\.0+)?")
 _PARSERS: dict[str, Any] = {
@@ -60,6 +68,13 @@ def label_text(value: Any) -> str | None:
 
 def spells_missing(text: str | None) -> bool:
     return text is not None and bool(_NO_LABEL.fullmatch(text))
+
+
+def spells_number(text: str | None) -> bool:
+    try:
+        return text is not None and not math.isnan(float(text))
+    except ValueError:
+        return False
 
 
 def distinct(column: Any) -> tuple[list[str | None], Array]:
@@ -107,11 +122,22 @@ class Labels:
         if text is None:
             return MISSING
         exact, folded = self._codes
-        return exact[text] if text in exact else folded.get(text.casefold(), UNKNOWN)
+        if text in exact:
+            return exact[text]
+        return MISSING if spells_missing(text) else folded.get(text.casefold(), UNKNOWN)
+
+    @cached_property
+    def _unpadded(self) -> dict[str | None, int]:
+        """The level that a whole number stands for, where only one does: 7 for "007"."""
+        numbers = [str(int(text)) if text.isdecimal() else None for text in self.texts]
+        times = Counter(numbers)
+        return {text: code for code, text in enumerate(numbers) if text and times[text] == 1}
 
     def codes(self, column: Any) -> Array:
         texts, rows = distinct(column)
-        codes: Array = np.array([self.code(text) for text in texts])[rows]
+        # A column of numbers has lost the leading zeros that the labels had as text.
+        known = self._unpadded if _kind(column.type) == "integer" else {}
+        codes: Array = np.array([known.get(text, self.code(text)) for text in texts])[rows]
         return codes
 
     def require(self, value: Any) -> int:
@@ -144,39 +170,61 @@ def learn_labels(
         notes.append(Note(f"'recode' names {listing(absent)}, not found in {name!r}.", True))
     aliases = merged | {old: merged.get(new, new) for old, new in renames.items()}
     texts = [text for text in renamed if text not in merged]
+    notes += _lookalikes(name, sorted(texts, key=lambda text: (-renamed[text], text)))
     return Labels(name, _sorted(texts), _kind_holding(_kind(arrow_type), texts), aliases), notes
 
 
 def _merge_case(
     name: str, counts: Mapping[str, int], case: str
 ) -> tuple[dict[str, str], list[Note]]:
-    """Map stray spellings to the usual one. Short codes in common use (Aa, aa) stay apart."""
-    spellings = defaultdict(list)
-    for text in sorted(counts, key=lambda text: (-counts[text], text)):
-        spellings[text.casefold()].append(text)
-    merged, apart = {}, []
-    for usual, *others in spellings.values() if case != "keep" else ():
-        for other in others:
-            if case == "auto" and len(other) <= 2 and counts[other] > 0.15 * counts[usual]:
-                apart.append(f"{other}/{usual}")
-            else:
-                merged[other] = usual
-    notes = []
-    if merged:
-        text = f"In {name!r}, {listing(list(merged))} differed from a commoner label only in case"
-        notes.append(Note(f"{text} and joined it. label_case='keep' keeps them apart.", True))
-    if apart:
-        text = f"In {name!r}, {listing(apart)} differ only in case and were kept apart."
-        notes.append(Note(f"{text} label_case='merge' joins them.", True))
-    return merged, notes
+    """Map stray spellings to the usual one, unless case has a meaning in this column.
+
+    It has one if two spellings of a short code are both common, or one is a genotype like Aa.
+    """
+    labels = sorted(counts, key=lambda text: (-counts[text], text))
+    merged = _variants(labels, str.casefold) if case != "keep" else {}
+    if not merged:
+        return {}, []
+    has_genotype = any(map(_GENOTYPE.fullmatch, [*merged, *merged.values()]))
+    has_codes = any(
+        len(other) <= _SHORT_CODE and counts[other] > _COMMON * counts[usual]
+        for other, usual in merged.items()
+    )
+    if case == "auto" and (has_genotype or has_codes):
+        apart = listing([f"{other}/{usual}" for other, usual in merged.items()])
+        text = f"In {name!r}, {apart} differ only in case and were kept apart."
+        return {}, [Note(f"{text} label_case='merge' joins them.", not has_genotype)]
+    text = f"In {name!r}, {listing(list(merged))} differed from a commoner label only in case"
+    return merged, [Note(f"{text} and joined it. label_case='keep' keeps them apart.", True)]
+
+
+def _lookalikes(name: str, labels: Sequence[str]) -> list[Note]:
+    """A warning of `labels`, the commonest first, that differ only in punctuation or width."""
+
+    def bare(text: str) -> str:
+        return _PUNCTUATION.sub("", unicodedata.normalize("NFKC", text).casefold()) or text
+
+    alike = _variants(labels, bare).items()
+    pairs = [(other, usual) for other, usual in alike if other.casefold() != usual.casefold()]
+    if not pairs:
+        return []
+    others, usuals = zip(*pairs, strict=True)
+    text = (
+        f"In {name!r}, {listing(others)} differed from {listing(usuals)} only in punctuation, "
+        "spaces or the width of letters, and stayed apart."
+    )
+    return [Note(f"{text} If they are one label, correct the data or use 'recode'.", True)]
+
+
+def _variants(labels: Sequence[str], key: Callable[[str], str]) -> dict[str, str]:
+    """For each label that has the `key` of an earlier one, the first of those."""
+    first: dict[str, str] = {}
+    return {text: usual for text in labels if (usual := first.setdefault(key(text), text)) != text}
 
 
 def _sorted(texts: list[str]) -> tuple[str, ...]:
-    try:
-        if all(not math.isnan(float(text)) for text in texts):
-            return tuple(sorted(texts, key=lambda text: (float(text), text)))
-    except ValueError:
-        pass
+    if all(map(spells_number, texts)):
+        return tuple(sorted(texts, key=lambda text: (float(text), text)))
     return tuple(sorted(texts))
 
 

@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Array
+from tdg.data.labels import NO_NUMBER, NOT_AVAILABLE, SPREADSHEET_ERROR
 from tdg.errors import InputError
 
 Where = Callable[[int], str]  # from a row of a batch to its place in the user's file
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$|^[+-]?(?i:inf|infinity)$"
-_ABSENT = pa.array(["", "?", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"])
+_ABSENT = f"^(|(?i:{NOT_AVAILABLE})|{NO_NUMBER}|{SPREADSHEET_ERROR})$"
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
@@ -55,7 +56,7 @@ def number_texts(column: Any) -> tuple[Any, Array, Array]:
     """Trimmed text, which rows spell a number, and which hold some other word."""
     text = pc.utf8_trim_whitespace(column.cast(pa.large_string())).fill_null("")
     numeric = pc.match_substring_regex(text, _NUMBER).to_numpy(zero_copy_only=False)
-    absent = pc.is_in(pc.utf8_lower(text), _ABSENT).to_numpy(zero_copy_only=False)
+    absent = pc.match_substring_regex(text, _ABSENT).to_numpy(zero_copy_only=False)
     return text, numeric, ~numeric & ~absent
 
 

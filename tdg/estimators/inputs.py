@@ -13,6 +13,7 @@ from tdg.data.frames import column_names, is_frame, open_data, to_arrow
 from tdg.data.names import Header, free_name
 from tdg.data.source import Source
 from tdg.errors import InputError, Note, TdgWarning
+from tdg.read.options import ReadOptions
 from tdg.settings import Columns, Settings
 
 RandomState = int | np.random.RandomState | None
@@ -58,6 +59,11 @@ def settings_of(estimator: Any) -> Settings:
     """The estimator's parameters that are `Settings`, checked."""
     given = {k: v for k, v in estimator.get_params().items() if k in Settings.model_fields}
     return Settings.checked(**given | {"random_state": seed(estimator.random_state)})
+
+
+def missing_of(estimator: Any) -> tuple[str, ...]:
+    """The estimator's `missing`, checked and written as a config has it."""
+    return ReadOptions.checked(missing=estimator.missing).missing
 
 
 def remember_columns(estimator: Any, X: Any) -> None:

@@ -14,6 +14,7 @@ from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell
 from tdg.data import limits
 from tdg.data.frames import column_names, is_frame, open_data
+from tdg.data.missing import check_columns, for_some_columns, with_missing
 from tdg.errors import InputError
 from tdg.estimators import inputs
 from tdg.model import tables
@@ -55,6 +56,8 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     label_case : "merge" or "keep" labels that differ only in case. "auto" merges stray spellings.
     unseen_levels : for a level never seen in training, raise an "error" or predict the "average"
         over the known levels, with a warning.
+    missing : values that stand for a missing one, in the fit and in new rows: [-999] for every
+        column, or {"dose": [-999]} for some. The response goes by the name of y, or else "y".
 
     Attributes
     ----------
@@ -87,6 +90,7 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         categorical: Sequence[str | int] | None = None,
         label_case: Literal["auto", "merge", "keep"] = "auto",
         unseen_levels: UnseenLevels = "error",
+        missing: Sequence[Any] | Mapping[str, Any] = (),
     ) -> None:
         self.groups = groups
         self.method = method
@@ -105,6 +109,7 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.categorical = categorical
         self.label_case = label_case
         self.unseen_levels = unseen_levels
+        self.missing = missing
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X is a pandas or polars frame, an Arrow table, an array or a sparse matrix."""
@@ -113,13 +118,16 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         source, columns = inputs.labelled(
             X, y, sample_weight, names, self.groups, self.categorical, label_case=self.label_case
         )
-        self._model = fit_source(source, columns, settings)
-        self._fitted_with = settings.model_dump(mode="json") | {
+        missing = inputs.missing_of(self)
+        check_columns(missing, source.schema.names)
+        self._model = fit_source(with_missing(source, missing), columns, settings)
+        self._fitted_with: dict[str, Any] = settings.model_dump(mode="json") | {
             "groups": list(columns.groups)
             if is_frame(X)
             else list(map(names.index, columns.groups)),
             "categorical": list(columns.categorical),
             "label_case": self.label_case,
+            "missing": list(missing),
         }
         inputs.remember_columns(self, X)
         inputs.warn(self._model.notes)
@@ -139,6 +147,7 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         model, X = self._fitted, inputs.as_table(X)
         names, categories = inputs.known_columns(self, X), list(model.encoder.categories)
         source, columns = inputs.labelled(X, y, sample_weight, names, model.groups, categories)
+        source = with_missing(source, self._missing(columns.response))
         adapted = copy.copy(self)
         adapted._model = adapt(
             model, source, columns.response, columns.weight, inputs.seed(self.random_state)
@@ -216,10 +225,17 @@ class TensorDG(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             )
         labels = [*model.groups, *model.encoder.categories]
         source = open_data(X, inputs.known_columns(self, X), labels, {})
+        source = with_missing(source, self._fitted_with.get("missing", ()))
         predictor = Predictor(model, level, self.unseen_levels)
         parts = [(found.value, found.margin) for _, found in predictor.batches(source, [])]
         inputs.warn(predictor.notes)
         return np.hstack([np.empty((2, 0)), *parts])
+
+    def _missing(self, response: str) -> list[str]:
+        """The fit's `missing`, for rows whose `response` may have another name than it had."""
+        missing, name = self._fitted_with.get("missing", ()), self._fitted.encoder.response
+        own = for_some_columns(missing, [name]).get(name, ()) if response != name else ()
+        return [*missing, *(f"{response}={code}" for code in own)]
 
     def _check_size(self, numbers_per_cell: int) -> None:
         size = 16 * numbers_per_cell * self._fitted.rows.size

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -11,14 +12,15 @@ from scipy import sparse
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell, flat_index
-from tdg.data.encoder import Encoder
+from tdg.data.encoder import Encoder, Unseen
 from tdg.data.labels import MISSING, label_text
 from tdg.data.names import Header, free_name
 from tdg.data.numbers import Where, refuse_infinite
 from tdg.data.source import Source
-from tdg.errors import InputError, Note, count, listing, suggestion
+from tdg.errors import InputError, Note, count, suggestion
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
+from tdg.model.flags import Flags
 from tdg.model.parts import Part
 from tdg.model.status import UNIDENTIFIED, WEAK
 
@@ -43,8 +45,11 @@ class Predictor:
     level: float | None = None
     unseen_levels: UnseenLevels = "error"
     _statuses: Counter[str] = field(default_factory=Counter)
-    unseen: Counter[str] = field(default_factory=Counter)
-    _gaps: int = 0
+    unseen: Unseen = field(default_factory=dict)  # for `Encoder.batches` to fill in
+
+    @cached_property
+    def _flags(self) -> Flags:
+        return Flags(self.model.encoder)
 
     def batches(self, source: Source, keep: list[str]) -> Iterator[tuple[Any, Predictions]]:
         """Each batch of the columns `keep`, with its predictions."""
@@ -55,7 +60,7 @@ class Predictor:
                 levels = encoder.levels(batch)
                 if levels.min() < 0 and self.unseen_levels == "error":
                     raise _unknown_level(encoder, batch, levels, where)
-                yield batch.select(keep), self._predict(levels, self.regressors(x, where))
+                yield batch.select(keep), self._predict(levels, x, self.regressors(x, where))
 
     def regressors(self, x: Any, where: Where) -> Array:
         """The rows × d values that a cell's coefficient vector multiplies."""
@@ -65,6 +70,7 @@ class Predictor:
         if sparse.issparse(x):
             if not np.isfinite(x.data).all():
                 raise InputError("The sparse matrix holds NaN or infinity. Fill them first.")
+            self._flags.check(x, None, {}, where)
             own, scores = x[:, columns].toarray() - centre[columns], x @ shared - centre @ shared
         else:
             x = self.centred(x, where)
@@ -75,25 +81,28 @@ class Predictor:
         """Encoded features less their pooled centre, with missing values filled."""
         centre = self.model.scaling.centre[:-1]
         centred: Array = x - centre
+        gaps = None
         if not np.isfinite(centred.sum()):
             refuse_infinite(x, self.model.encoder.terms, where)
             gaps = np.isnan(centred)
-            self._gaps += int(gaps.any(axis=1).sum())
             np.copyto(centred, self.model.fill - centre, where=gaps)
+        self._flags.check(x, gaps, self.unseen, where)
         return centred
 
-    def _predict(self, levels: Array, regressors: Array) -> Predictions:
+    def _predict(self, levels: Array, x: Any, regressors: Array) -> Predictions:
         model, errors = self.model, self.model.uncertainty
         shape, known = model.encoder.shape, np.maximum(levels, 0)
         flat = flat_index(known, shape)
         _, first, index = np.unique(flat, return_index=True, return_inverse=True)
-        value = np.einsum("ij,ij->i", regressors, model.coefficients.at(known[first])[index])
+        vectors = model.coefficients.at(known[first])[index]
+        value = np.einsum("ij,ij->i", regressors, vectors)
         status = np.array(model.status.statuses, dtype=object)[model.status.index.flat[flat]]
         noise, variance = errors.noise.flat[flat], errors.variance.reshape(-1, len(Part))[flat]
         for pattern in np.unique(np.maximum(levels[levels.min(axis=1) < 0], -1), axis=0):
             rows = (np.maximum(levels, -1) == pattern).all(axis=1)
             cells = every_cell(np.where(pattern < 0, shape, 1).tolist()) + np.maximum(pattern, 0)
-            each = regressors[rows] @ model.coefficients.completed(cells).T
+            completed = model.coefficients.completed(cells)
+            each, vectors[rows] = regressors[rows] @ completed.T, completed.mean(axis=0)
             # A new level is one more draw from the levels seen, whose mean is itself uncertain.
             between = each.var(axis=1) * (len(cells) + 1) / max(len(cells) - 1, 1)
             value[rows], status[rows], variance[rows] = (
@@ -106,6 +115,7 @@ class Predictor:
         unit, margin = model.scaling.scale[-1], np.zeros(len(value))
         if self.level is not None:
             leverage = errors.leverage(Terms.of(regressors).slopes[:, : len(errors.columns)])
+            noise += _filled_variance(model, x, vectors, variance)
             deviation = np.sqrt(noise + (variance * leverage).sum(axis=1))
             observed = (model.rows.flat[flat] > 0) & (levels.min(axis=1) >= 0)
             margin = unit * deviation * errors.multiplier(self.level, observed)
@@ -121,33 +131,46 @@ class Predictor:
         if rows := self._statuses[AVERAGED]:
             text = f"{count(rows, 'row')} with a missing or unseen level"
             notes.append(Note(f"{text} got the average over the known levels.", True))
-        if columns := [name for name, rows in self.unseen.items() if rows]:
-            text = f"{count(self.unseen.total(), 'value')} in {listing(columns)}"
-            notes.append(
-                Note(f"Counted as missing, being no category seen in training: {text}.", True)
-            )
-        if self._gaps:
-            text = f"Filled missing features in {count(self._gaps, 'row')}"
-            notes.append(Note(f"{text} with their mean in training."))
-        return notes
+        return notes + self._flags.notes
 
     def table(self, source: Source) -> tuple[Any, Iterator[Any]]:
         """The schema and the batches of the input rows, followed by the columns that tdg adds."""
         names = source.schema.names
         spelled_as(self.model.encoder, names)
-        added = ["prediction", *(["lower", "upper"] if self.level else []), "status"]
-        fields = [
-            (free_name(n, names), pa.string() if n == "status" else pa.float64()) for n in added
-        ]
+        numeric = ["prediction", *(["lower", "upper"] if self.level else [])]
+        added = dict.fromkeys(numeric, pa.float64()) | {"status": pa.string(), "flags": pa.string()}
+        fields = [(free_name(name, names), kind) for name, kind in added.items()]
         schema = pa.schema([*source.schema, *fields])
 
         def extended() -> Iterator[Any]:
             for batch, found in self.batches(source, names):
                 value, margin = found.value, found.margin
                 bounds = [value - margin, value + margin] if self.level else []
-                yield pa.record_batch([*batch.columns, value, *bounds, found.status], schema=schema)
+                texts = found.status, self._flags.texts(len(value))
+                yield pa.record_batch([*batch.columns, value, *bounds, *texts], schema=schema)
 
         return schema, extended()
+
+
+def _filled_variance(model: Model, x: Any, vectors: Array, variance: Array) -> Array | float:
+    """β_M' Σ β_M + Σ_{j in M} Var(β_j) Σ_jj for each row's missing features M, standardised.
+
+    Σ is the features' covariance in training, and diagonal where the profiles hold no correlation.
+    `vectors` and `variance` are the coefficients and their variances in each row's cell.
+    """
+    profiles, errors = model.encoder.profiles, model.uncertainty
+    if not profiles or sparse.issparse(x) or not (gaps := np.isnan(x)).any():
+        return 0.0
+    columns = np.flatnonzero(gaps.any(axis=0))
+    spread = gaps[:, columns] * (profiles.deviation / model.scaling.scale)[columns]
+    effects = model.coefficients.slopes(vectors, columns) * spread
+    _, here, there = np.intersect1d(columns, profiles.correlated, return_indices=True)
+    between = profiles.correlation[np.ix_(there, there)] - np.eye(len(there))
+    total = np.square(effects).sum(axis=1) + (effects[:, here] @ between * effects[:, here]).sum(1)
+    _, here, there = np.intersect1d(columns, errors.columns, return_indices=True)
+    slope_variance = variance[:, errors.parts] @ np.square(errors.transform[1 + there]).T
+    filled: Array = np.maximum(total, 0) + (slope_variance * spread[:, here] ** 2).sum(axis=1)
+    return filled
 
 
 def spelled_as(encoder: Encoder, names: list[str]) -> Encoder:
@@ -161,6 +184,7 @@ def spelled_as(encoder: Encoder, names: list[str]) -> Encoder:
         features=tuple(found.values()),
         categories={found[name]: category for name, category in encoder.categories.items()},
         widths={found[name]: width for name, width in encoder.widths.items()},
+        kinds={found[name]: kind for name, kind in encoder.kinds.items()},
     )
 
 

@@ -127,10 +127,14 @@ def _subheadings(rows: Sequence[Row]) -> int:
         return 0
     numeric = values[start:].sum(axis=0) > words[start:].sum(axis=0)
     tops = [fields for _, fields in rows[:start]]
-    data = {pair for _, row in rows[start:] if row not in tops for pair in enumerate(row[:_COMPARED])}
+    data = {
+        pair for _, row in rows[start:] if row not in tops for pair in enumerate(row[:_COMPARED])
+    }
     for number, fields in enumerate(tops):
         above_numbers, above_labels = words[number, numeric].sum(), words[number, ~numeric].sum()
-        recurs = any((place, fields[place]) in data for place in np.flatnonzero(words[number]))
+        recurs = any(
+            (place, fields[place]) in data for place in np.flatnonzero(words[number]).tolist()
+        )
         if recurs or above_numbers < (2 if above_labels else 1):
             return number
     return start

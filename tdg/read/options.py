@@ -1,4 +1,4 @@
-"""Settings for text files and workbooks. Each is needed only where a file leaves a doubt."""
+"""Settings for reading files. Each is needed only where a file leaves a doubt."""
 
 import io
 from collections.abc import Iterable, Mapping

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Array
 from tdg.data.dates import DOUBTFUL, parse_dates
-from tdg.data.labels import NOT_AVAILABLE, SPREADSHEET_ERROR
+from tdg.data.labels import NO_NUMBER, NOT_AVAILABLE, SPREADSHEET_ERROR
 
 STORED = "\x01"  # precedes a workbook's number, whose decimal mark is beyond doubt; not in XML
 GAPS = " '’\u00a0\u202f\u2009"  # separate thousands whatever the decimal mark is
@@ -68,7 +68,7 @@ _PATTERNS = {
     S.FLOAT: rf"{STORED}-?\d+(\.\d+)?{_POWER}?|{_SIGN}(\.?\d+{_POWER}|(?i:inf|infinity))",
     S.ABSENT: NOT_AVAILABLE,
     S.ERROR: SPREADSHEET_ERROR,
-    S.DASH: r"[-–—.]|--|(?i:na|n\.a\.|none|nat|-?nan)",
+    S.DASH: NO_NUMBER,
     S.LONG: rf"{_SIGN}\d{{16,18}}",
     S.HUGE: rf"{_SIGN}\d+",
     S.SPACED: rf"{_LEAD}([{GAPS}]\d{{3}}){{1,4}}",

@@ -34,7 +34,9 @@ _WHOLE = {
 _KEPT_AS_TEXT = {
     S.PADDED: Note("Kept {} as text, for the leading zeros."),
     S.HUGE: Note("Kept {} as text, so that long numbers lose no digits."),
-    S.LOCAL_DATE: Note("Kept {} as text. To leave no doubt about these dates, write them as YYYY-MM-DD.", True),
+    S.LOCAL_DATE: Note(
+        "Kept {} as text. To leave no doubt about these dates, write them as YYYY-MM-DD.", True
+    ),
     S.AMOUNT: Note("Kept {} as text. Write numbers as -1.5, with no % or currency.", True),
 }
 

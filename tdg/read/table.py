@@ -44,6 +44,8 @@ def open_table(
     if others:
         text = f"Left out {count(len(others), 'file')} not named .parquet: {listing(others)}."
         notes.append(Note(text, warning=True))
-    if unused := [key for key in ReadOptions.model_fields if key != "missing" and getattr(options, key)]:
+    if unused := [
+        key for key in ReadOptions.model_fields if key != "missing" and getattr(options, key)
+    ]:
         notes.append(Note(f"Parquet is read as it is, without {listing(unused, 7)}.", warning=True))
     return with_missing(replace(source, notes=tuple(notes)), options.missing)

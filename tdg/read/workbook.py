@@ -111,9 +111,7 @@ def _size(sheet: Any) -> int:
     return min(max((sum(c.value is not None for c in cells) for _, cells in rows), default=0), 2)
 
 
-def _computed(
-    values: Cells, formulas: Cells, is_pending: bool, origin: Origin
-) -> Cells:
+def _computed(values: Cells, formulas: Cells, is_pending: bool, origin: Origin) -> Cells:
     """The rows of `values`, unless a formula among them was never computed.
 
     Such a formula has no value, or 0 in a workbook that `is_pending` calculation. A writer may

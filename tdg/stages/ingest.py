@@ -9,12 +9,13 @@ from scipy import sparse
 from tdg.algebra.arrays import Array
 from tdg.algebra.pattern import cell_folds
 from tdg.data import limits
-from tdg.data.census import Census, outcomes, take_census
+from tdg.data.census import Census, outcomes, take_census, usable
 from tdg.data.design import Design
 from tdg.data.encoder import Encoder
-from tdg.data.findings import findings
 from tdg.data.frames import MatrixPiece
 from tdg.data.numbers import Where, refuse_infinite
+from tdg.data.profile import Sketch
+from tdg.data.profiling import profile_columns
 from tdg.data.shards import Moments, Shard, by_cell, compact, from_gram, moments
 from tdg.data.source import Piece, Source
 from tdg.errors import InputError, Note
@@ -23,7 +24,8 @@ from tdg.system import runtime
 from tdg.system.codec import Blob, put
 
 _CONDENSE_UP_TO = 400  # features; beyond this, per-cell Gram matrices cost more than they save
-_MOST_REPEATS = 10
+_MOST_REPEATS = 10  # larger whole weights are more likely to come from a survey
+_HALVE_ABOVE = 1 << 22  # values of a matrix in memory; a smaller one is not worth a thread
 _SAMPLE_VALUES = 1 << 22  # kept to hold out rows: small cells whole, and a part of large ones
 _LEAST_SAMPLE_ROWS = 100
 
@@ -52,6 +54,7 @@ class _Reading:
     gaps: Array
     weights: set[float]
     shards: list[Shard | Blob]
+    sketch: Sketch
 
 
 @reads("fit_intercept", "needs_rows", "weighting")
@@ -75,15 +78,16 @@ def ingest(settings: Settings, source: Source, columns: Columns) -> Cohort:
         and census.rows.sum() > 2 * cells * (p + 1)
     )
     reading = _read(source, census, condense, None)
-    present = reading.moments.weight[:, :-1]
+    present, sketch = reading.moments.weight[:, :-1], reading.sketch
     fill = _pooled_mean(reading.moments.mean[:, :-1], present)
     if reading.gaps.any() and condense:
         reading = _read(source, census, condense, fill)
     elif reading.gaps.any():
         reading.moments = _filled_moments(reading.shards, cells, fill)
     design, notes = _design(reading, census.rows, fill, condense, settings.weighting)
-    notes += findings(census.encoder, design, reading.gaps, census.rows)
-    cohort = Cohort(census.encoder, census.cells, census.rows, design, (*census.notes, *notes))
+    profiles, found = profile_columns(source, census, design, sketch, reading.gaps)
+    encoder = replace(census.encoder, profiles=profiles)
+    cohort = Cohort(encoder, census.cells, census.rows, design, (*census.notes, *notes, *found))
     if (
         not condense
         or cell_folds(census.cells, census.encoder.shape, np.arange(cells), 1).max() == 0
@@ -118,6 +122,7 @@ def _read(
             total.gaps += part.gaps
             total.weights |= part.weights
             total.shards += part.shards
+            total.sketch.add(part.sketch)
         here.progress(done / len(pieces))
     assert total is not None  # the census has refused a table without rows
     return total
@@ -125,7 +130,7 @@ def _read(
 
 def _divided(piece: Piece, census: Census) -> list[Piece]:
     """A large matrix in memory as two halves, for two cores."""
-    if isinstance(piece, MatrixPiece) and piece.rows * len(census.encoder.origins) > 1 << 22:
+    if isinstance(piece, MatrixPiece) and piece.rows * len(census.encoder.origins) > _HALVE_ABOVE:
         return [*piece.halves()]
     return [piece]
 
@@ -140,16 +145,19 @@ def _read_piece(
 ) -> _Reading:
     encoder, cells = census.encoder, len(census.cells)
     p = len(encoder.origins)
-    out = _Reading(Moments.zeros(cells, p + 1, condense), np.zeros(cells), np.zeros(p), set(), [])
+    sketch, sums = (
+        Sketch.empty(int(census.rows.sum()), p + 1),
+        Moments.zeros(cells, p + 1, condense),
+    )
+    out = _Reading(sums, np.zeros(cells), np.zeros(p), set(), [], sketch)
     observed = np.full(encoder.shape, -1)
     observed[tuple(census.cells.T)] = np.arange(cells)
-    others = [*encoder.group_names, encoder.response, *filter(None, [encoder.weight])]
     rng = np.random.default_rng(0)
     with runtime.OneBlasThread():
-        for batch, x, where in encoder.batches(piece, others):
+        for batch, x, where in encoder.batches(piece, encoder.roles):
             y, w = outcomes(batch, encoder.response, encoder.weight, where)
             levels = encoder.levels(batch)
-            keep = (levels.min(axis=1) >= 0) & ~np.isnan(y) & (w > 0)
+            keep = usable(levels, y, w)
             cell = observed[tuple(np.maximum(levels, 0).T)]
             if share is not None:
                 keep &= rng.random(len(y)) < share[cell]
@@ -160,6 +168,8 @@ def _read_piece(
             if fill is not None or not np.isfinite(part.products).all():
                 out.gaps += _count_gaps(x, keep, encoder, where)
                 shard = replace(shard, gaps=True)
+            if fill is None:  # the first pass
+                sketch.see(shard.x, shard.y)
             out.moments.add(shard.cells, part)
             out.squared_weight[shard.cells] += np.add.reduceat(shard.w**2, shard.bounds[:-1])
             if len(out.weights) <= _MOST_REPEATS:

@@ -3,6 +3,7 @@
 None of this changes a result, so it stays out of the stages' arguments and their cache keys.
 """
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,17 +15,54 @@ from functools import cache
 from threading import Lock
 from typing import Any, ClassVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
+
+from tdg.system import cgroups
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 THREADS = 4  # at most: each holds one batch of rows, and passes are bound by memory traffic
 
 
+def cores() -> int:
+    """The cores that this process may use, by its affinity and its container's quota."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(usable or 1, cgroups.cpu_limit()))
+
+
+def memory() -> int:
+    """The bytes that this process may use: the machine's, or its container's limit."""
+    import psutil
+
+    return int(min(psutil.virtual_memory().total, cgroups.memory_limit()))
+
+
 @cache
-def _libraries() -> Any:
+def _libraries() -> list[Any]:
     import scipy.linalg  # noqa: F401  (SciPy ships a BLAS of its own, which must be loaded first)
 
-    return ThreadpoolController().select(user_api="blas")
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _is_per_thread(library: Any) -> bool:
+    """Whether a limit holds for the thread that sets it, and not for the whole process."""
+    if library.internal_api == "openblas":
+        return bool(library.threading_layer == "openmp")
+    return bool(library.internal_api == "mkl")
+
+
+def _set_threads(threads: dict[Any, int]) -> dict[Any, int]:
+    """Set each library's number of threads, and return the numbers they had.
+
+    threadpoolctl ignores every thread but the one that first set OpenBLAS's number. The thread
+    that leaves last is seldom the one that entered first, so that claim is given up each time.
+    """
+    before = {library: library.num_threads for library in threads}
+    for library, number in threads.items():
+        if number != before[library]:
+            OpenBLASController.clear_controlling_thread(force=True)
+            library.set_num_threads(number)
+            OpenBLASController.clear_controlling_thread()
+    return before
 
 
 class OneBlasThread:
@@ -36,23 +74,31 @@ class OneBlasThread:
 
     _lock = Lock()
     _inside = 0
-    _limit: ClassVar[Any] = None
+    _shared: ClassVar[dict[Any, int]] = {}  # what the last thread to leave restores
     allowed = 1  # the threads BLAS had before, which is how users say how many cores to use
 
     def __enter__(self) -> int:
         with self._lock:
+            self._own = _set_threads({lib: 1 for lib in _libraries() if _is_per_thread(lib)})
             if OneBlasThread._inside == 0:
-                threads = [library.num_threads for library in _libraries().lib_controllers]
-                OneBlasThread.allowed = max(threads, default=os.cpu_count() or 1)
-                OneBlasThread._limit = _libraries().limit(limits=1)
+                shared = _set_threads({lib: 1 for lib in _libraries() if lib not in self._own})
+                threads = (shared | self._own).values()
+                OneBlasThread._shared = shared
+                OneBlasThread.allowed = min(max(threads, default=THREADS), cores())
             OneBlasThread._inside += 1
         return OneBlasThread.allowed
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
+            _set_threads(self._own)
             OneBlasThread._inside -= 1
             if OneBlasThread._inside == 0:
-                OneBlasThread._limit.restore_original_limits()
+                _set_threads(OneBlasThread._shared)
+
+
+def _on_one_blas_thread(function: Callable[[Any], Any], item: Any) -> Any:
+    with OneBlasThread():
+        return function(item)
 
 
 def threaded(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
@@ -65,7 +111,7 @@ def threaded(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[A
         with ThreadPoolExecutor(threads) as pool:
             waiting: deque[Future[Any]] = deque()
             for item in items:
-                waiting.append(pool.submit(function, item))
+                waiting.append(pool.submit(_on_one_blas_thread, function, item))
                 if len(waiting) > threads:
                     yield waiting.popleft().result()
             while waiting:

@@ -2,9 +2,24 @@
 
 from tdg.data.encoder import Category, Encoder
 from tdg.data.labels import Labels
-from tdg.store.format.schema import SCALAR, SCALARS, dict_of, record, tuple_of
+from tdg.data.profile import Profiles
+from tdg.store.format.schema import ARRAY, SCALAR, SCALARS, dict_of, record, tuple_of
 
 LABELS = record(Labels, name=SCALAR, texts=SCALARS, kind=SCALAR, aliases=dict_of(SCALAR))
+PROFILES = record(
+    Profiles,
+    names=SCALARS,
+    kinds=SCALARS,
+    quantiles=ARRAY,
+    minimum=ARRAY,
+    maximum=ARRAY,
+    low=ARRAY,
+    high=ARRAY,
+    deviation=ARRAY,
+    missing_share=ARRAY,
+    correlated=ARRAY,
+    correlation=ARRAY,
+)
 ENCODER = record(
     Encoder,
     groups=tuple_of(LABELS),
@@ -13,4 +28,6 @@ ENCODER = record(
     features=SCALARS,
     categories=dict_of(record(Category, labels=LABELS, reference=SCALAR)),
     widths=dict_of(SCALAR),
+    kinds=dict_of(SCALAR),
+    profiles=PROFILES,
 )

@@ -1,0 +1,42 @@
+"""From the pass over the rows to the columns' profiles, and to every warning about values."""
+
+import numpy as np
+
+from tdg.algebra.arrays import Array
+from tdg.data.census import Census
+from tdg.data.design import Design
+from tdg.data.findings import findings, pooled_moments, suspect_features
+from tdg.data.leaks import scatter
+from tdg.data.outliers import find_outliers
+from tdg.data.profile import Profiles, Sketch, quantiles
+from tdg.data.source import Source
+from tdg.errors import Note
+
+
+def profile_columns(
+    source: Source, census: Census, design: Design, sketch: Sketch, gaps: Array
+) -> tuple[Profiles, list[Note]]:
+    """`gaps` counts each feature's missing values, which `design` has filled with the mean."""
+    encoder, rows = census.encoder, int(census.rows.sum())
+    sample, products = sketch.ordered(), scatter(design)
+    missing = np.append(gaps, 0) / rows
+    _, variance, _ = pooled_moments(design)
+    kinds = np.array([encoder.kind(name) for name in encoder.features], object)[encoder.origins]
+    profiles = Profiles(
+        names=(*encoder.terms, encoder.response),
+        kinds=(*kinds, "number"),
+        quantiles=quantiles(sample),
+        minimum=sketch.minimum,
+        maximum=sketch.maximum,
+        low=sketch.minimum,
+        high=sketch.maximum,
+        deviation=np.sqrt(variance / np.where(missing < 1, 1 - missing, 1)),
+        missing_share=missing,
+        correlated=products.columns,
+        correlation=products.correlation,
+    )
+    distinct = 1 + (sample[:, 1:] > sample[:, :-1]).sum(axis=1)
+    profiles, notes = find_outliers(source, encoder, profiles, distinct, rows)
+    notes += findings(encoder, design, gaps, census.rows, products)
+    unrepeated = np.flatnonzero(distinct[:-1] == sample.shape[1])
+    return profiles, notes + suspect_features(encoder, profiles, sample, unrepeated, rows)
