@@ -44,11 +44,13 @@ def check_continuous(name: str, counts: Mapping[str, int]) -> list[Note]:
 
 
 def _is_measured(counts: Mapping[str, int]) -> bool:
-    """Many fractions; or many whole numbers that thin out at both ends, as codes do not."""
+    """Many fractions; or many whole numbers whose rows form a smooth heap, unlike codes'."""
     if len(counts) <= _MEASURED_LEVELS or not all(map(spells_number, counts)):
         return False
     if not all(map(_WHOLE.fullmatch, counts)):
         return True
-    tenths = np.array_split([counts[text] for text in sorted(counts, key=float)], 10)
-    first, *middle, last = (float(np.median(tenth)) for tenth in tenths)
-    return len(counts) > _COUNTED_LEVELS and max(middle) >= _THINNER * max(first, last)
+    rows = np.array([counts[text] for text in sorted(counts, key=float)])
+    first, *middle, last = (float(np.median(tenth)) for tenth in np.array_split(rows, 10))
+    is_heap = max(middle) >= _THINNER * max(first, last)
+    is_smooth = np.var(np.diff(np.sqrt(rows))) < np.var(np.sqrt(rows))  # neighbours correlate > 0.5
+    return bool(len(counts) > _COUNTED_LEVELS and is_heap and is_smooth)

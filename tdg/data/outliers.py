@@ -31,6 +31,7 @@ _PLAIN_CODE = 99  # from here on, one occurrence is telling; a lone 9 or 88 may 
 # The gap that sets a value apart, in ranges of the others: (ordinarily, beside a long tail).
 _CODE_GAP = (1, 3)
 _WILD_GAP = (2, 10)
+_CODE_RATIO = 1.5  # a positive code is at least this many times the others: no year 99 after 95
 _STEPS = 5  # a code below a column that is never negative lies this many of its steps away
 _NEIGHBOURS = 10  # distinct values that show what a step is
 _MOST_WILD = 5  # rows; more than that, or than one in `_LEAST_ROWS`, are a population
@@ -187,7 +188,7 @@ def _codes(tail: list[Value], median: float) -> list[Value]:
             found
             for found in (*below, *above)
             if (found.rows > 1 or abs(found.value) >= _PLAIN_CODE or found.value < -1)
-            and (found.value < 0 or found.value > rest[-1].value)
+            and (found.value < 0 or found.value >= _CODE_RATIO * rest[-1].value)
             and (_is_below_zero(found, list(rest)) or _is_far_code(found, list(rest), median))
         ]
         if outer:

@@ -4,6 +4,7 @@ import zipfile
 
 import openpyxl
 import pytest
+import xlsxwriter
 
 from tdg.errors import InputError
 
@@ -25,9 +26,9 @@ def workbook(rows, edit=None, **others):
     return saved.getvalue()
 
 
-def patched(data, old, new):
+def patched(data, old, new, part="xl/worksheets/sheet1.xml"):
     with zipfile.ZipFile(io.BytesIO(data)) as source:
-        assert old in source.read("xl/worksheets/sheet1.xml")
+        assert old in source.read(part)
         with zipfile.ZipFile(saved := io.BytesIO(), "w") as target:
             for name in source.namelist():
                 target.writestr(name, source.read(name).replace(old, new))
@@ -128,3 +129,45 @@ def test_damage_is_named(read):
             read(broken)
     with pytest.raises(InputError, match="is empty"):
         read(workbook([]))
+
+
+def test_a_merged_range_has_its_value_in_each_row(read, small_blocks):
+    def merge(book):
+        for cells in ("A1:C1", "A2:A3", "A4:A6", "A7:A8", "B5:B7"):
+            book.active.merge_cells(cells)
+
+    head = [["Trial"], ["site", "year", "x"], [None, None, "kg"]]
+    rows = [["a", 1, 1], [None, 2, 2], [None, None, 3], ["b", None, 4], [None, 3, 5]]
+    found = read(workbook(head + rows, merge), groups=["site"])
+    assert found.columns == {"site": [*"aaabb"], "year": [1, 2, 2, 2, 3], "x": [1, 2, 3, 4, 5]}
+    assert "3 merged ranges (first: A4:A6)" in found.notes
+
+
+def test_the_zero_of_an_uncomputed_formula_is_no_data(read):
+    def written(*results):
+        with xlsxwriter.Workbook(saved := io.BytesIO()) as book:
+            sheet = book.add_worksheet()
+            sheet.write_row(0, 0, ["site", "x"])
+            for row, result in enumerate(results, 1):
+                sheet.write(row, 0, "a")
+                sheet.write_formula(row, 1, "=ROW()-2", None, *result)
+        return saved.getvalue()
+
+    with pytest.raises(InputError, match=r"cell B2 .* never computed"):
+        read(written([], []))
+    assert read(written([0], [1])).columns["x"] == [0, 1]
+    computed = patched(written([0]), b' fullCalcOnLoad="1"', b"", "xl/workbook.xml")
+    assert read(computed).columns["x"] == [0]
+
+
+def test_strict_ooxml_reads_like_the_usual_kind(read):
+    data = workbook(ROWS)
+    for part, name in ((b"spreadsheetml", "xl/workbook.xml"), (b"officeDocument", "_rels/.rels")):
+        usual = b"http://schemas.openxmlformats.org/%s/2006/" % part
+        data = patched(data, usual, b"http://purl.oclc.org/ooxml/%s/" % part, name)
+    assert read(data).columns == VALUES
+
+
+def test_escaped_line_ends_leave_the_labels(read):
+    rows = [["site_x000D_", "x"], ["a_x000D_", 1], ["b_x000D_\nc", 2], ["p_x1234_", 3]]
+    assert read(workbook(rows)).columns["site"] == ["a", "b\nc", "p_x1234_"]

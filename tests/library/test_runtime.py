@@ -1,0 +1,78 @@
+"""BLAS threads, and the limits of a container."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before any is limited)
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from tdg import InputError
+from tdg.data import limits
+from tdg.system import cgroups, runtime
+
+
+def blas_threads():
+    return {found["num_threads"] for found in threadpool_info() if found["user_api"] == "blas"}
+
+
+@pytest.mark.skipif(not blas_threads(), reason="threadpoolctl cannot control this BLAS")
+def test_overlapping_threads_are_limited_and_leave_blas_as_it_was():
+    first, second = runtime.OneBlasThread(), runtime.OneBlasThread()
+    with threadpool_limits(3, "blas"), ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__).result()
+        inside = other.submit(blas_threads).result()
+        other.submit(second.__exit__).result()
+        assert (inside, blas_threads()) == ({1}, {3})
+        with threadpool_limits(2, "blas"):
+            assert blas_threads() == {2}
+
+
+@pytest.fixture
+def container(tmp_path, monkeypatch):
+    def container(files):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text)
+
+    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "self")
+    return container
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"self": "0::/\n", "memory.max": "500000000\n", "cpu.max": "50000 100000\n"},
+        {
+            "self": "0::/pod/job\n",
+            "pod/memory.max": "500000000",
+            "pod/cpu.max": "max 100000",
+            "pod/job/memory.max": "max",
+            "pod/job/cpu.max": "100000 100000",
+        },
+        {
+            "self": "4:memory:/docker/abc\n2:cpu,cpuacct:/docker/abc\n",
+            "memory/memory.limit_in_bytes": "500000000",
+            "cpu/cpu.cfs_quota_us": "100000",
+            "cpu/cpu.cfs_period_us": "100000",
+        },
+    ],
+    ids=["v2", "v2 nested", "v1"],
+)
+def test_a_containers_limits_hold(container, files):
+    container(files)
+    assert (runtime.cores(), runtime.memory()) == (1, 500_000_000)
+    assert set(runtime.threaded(lambda _: threading.get_ident(), range(4))) == {
+        threading.get_ident()
+    }
+    with pytest.raises(InputError, match=r"container has 0\.5 GB"):
+        limits.check_memory(1e9, "Rows", "")
+
+
+def test_without_limits_the_machine_counts(container):
+    container({"self": "1:cpu:/\n", "cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "1000"})
+    assert (cgroups.cpu_limit(), runtime.memory()) == (float("inf"), psutil.virtual_memory().total)
