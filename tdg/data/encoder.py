@@ -131,7 +131,7 @@ class Encoder:
                 out[codes < 0, start:stop] = np.nan
             elif name in self.widths:
                 out[:, start:stop] = list_numbers(column, name, stop - start, where)
-            elif name in self.kinds or self.profiles:
+            elif name in self.kinds or (self.profiles and column.type not in _PLAIN):
                 out[:, start] = numbers_of_kind(column, self.kind(name), name, where)
             else:
                 out[:, start] = numbers(column, name, where)

@@ -15,6 +15,8 @@ _NAMED_ID = re.compile(r"(?i:(^|[\W_])(id|uuid|index|rownames?))$|[a-z]I[dD]$")
 _DISGUISE = 0.995  # the share of the response's variance that one input column explains
 _MANY_GAPS = 0.05  # the share of all values beyond which filling them deserves a warning
 _ROUNDING = 1e-14  # a deviation below this share of the mean is rounding error
+_SAME = 1e-12  # sums over the cells that differ by less than this share differ by rounding
+_EVEN = 1e-9  # random values never come this near the deviation of equal steps
 _OFFSET = 1e9  # deviations from zero at which screening's sums lose too many digits to converge
 _SERIAL_ROWS = 20  # fewer rows can be evenly spaced by design
 _SERIAL_GAPS = 0.1  # the share of serial numbers that may be absent, their rows being left out
@@ -100,7 +102,7 @@ def _duplicates(design: Design, terms: Array, varies: Array) -> list[str]:
     prints, names = prints[:, varies], terms[varies]
     order = np.argsort(prints[0], kind="stable")
     left, right = order[:-1], order[1:]
-    same = np.isclose(prints[:, left], prints[:, right], rtol=1e-12, atol=0).all(axis=0)
+    same = np.isclose(prints[:, left], prints[:, right], rtol=_SAME, atol=0).all(axis=0)
     same &= prints[0, left] != 0
     pairs = np.sort(np.column_stack([left[same], right[same]]), axis=1)
     return [f"{names[j]} = {names[i]}" for i, j in sorted(pairs.tolist())]
@@ -114,7 +116,7 @@ def _disguises(encoder: Encoder, mean: Array, variance: Array, covariance: Array
         at = np.flatnonzero(encoder.origins == origin)
         shares = np.append(mean[at], 1 - mean[at].sum())
         sums = np.append(covariance[at], -covariance[at].sum())
-        if (sums**2 / np.maximum(shares, 1e-12)).sum() > _DISGUISE * variance[-1]:
+        if (sums**2 / np.maximum(shares, _SAME)).sum() > _DISGUISE * variance[-1]:
             suspects.add(origin)
     return [encoder.features[origin] for origin in sorted(suspects)]
 
@@ -125,7 +127,7 @@ def _serial(profiles: Profiles, sample: Array, columns: Array, rows: int) -> Arr
         return columns[:0]
     span = profiles.maximum[columns] - profiles.minimum[columns]
     even = span / (rows - 1) * np.sqrt((rows**2 - 1) / 12)  # the deviation of equal steps
-    is_serial = np.isclose(profiles.deviation[columns], even, rtol=1e-9, atol=0)
+    is_serial = np.isclose(profiles.deviation[columns], even, rtol=_EVEN, atol=0)
     # Weights and missing rows change the deviation, but not the step between whole numbers.
     is_near = np.isclose(profiles.deviation[columns], even, rtol=_SERIAL_GAPS, atol=0)
     for place in np.flatnonzero(is_near & (span % 1 == 0) & (span < 2**53)):

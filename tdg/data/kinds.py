@@ -80,5 +80,5 @@ def _from_text(column: Any, kind: str, name: str, where: Where) -> tuple[Array, 
 def shown(value: float, kind: str) -> str:
     """A value as the user knows it."""
     if kind in ("date", "month") and abs(value) < _DAYS_TO_YEAR_10000:
-        return str(np.datetime64(int(value // 1), "D"))
-    return f"{value:.0f}" if value == round(value) and abs(value) < 1e15 else f"{value:.7g}"
+        return str(np.datetime64(round(value * 86_400), "s").astype("datetime64[D]"))
+    return f"{value:.15g}" if value == round(value) else f"{value:.7g}"

@@ -136,7 +136,7 @@ def extremes(x: Any) -> tuple[Array, Array]:
 
 def _reduced(extreme: Any, x: Array) -> Array:
     whole, width = len(x) - len(x) % _FOLD, x.shape[1]
-    if whole and width < _FOLD and x.flags.c_contiguous:
+    if whole and width < _FOLD and x.strides[0] > x.strides[1]:
         folded = extreme.reduce(x[:whole].reshape(-1, _FOLD * width))
         x = np.vstack([folded.reshape(_FOLD, width), x[whole:]])
     reduced: Array = extreme.reduce(x)

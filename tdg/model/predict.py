@@ -26,6 +26,7 @@ from tdg.model.status import UNIDENTIFIED, WEAK
 
 UnseenLevels = Literal["error", "average"]
 AVERAGED = "unseen level"
+_SHORT_LABEL = 4  # letters; a year or a code is always near another, so none is suggested
 
 
 @dataclass(frozen=True)
@@ -197,6 +198,6 @@ def _unknown_level(encoder: Encoder, batch: Any, levels: Array, where: Where) ->
     text = label_text(batch[labels.name][row].as_py()) or ""
     return InputError(
         f"The level {text!r} of {labels.name!r} ({where(row)}) was never seen in training."
-        f"{suggestion(text, labels.texts) if len(text) > 4 else ''} Use transfer with a few of its "
+        f"{suggestion(text, labels.texts) if len(text) > _SHORT_LABEL else ''} Use transfer with a few of its "
         f"rows, or {fallback}."
     )

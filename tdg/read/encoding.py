@@ -16,6 +16,9 @@ from tdg.errors import InputError, Note, listing
 from tdg.read.paths import File
 
 _CHUNK = 1 << 20
+_HEAD = 4096  # bytes that show a byte-order mark, or the zeros of UTF-16
+_UTF16_ZEROS = 0.05  # share of those bytes; digits and delimiters give that many in any script
+_WORDS = 500  # with letters beyond ASCII; enough to tell code pages apart
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -52,7 +55,7 @@ def open_text(file: File, encoding: str, errors: str = "strict") -> Iterator[Tex
 def find_encoding(file: File, given: str | None, notes: list[Note]) -> str:
     """The encoding that a byte-order mark states, else the one `given`, else the likeliest."""
     with _open_bytes(file) as stream:
-        head = stream.read(4096)
+        head = stream.read(_HEAD)
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             if given and not codecs.lookup(given).name.startswith(encoding):
@@ -62,7 +65,7 @@ def find_encoding(file: File, given: str | None, notes: list[Note]) -> str:
     if given:
         return given
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 20:
+    if abs(even - odd) > _UTF16_ZEROS * len(head):
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" in head:
         raise InputError(f"{file.uri} is not text in a known encoding. {_REMEDY}")
@@ -89,7 +92,7 @@ def _beyond_ascii(file: File) -> tuple[list[bytes], int]:
     """Distinct fields that are not UTF-8, from anywhere in the file, and how many others are."""
     fields: dict[str, None] = {}
     with open_text(file, "latin-1") as text:
-        while len(fields) < 500 and (chunk := text.read(_CHUNK) + text.readline()):
+        while len(fields) < _WORDS and (chunk := text.read(_CHUNK) + text.readline()):
             if not chunk.isascii():
                 fields |= dict.fromkeys(f for f in _FIELD.findall(chunk) if not f.isascii())
     found = [field.encode("latin-1") for field in fields]
@@ -98,7 +101,7 @@ def _beyond_ascii(file: File) -> tuple[list[bytes], int]:
 
 
 def _code_page(file: File, fields: list[bytes], notes: list[Note]) -> str:
-    sample = b" ".join(fields[:500])
+    sample = b" ".join(fields[:_WORDS])
     encoding: str | None = "cp1252"
     if _NOT_WESTERN.search(sample.decode("cp1252", "replace")):
         matches = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)

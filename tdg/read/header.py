@@ -13,7 +13,7 @@ from tdg.read.grid import Origin, Row, extent
 from tdg.read.options import ReadOptions
 from tdg.read.spellings import STORED, VALUES, Spelling, among, classify
 
-SAMPLE_ROWS = 100
+SAMPLE_ROWS = 100  # titles are never this long, and the rest shows what the columns hold
 _COMPARED = 200  # columns that decide whether a row holds names
 _MOST_SUBHEADINGS = 3  # survey tools write up to two rows below the names, loggers three
 

@@ -18,7 +18,8 @@ from tdg.read.schemas import Types, refuse_duplicates, unify
 from tdg.read.slabs import SLAB, by_slabs
 from tdg.system import files
 
-PIECE_BYTES = 256 << 20
+PIECE_BYTES = 256 << 20  # one worker's share: large enough to be worth opening the file for
+_LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 20  # for each column; a store's requests are slow
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
@@ -69,7 +70,7 @@ class ParquetPiece:
             reader.open(
                 stream,
                 metadata=known.metadata,
-                buffer_size=1 << 16 if is_local else 1 << 20,
+                buffer_size=_LOCAL_BUFFER if is_local else _REMOTE_BUFFER,
                 pre_buffer=False,
                 page_checksum_verification=True,
             )

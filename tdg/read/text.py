@@ -20,6 +20,7 @@ from tdg.read.options import ReadOptions
 from tdg.read.paths import File
 
 BLOCK_CHARACTERS = 2 << 20
+_COLUMNS_PER_BLOCK = 2_000  # a wider file gets larger blocks, as each costs time for every column
 _DECLARATION = re.compile(r'"?sep=([ -~\t])"?[,;\t ]*\n?', re.IGNORECASE)
 
 
@@ -72,7 +73,7 @@ class _Body:
         for _ in range(skip):
             text.readline()
         first = skip + 1
-        while lines := text.readlines(BLOCK_CHARACTERS * (1 + self.width // 2_000)):
+        while lines := text.readlines(BLOCK_CHARACTERS * (1 + self.width // _COLUMNS_PER_BLOCK)):
             if first == 1:
                 lines[0] = lines[0].lstrip("\ufeff")
             stop = first + len(lines)

@@ -70,7 +70,7 @@ def test_every_container_gives_the_same_model(container):
 
 def test_sparse_input_is_never_made_dense():
     rng = np.random.default_rng(0)
-    x = sparse.random_array((8_000, 20_000), density=0.002, rng=rng, format="csr")
+    x = sparse.random_array((8_000, 20_000), density=0.002, random_state=rng, format="csr")
     cells, real = rng.integers(0, 3, (8_000, 2)), rng.standard_normal((8_000, 1))
     x = sparse.hstack([cells, real, x], "csr")
     y = real[:, 0] * (1 + cells[:, 0]) + rng.standard_normal(8_000)

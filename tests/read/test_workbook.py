@@ -171,3 +171,16 @@ def test_strict_ooxml_reads_like_the_usual_kind(read):
 def test_escaped_line_ends_leave_the_labels(read):
     rows = [["site_x000D_", "x"], ["a_x000D_", 1], ["b_x000D_\nc", 2], ["p_x1234_", 3]]
     assert read(workbook(rows)).columns["site"] == ["a", "b\nc", "p_x1234_"]
+
+
+def test_filters_names_and_print_settings_change_nothing(read):
+    with xlsxwriter.Workbook(saved := io.BytesIO()) as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate(ROWS):
+            sheet.write_row(number, 0, row)
+        sheet.autofilter("A1:B3")
+        sheet.filter_column("A", "x != c")
+        sheet.repeat_rows(0)
+        sheet.print_area("A1:B3")
+        book.define_name("Sheet1!doses", "=Sheet1!$B$2:$B$3")
+    assert read(saved.getvalue()).columns == VALUES
