@@ -8,7 +8,7 @@ from tdg.algebra.arrays import Array
 from tdg.data.design import Design
 from tdg.data.encoder import Encoder
 from tdg.data.leaks import Scatter, reproducing
-from tdg.data.profile import Profiles
+from tdg.data.profile import Profiles, count_distinct
 from tdg.errors import Note, count, listing
 
 _NAMED_ID = re.compile(r"(?i:(^|[\W_])(id|uuid|index|rownames?))$|[a-z]I[dD]$")
@@ -76,12 +76,11 @@ def findings(
     return notes
 
 
-def suspect_features(
-    encoder: Encoder, profiles: Profiles, sample: Array, unrepeated: Array, rows: int
-) -> list[Note]:
-    """Identifiers and huge offsets. The features `unrepeated` have no value twice in `sample`."""
+def suspect_features(encoder: Encoder, profiles: Profiles, sample: Array, rows: int) -> list[Note]:
+    """Identifiers and huge offsets. `sample` holds each column's sorted sample."""
     notes, is_number = [], np.array(profiles.kinds[:-1]) == "number"
-    serial = _serial(profiles, sample, unrepeated[is_number[unrepeated]], rows)
+    is_unique = count_distinct(sample[:-1]) == sample.shape[1]
+    serial = _serial(profiles, sample, np.flatnonzero(is_number & is_unique), rows)
     numbered = {encoder.features[origin] for origin in encoder.origins[serial]}
     numbered |= set(filter(_NAMED_ID.search, encoder.features)) - set(encoder.categories)
     if numbered:

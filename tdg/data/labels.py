@@ -129,16 +129,18 @@ class Labels:
     @cached_property
     def _unpadded(self) -> dict[str | None, int]:
         """The level that a whole number stands for, where only one does: 7 for "007"."""
-        numbers = [str(int(text)) if text.isdecimal() else None for text in self.texts]
+        numbers = [(text.lstrip("0") or "0") if text.isdecimal() else None for text in self.texts]
         times = Counter(numbers)
         return {text: code for code, text in enumerate(numbers) if text and times[text] == 1}
 
     def codes(self, column: Any) -> Array:
         texts, rows = distinct(column)
-        # A column of numbers has lost the leading zeros that the labels had as text.
-        known = self._unpadded if _kind(column.type) == "integer" else {}
-        codes: Array = np.array([known.get(text, self.code(text)) for text in texts])[rows]
-        return codes
+        codes = np.array([self.code(text) for text in texts])
+        if _kind(column.type) == "integer":  # it has lost the leading zeros that text had
+            for place in np.flatnonzero(codes == UNKNOWN):
+                codes[place] = self._unpadded.get(texts[place], UNKNOWN)
+        found: Array = codes[rows]
+        return found
 
     def require(self, value: Any) -> int:
         """The index of a level that a person named."""

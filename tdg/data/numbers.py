@@ -56,7 +56,9 @@ def number_texts(column: Any) -> tuple[Any, Array, Array]:
     """Trimmed text, which rows spell a number, and which hold some other word."""
     text = pc.utf8_trim_whitespace(column.cast(pa.large_string())).fill_null("")
     numeric = pc.match_substring_regex(text, _NUMBER).to_numpy(zero_copy_only=False)
-    absent = pc.match_substring_regex(text, _ABSENT).to_numpy(zero_copy_only=False)
+    words = text.filter(~numeric).unique()
+    absent = pc.is_in(text, words.filter(pc.match_substring_regex(words, _ABSENT)))
+    absent = absent.to_numpy(zero_copy_only=False)
     return text, numeric, ~numeric & ~absent
 
 

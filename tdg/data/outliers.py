@@ -15,7 +15,7 @@ from tdg.algebra.arrays import Array
 from tdg.data.census import outcomes, usable
 from tdg.data.encoder import Encoder
 from tdg.data.kinds import shown
-from tdg.data.profile import Profile, Profiles, has_long_tail
+from tdg.data.profile import Profile, Profiles, count_distinct, has_long_tail
 from tdg.data.source import Piece, Source
 from tdg.errors import Note, count
 from tdg.system import runtime
@@ -71,13 +71,13 @@ def is_code(values: Array) -> Array:
 
 
 def find_outliers(
-    source: Source, encoder: Encoder, profiles: Profiles, distinct: Array, rows: int
+    source: Source, encoder: Encoder, profiles: Profiles, sample: Array, rows: int
 ) -> tuple[Profiles, list[Note]]:
     """The warnings, and the profiles with `low` and `high` short of the values warned of.
 
-    `distinct` counts each column's different values in the sample.
+    `sample` holds each column's sorted sample.
     """
-    suspects = _suspects(profiles, distinct, rows)
+    suspects = _suspects(profiles, sample, rows)
     columns = np.sort(suspects[:_MOST_SUSPECTS])
     if not len(columns):
         return profiles, []
@@ -97,23 +97,31 @@ def find_outliers(
     return replace(profiles, low=low, high=high), report.codes(found) + report.wild(found)
 
 
-def _suspects(profiles: Profiles, distinct: Array, rows: int) -> Array:
+def _suspects(profiles: Profiles, sample: Array, rows: int) -> Array:
     """The columns whose extremes lie far enough from their middle, the farthest first."""
     lower, _, median, _, upper = profiles.quantiles.T
     low, high = profiles.minimum, profiles.maximum
-    kinds = np.array(profiles.kinds)
+    kinds, distinct = np.array(profiles.kinds), count_distinct(sample)
     with np.errstate(divide="ignore", invalid="ignore"):
         reach = np.maximum(high - median, median - low) / profiles.deviation
     is_far = np.maximum(high - upper, lower - low) >= _WILD_GAP[0] * (upper - lower)
     is_dosage = (low >= 0) & (high <= 2) & (distinct <= 3)  # of a rare allele, or an indicator
     wild = is_far & (reach**2 >= _VARIANCE_SHARE * rows) & ~is_dosage & (rows >= _LEAST_ROWS)
-    # A common code is a quantile itself, so only a rare one has to lie beyond them.
-    high_code = is_code(high) & ((high == upper) | (high - upper >= upper - lower))
-    low_code = (low < 0) & (is_code(low) | ((low == -1) & (distinct > _NEIGHBOURS)))
-    coded = (high_code | low_code) & (kinds == "number") & (low < high)
+    ends_high = _stands_alone(high, sample, (high > 0) & is_code(high))
+    is_minus_one = (low == -1) & (distinct > _NEIGHBOURS)
+    ends_low = _stands_alone(low, sample, ((low < 0) & is_code(low)) | is_minus_one)
+    coded = (ends_high | ends_low) & (kinds == "number") & (low < high)
     suspects = np.flatnonzero((wild & (kinds != "category")) | coded)
     is_feature = suspects != len(profiles) - 1
     return suspects[np.lexsort((-reach[suspects], ~coded[suspects], is_feature))]
+
+
+def _stands_alone(extreme: Array, sample: Array, among: Array) -> Array:
+    """Which of the columns `among` have no sampled value but codes anywhere near their extreme."""
+    values, alone = sample[among], among.copy()
+    share = values / extreme[among, None]
+    alone[among] = ~((share > 1 / _CODE_RATIO) & (share < 1) & ~is_code(values)).any(axis=1)
+    return alone
 
 
 def _tails(encoder: Encoder, columns: Array, numbered: tuple[int, Piece]) -> list[list[Value]]:

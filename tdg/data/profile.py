@@ -126,6 +126,12 @@ def quantiles(ordered: Array) -> Array:
     return np.take_along_axis(ordered, np.rint(np.outer(last, QUANTILES)).astype(int), axis=1)
 
 
+def count_distinct(ordered: Array) -> Array:
+    """How many different values each sorted column has."""
+    distinct: Array = 1 + (ordered[:, 1:] > ordered[:, :-1]).sum(axis=1)
+    return distinct
+
+
 def extremes(x: Any) -> tuple[Array, Array]:
     """The least and the greatest value of each column, NaN aside."""
     if sparse.issparse(x):

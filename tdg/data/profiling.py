@@ -35,8 +35,6 @@ def profile_columns(
         correlated=products.columns,
         correlation=products.correlation,
     )
-    distinct = 1 + (sample[:, 1:] > sample[:, :-1]).sum(axis=1)
-    profiles, notes = find_outliers(source, encoder, profiles, distinct, rows)
+    profiles, notes = find_outliers(source, encoder, profiles, sample, rows)
     notes += findings(encoder, design, gaps, census.rows, products)
-    unrepeated = np.flatnonzero(distinct[:-1] == sample.shape[1])
-    return profiles, notes + suspect_features(encoder, profiles, sample, unrepeated, rows)
+    return profiles, notes + suspect_features(encoder, profiles, sample, rows)

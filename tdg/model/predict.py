@@ -196,8 +196,8 @@ def _unknown_level(encoder: Encoder, batch: Any, levels: Array, where: Where) ->
     if levels[row, mode] == MISSING:
         return InputError(f"{labels.name!r} is missing in {where(row)}. Fill it in, or {fallback}.")
     text = label_text(batch[labels.name][row].as_py()) or ""
+    hint = suggestion(text, labels.texts) if len(text) > _SHORT_LABEL else ""
     return InputError(
-        f"The level {text!r} of {labels.name!r} ({where(row)}) was never seen in training."
-        f"{suggestion(text, labels.texts) if len(text) > _SHORT_LABEL else ''} Use transfer with a few of its "
-        f"rows, or {fallback}."
+        f"The level {text!r} of {labels.name!r} ({where(row)}) was never seen in training.{hint} "
+        f"Use transfer with a few of its rows, or {fallback}."
     )

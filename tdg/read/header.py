@@ -131,7 +131,9 @@ def _subheadings(rows: Sequence[Row]) -> int:
         pair for _, row in rows[start:] if row not in tops for pair in enumerate(row[:_COMPARED])
     }
     for number, fields in enumerate(tops):
-        above_numbers, above_labels = words[number, numeric].sum(), words[number, ~numeric].sum()
+        units = among(spellings[number, numeric], {Spelling.WORD, Spelling.DASH})
+        above_labels = words[number, ~numeric].any()
+        above_numbers = (words[number, numeric] if above_labels else units).sum()
         recurs = any(
             (place, fields[place]) in data for place in np.flatnonzero(words[number]).tolist()
         )

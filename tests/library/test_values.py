@@ -309,6 +309,11 @@ def test_a_changed_kind_is_converted_where_that_is_certain():
             model.predict(x.assign(**change))
 
 
+def test_numbers_are_recoded_before_they_are_matched():
+    shifted = cohort(recode={"year": {"2019": "2020", "2020": "2021", "2021": "2022"}})
+    np.testing.assert_array_equal(shifted.design.mean, cohort().design.mean)
+
+
 def test_a_frame_of_numbers_alone_is_checked_for_dates_too():
     x = X[[*GROUPS, "dose"]].assign(sown=DAYS)
     with pytest.raises(InputError, match="held dates"):

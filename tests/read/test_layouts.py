@@ -19,13 +19,14 @@ BODY = "".join(f"s{n % 3},{n},{n}.5,ok\n" for n in range(12))
     ("text", "said"),
     [
         (NAMES + ",kg/ha,t/ha,\n" + BODY, "line 2 of"),
+        (NAMES + ",-,-,\n" + BODY, "as a second header"),
         (NAMES + ",,%,\n" + BODY, "as a second header"),
         (NAMES + 'Where?,"How\nmuch?",Harvest?,Else?\nQ1,Q2,Q3,Q4\n' + BODY, "line 4 of"),
         (NAMES + BODY.replace("s0,6", NAMES + "s0,6"), "1 repeated header (first: line 8 of"),
         (NAMES + BODY.replace("s0,6", "\ufeff" + NAMES.upper() + "s0,6"), "1 repeated header"),
         (f"{NAMES},kg,t,\n" + BODY.replace("s0,6", f"{NAMES},kg,t,\ns0,6"), "2 repeated headers"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_further_headers_are_left_out(read, small_blocks, text, said):
     found = read(text, groups=["site"])
