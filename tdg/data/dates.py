@@ -55,13 +55,13 @@ def parse_dates(texts: Any) -> Dates:
     named = pc.index_in(pc.utf8_slice_codeunits(parts["month"], 0, 3), _MONTHS)
     month = _whole(pc.coalesce(pc.add(named, 1).cast(pa.string()), parts["month"]))
     start = ((_whole(parts["year"]) - 1970) * 12 + month - 1).astype("datetime64[M]")
-    day = start.astype("datetime64[D]") + _whole(parts["day"]) - 1
+    day = start.astype("datetime64[D]") + (_whole(parts["day"]) - 1).astype("timedelta64[D]")
     seconds = _seconds(parts)
     valid = (month >= 1) & (month <= 12) & (day.astype(start.dtype) == start) & ~np.isnan(seconds)
     offset = 3600 * _whole(parts["hours"]) + 60 * _whole(parts["minutes"])
     seconds -= np.where(_is(parts["sign"], "-"), -offset, offset)
     values = day + np.rint(np.nan_to_num(seconds) * 1e6).astype("timedelta64[us]")
-    values[~valid] = np.datetime64("NaT")
+    values[~valid] = np.datetime64("NaT", "us")
     return Dates(values, ~_is(parts["hour"], ""), ~_is(parts["zone"], ""))
 
 
