@@ -9,16 +9,26 @@ import re
 import tomllib
 from collections import abc
 from pathlib import Path
-from typing import Any, ClassVar, Self, get_args, get_origin
+from typing import Any, ClassVar, Literal, Self, get_args, get_origin
 
-from pydantic import Field, create_model, field_validator, model_validator
+from pydantic import (
+    Field,
+    PositiveInt,
+    ValidationInfo,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
 from tdg.errors import InputError, suggestion
 from tdg.read.options import ReadOptions
 from tdg.settings import Checked, Columns, Settings
+from tdg.store.amounts import BYTES, SECONDS, amount
 from tdg.system import files
 
+GateMode = Literal["hold", "warn", "off"]
 _NAME = re.compile(r"\w([\w .-]{0,62}\w)?")
+_TARGET = re.compile(r"env:\w+|block:[\w-]+/[\w-]+|[A-Za-z][\w+.-]*://\S*")
 _BACKSLASHES = "Write Windows paths with forward slashes, or in single quotes: 'C:\\data\\a.csv'."
 
 
@@ -32,6 +42,7 @@ class Request(Checked):
     """What a command or a flow is asked to do. A list may be spelled `race,sex`."""
 
     PATHS: ClassVar[tuple[str, ...]] = ("data", "run", "out", "runs", "cache")
+    IGNORED: ClassVar[tuple[str, ...]] = ()  # inherited fields that its flow does not offer
 
     @model_validator(mode="before")
     @classmethod
@@ -94,13 +105,83 @@ class Placement(Request):
         return self.name or super().title
 
 
+class Upkeep(Request):
+    """What happens around a refit: the gate, who is told, and what is kept. No number changes."""
+
+    gate: GateMode | None = Field(
+        None,
+        description="For a refit that is unlike the cohort's current run: hold, warn or off. "
+        "Default: hold if a schedule started it, otherwise warn.",
+    )
+    notify: str | None = Field(
+        None,
+        repr=False,
+        description="Who is told of a held or failed refit: a webhook or Apprise URL, env:NAME "
+        "for a variable that holds one, or block:TYPE/NAME. In Prefect's forms use the last two.",
+    )
+    keep_runs: PositiveInt | None = Field(
+        None, description="After a fit, keep only this many newest runs, and the current one."
+    )
+    runs_max_age: str | None = Field(
+        None, description="After a fit, delete runs older than, say, 90d, but not the current one."
+    )
+    cache_max_size: str | None = Field(
+        None, description="After a fit, prune the cache to this size, such as 5GB."
+    )
+    cache_max_age: str | None = Field(
+        None, description="After a fit, prune cached results unused for, say, 30d."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _targets(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Not a field's validator, whose message would quote the secret."""
+        if (given := values.get("notify")) is None:
+            return values
+        text = " ".join(map(str, given)) if isinstance(given, list | tuple) else str(given)
+        if not all(map(_TARGET.fullmatch, text.split())):
+            raise ValueError(
+                "The setting 'notify' takes URLs such as https://host/hook or "
+                "mailto://user:password@host, env:NAME or block:TYPE/NAME."
+            )
+        return values | {"notify": text.strip() or None}
+
+    @field_validator("runs_max_age", "cache_max_age", "cache_max_size")
+    @classmethod
+    def _limit(cls, text: str | None, info: ValidationInfo) -> str | None:
+        return _checked_amount(text, BYTES if info.field_name == "cache_max_size" else SECONDS)
+
+
+class Service(Request):
+    """The settings of `tdg serve` that belong to no one cohort."""
+
+    history_max_age: str | None = Field(
+        None, description="Delete the server's records of runs older than, say, 90d."
+    )
+
+    @field_validator("history_max_age")
+    @classmethod
+    def _as_prefect_allows(cls, text: str | None) -> str | None:
+        if amount(_checked_amount(text, SECONDS), SECONDS) <= SECONDS["h"]:
+            raise ValueError("more than 1h")
+        return text
+
+
+def _checked_amount(text: str | None, units: dict[str, int]) -> str | None:
+    try:
+        amount(text, units)
+    except InputError:
+        raise ValueError(f"a number and one of {', '.join(units)}") from None
+    return text
+
+
 class _Data(Request):
     data: str | None = Field(
         None, description="A Parquet, CSV, TSV or xlsx file, or a folder of Parquet files."
     )
 
 
-class Config(ReadOptions, Placement, Settings, Columns, _Data):
+class Config(Upkeep, ReadOptions, Placement, Settings, Columns, _Data):
     """One fit of a cohort."""
 
     simulate: dict[str, Any] | None = Field(

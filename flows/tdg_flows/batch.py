@@ -4,8 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from contextvars import copy_context
 
-from prefect import get_run_logger
+from prefect import get_run_logger, tags
 from prefect.artifacts import create_markdown_artifact
+from prefect.runtime import flow_run
 
 from tdg.config import Config
 from tdg.report.artifacts import table
@@ -22,6 +23,7 @@ _COHORTS_AT_ONCE = 4  # on a cluster; one machine is kept busy by a single cohor
 def batch(request: Batch) -> list[Outcome]:
     """Fit several cohorts. A failure does not stop the others, and fails the batch at the end."""
     with (
+        tags(*flow_run.tags),  # so that each cohort knows whether a schedule started it
         scheduler_address(request.dask) if request.dask else nullcontext() as address,
         ThreadPoolExecutor(_COHORTS_AT_ONCE if address else 1) as pool,
     ):

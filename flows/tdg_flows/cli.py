@@ -18,13 +18,14 @@ from tdg_flows.commands import (
     inspect,
     predict,
     run,
+    runs,
     serve,
     simulate,
     transfer,
 )
-from tdg_tasks.failures import plain_message
+from tdg_tasks.failures import exit_status, plain_message
 
-COMMANDS = (demo, simulate, inspect, run, predict, transfer, evaluate, serve, cache)
+COMMANDS = (demo, simulate, inspect, run, predict, transfer, evaluate, runs, serve, cache)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,7 +62,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
 
 
 def carry_out(line: list[str]) -> tuple[str | None, int]:
-    """A message and the exit status: 0, or 2 for a mistake in input or settings, or else 1."""
+    """A message, if anything went wrong, and the exit status."""
     try:
         arguments = parse(line)
         arguments.main(arguments)
@@ -71,7 +72,7 @@ def carry_out(line: list[str]) -> tuple[str | None, int]:
         if (message := plain_message(error)) is None:
             return f"unexpected error\n{traceback.format_exc()}", 1
         message = "\n  ".join(map(printable, message.split("\n")))
-        return message, 2 if isinstance(error, InputError) else 1
+        return message, exit_status(error)
     return None, 0
 
 

@@ -62,7 +62,7 @@ def dask_runner(dask: str) -> Iterator[Any]:
             try:
                 yield runner
             finally:
-                if last_user:
+                if last_user and runner.client.status == "running":
                     with suppress(OSError):
                         runner.client.run(_disconnect, on_error="ignore")
 

@@ -1,30 +1,33 @@
-"""What `tdg serve` registers, and the loop that executes their runs."""
+"""What `tdg serve` registers, and what it removes."""
 
-import asyncio
-import signal
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
+from uuid import UUID
 
 from prefect import Flow
+from prefect.client.orchestration import PrefectClient
+from prefect.client.schemas.filters import FlowFilter, FlowFilterName
+from prefect.client.schemas.responses import DeploymentResponse
 from prefect.client.schemas.schedules import CronSchedule
 from prefect.deployments.runner import RunnerDeployment
-from prefect.runner import Runner
 from prefect.types.entrypoint import EntrypointType
 from pydantic import ValidationError
 
 from tdg import __version__
 from tdg.config import ScheduledConfig
 from tdg.errors import InputError
+from tdg_flows import notifying
 from tdg_flows.batch import batch
 from tdg_flows.evaluate import evaluate
 from tdg_flows.fit import fit
 from tdg_flows.parameters import parameters_for
 from tdg_flows.predict import predict
+from tdg_flows.server import claims
+from tdg_flows.server.session import Session
 from tdg_flows.transfer import transfer
 
 GENERIC = (fit, predict, transfer, evaluate, batch)  # each is served as tdg-<name>/<name>
-_RUNS_AT_ONCE = 2
-_POLL_SECONDS = 2
+_REFIT = "Refit this cohort. Stages whose data and settings are unchanged are cached."
 
 
 def deployments(cohorts: Sequence[ScheduledConfig]) -> list[RunnerDeployment]:
@@ -36,12 +39,16 @@ def deployments(cohorts: Sequence[ScheduledConfig]) -> list[RunnerDeployment]:
 def _cohort_deployment(config: ScheduledConfig) -> RunnerDeployment:
     if config.title == fit.fn.__name__:
         raise InputError("A served cohort cannot be called 'fit'. Set 'name' in its config.")
+    try:
+        notifying.check(config.notify or "")
+    except InputError as error:
+        raise InputError(f"{config.title}: {error}") from None
     return _deployment(
         fit,
         config.title,
         parameters=parameters_for(fit, config),
         schedules=[_schedule(config)] if config.schedule else [],
-        description="Refit this cohort. Stages whose data and settings are unchanged are cached.",
+        description=_REFIT,
     )
 
 
@@ -65,22 +72,25 @@ def _deployment(flow: Flow[..., Any], name: str, **options: Any) -> RunnerDeploy
     )
 
 
-def execute(served: Sequence[RunnerDeployment], on_ready: Callable[[], None]) -> None:
-    """Register the deployments and execute their runs, until SIGINT or SIGTERM.
+async def retire_others(client: PrefectClient, served: list[UUID], session: Session) -> list[str]:
+    """Delete the cohorts' deployments that no `tdg serve` executes any more. Returns their names.
 
-    Stopping cancels the runs in progress and pauses the schedules; the next start resumes them.
+    On a team's server that is only one which was served from here, and which nobody took over.
     """
-    runner = Runner("tdg", query_seconds=_POLL_SECONDS, prefetch_seconds=0, limit=_RUNS_AT_ONCE)
-
-    async def serve() -> None:
-        for deployment in served:
-            await runner.aadd_deployment(deployment)
-        running = asyncio.create_task(runner.start())
-        while not runner.started and not running.done():
-            await asyncio.sleep(0.05)
-        signal.signal(signal.SIGINT, runner.handle_sigterm)
-        if not running.done():
-            on_ready()
-        await running
-
-    asyncio.run(serve())
+    for deployment_id in served:
+        claims.claim(str(deployment_id), claims.DEPLOYMENTS)
+    alive = claims.owners_alive(claims.DEPLOYMENTS, session.names)
+    of_fit = FlowFilter(name=FlowFilterName(any_=[fit.name]))
+    found: list[DeploymentResponse] = []
+    while page := await client.read_deployments(flow_filter=of_fit, offset=len(found)):
+        found += page
+    retired = []
+    for deployment in found:
+        name = str(deployment.id)
+        if deployment.description != _REFIT or alive.get(name):
+            continue
+        if session.local or (name in alive and (deployment.paused or deployment.status != "READY")):
+            await client.delete_deployment(deployment.id)
+            claims.release(name, claims.DEPLOYMENTS)
+            retired.append(deployment.name)
+    return retired

@@ -9,6 +9,7 @@ from typing import Any
 
 from tdg.config import Config
 from tdg.system import runtime
+from tdg_flows.alerts import Alerts
 from tdg_tasks import evaluating, predicting, progress, transferring, workflows
 from tdg_tasks.batching import Batch, Outcome, attempt, concluded
 from tdg_tasks.caching import Step
@@ -18,8 +19,10 @@ from tdg_tasks.publishing import Published
 
 
 def fit(config: Config) -> Published:
-    with _submitting() as submit:
-        return workflows.fit(config, submit)
+    alerts = Alerts(config)
+    with alerts.on_failure(), _submitting() as submit:
+        published = workflows.fit(config, submit)
+    return alerts.passed(published)
 
 
 def batch(request: Batch) -> list[Outcome]:

@@ -2,12 +2,14 @@
 
 import gc
 import pkgutil
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, cast
 
-from tdg.config import Placement, Request
+from tdg.config import Config, Placement, Request
 from tdg.errors import InputError
 from tdg.read.table import input_files
 from tdg.store.runs import check_destination
+from tdg_flows.alerts import Alerts
 from tdg_flows.display import showing_progress
 from tdg_flows.server.session import connected, watched
 
@@ -17,10 +19,11 @@ def launch(flow: str, request: Request, *, direct: bool) -> Any:
     if direct and getattr(request, "dask", None):
         raise InputError("Dask is reached through Prefect. Leave out --direct, or 'dask'.")
     # These are checked again in the flow, but a mistake should not wait for a server.
-    if data := getattr(request, "data", None):
-        input_files(data)
-    if isinstance(request, Placement) and request.out:
-        check_destination(request.out, overwrite=request.overwrite)
+    with Alerts(cast(Config, request)).on_failure() if flow == "fit" else nullcontext():
+        if data := getattr(request, "data", None):
+            input_files(data)
+        if isinstance(request, Placement) and request.out:
+            check_destination(request.out, overwrite=request.overwrite)
     with showing_progress() as display:
         if direct:
             return pkgutil.resolve_name(f"tdg_flows.direct:{flow}")(request)

@@ -2,18 +2,22 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar, cast
 
-from prefect import Flow, flow, get_run_logger
+from prefect import Flow, flow, get_client, get_run_logger
 from prefect.runtime import flow_run
 from prefect.states import Failed
 from pydantic import Field
 from pydantic.fields import FieldInfo
 
 from tdg.config import Request, is_list
+from tdg_flows import long_settings
+from tdg_flows.notifying import concealed
 from tdg_flows.runner import JobRunner
 from tdg_flows.server.claims import claim
-from tdg_tasks.failures import plain_message
+from tdg_tasks.failures import HeldError, plain_message
+
+R = TypeVar("R", bound=Request)
 
 
 def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[..., Any]]:
@@ -27,7 +31,10 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
         def run(**parameters: Any) -> Any:
             claim(str(flow_run.id))
             try:
-                return body(kind.checked(**_given(parameters)).anchored())
+                return body(request_from(kind, _without_secrets(parameters)))
+            except HeldError as error:  # not Completed: the cohort has not been brought up to date
+                get_run_logger().warning("%s", error)
+                return Failed(name="Held", message=str(error), data=error)
             except Exception as error:
                 if (message := plain_message(error)) is None:
                     raise
@@ -41,7 +48,11 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
 
         for attribute in ("__module__", "__name__", "__qualname__", "__doc__"):
             setattr(run, attribute, getattr(body, attribute))
-        fields = [_parameter(name, field) for name, field in kind.model_fields.items()]
+        offered = {k: field for k, field in kind.model_fields.items() if k not in kind.IGNORED}
+        offered[long_settings.PARAMETER] = FieldInfo.from_annotated_attribute(
+            cast(Any, str | None), Field(None, description=long_settings.DESCRIPTION)
+        )
+        fields = [_parameter(name, field) for name, field in offered.items()]
         fields.sort(key=lambda field: field.name != "name")  # the form opens with the cohort's name
         run.__signature__ = inspect.Signature(fields)  # type: ignore[attr-defined]
         return flow(
@@ -58,7 +69,26 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
 def parameters_for(flow: Flow[..., Any], request: Request) -> dict[str, Any]:
     """`request` as the flow's parameters."""
     names = {*flow.parameters.properties}
-    return request.model_dump(mode="json", include=names, exclude_defaults=True)
+    parameters = request.model_dump(mode="json", include=names, exclude_defaults=True)
+    if notify := parameters.get("notify"):
+        parameters["notify"] = concealed(notify, request.title)
+    return long_settings.set_aside(parameters)
+
+
+def request_from(kind: type[R], parameters: dict[str, Any]) -> R:
+    """The inverse of `parameters_for`."""
+    return kind.checked(**long_settings.taken_back(_given(parameters))).anchored()
+
+
+def _without_secrets(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Take a URL that was typed into a form off the run's page."""
+    notify = parameters.get("notify")
+    if not isinstance(notify, str) or "://" not in notify:
+        return parameters
+    hidden = parameters | {"notify": concealed(notify, str(flow_run.id))}
+    with get_client(sync_client=True) as client:
+        client.update_flow_run(flow_run.id, parameters=hidden)
+    return hidden
 
 
 def _given(parameters: dict[str, Any]) -> dict[str, Any]:

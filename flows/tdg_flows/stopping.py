@@ -26,13 +26,19 @@ def on_stop(cleanup: Callable[[], object]) -> Iterator[None]:
         _cleanups.remove(cleanup)
 
 
+def signals() -> list[signal.Signals]:
+    """The signals that ask to stop. A closed terminal is one, except under `nohup`."""
+    hangs_up = hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if hangs_up else [])]
+
+
 def stop_on_signals() -> None:
     def stop(number: int, frame: object) -> None:
         if not _stopping.locked():
             stop_now("Stopped. Finished stages are cached for the next run.", 128 + number)
 
-    signal.signal(signal.SIGINT, stop)
-    signal.signal(signal.SIGTERM, stop)
+    for number in signals():
+        signal.signal(number, stop)
 
 
 def stop_now(message: str | None, status: int) -> NoReturn:

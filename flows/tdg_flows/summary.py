@@ -39,9 +39,10 @@ def show_run(published: "Published") -> None:
         say_field("", *([f"and {len(rows) - 12:,} more, in the report"] if rows[12:] else []))
     elif manifest["held_out_cells"]:
         say_table(*text.methods(manifest), key="Methods")
-    if manifest["comparison"]:
+    if manifest["comparison"] and "replaces" not in manifest["comparison"]:  # that is a warning
         say_field("Changes", " ".join(text.changes(manifest["comparison"])))
     say_field("Warnings", *manifest["warnings"])
+    show_notes(published.notes)
     stages, notes = manifest["stages"], len(manifest["notes"])
     say_field(
         "Stages", f"{sum(stage['cached'] for stage in stages)} of {len(stages)} from the cache"

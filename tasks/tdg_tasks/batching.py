@@ -7,9 +7,17 @@ from typing import Any
 
 from pydantic import Field
 
-from tdg.config import Config, Request, load_config, name_from
+from tdg.config import Config, GateMode, Request, load_config, name_from
 from tdg.errors import InputError, count
-from tdg_tasks.failures import OperationError, plain_message
+from tdg_tasks.failures import (
+    FAILED,
+    HELD,
+    MISTAKE,
+    HeldError,
+    OperationError,
+    exit_status,
+    plain_message,
+)
 from tdg_tasks.publishing import Published
 
 
@@ -21,6 +29,9 @@ class Batch(Request):
     cache: str | None = Field(None, description="The cache folder. Default: each config's own.")
     dask: str | None = Field(
         None, description="Spread the cohorts over Dask: 'local', or a scheduler's address."
+    )
+    gate: GateMode | None = Field(
+        None, description="The gate: hold, warn or off. Default: each config's own."
     )
 
     @property
@@ -34,12 +45,11 @@ class Batch(Request):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A cohort's run folder or, if it `failed`, the reason. `mistake` blames its input."""
+    """A cohort's run folder, or why it has no new one. `status` is its own exit status."""
 
     cohort: str
     result: str
-    failed: bool = False
-    mistake: bool = False
+    status: int = 0
 
 
 def attempt(batch: Batch, path: str, fit: Callable[[Config], Published]) -> Outcome:
@@ -47,16 +57,21 @@ def attempt(batch: Batch, path: str, fit: Callable[[Config], Published]) -> Outc
     try:
         config = load_config(path, **shared)
         return Outcome(config.title, fit(config).folder)
+    except HeldError as error:
+        return Outcome(config.title, f"held: {error}", exit_status(error))
     except Exception as error:
         reason = plain_message(error) or repr(error)
-        return Outcome(name_from(path), f"failed: {reason}", True, isinstance(error, InputError))
+        return Outcome(name_from(path), f"failed: {reason}", exit_status(error))
 
 
 def concluded(outcomes: list[Outcome]) -> list[Outcome]:
-    """`outcomes`, or an error that tells of each if any failed."""
-    failures = [outcome for outcome in outcomes if outcome.failed]
-    if not failures:
+    """`outcomes`, or an error that tells of each if any failed or was held."""
+    statuses = [outcome.status for outcome in outcomes if outcome.status]
+    if not statuses:
         return outcomes
-    kind = InputError if all(outcome.mistake for outcome in failures) else OperationError
+    gravest = min(statuses)
+    kind = {FAILED: OperationError, MISTAKE: InputError, HELD: HeldError}[gravest]
+    held = statuses.count(HELD)
+    number, verb = (held, "held") if gravest == HELD else (len(statuses) - held, "failed")
     lines = [f"{outcome.cohort}: {outcome.result}" for outcome in outcomes]
-    raise kind("\n".join([f"{len(failures)} of {count(len(outcomes), 'cohort')} failed.", *lines]))
+    raise kind("\n".join([f"{number} of {count(len(outcomes), 'cohort')} {verb}.", *lines]))

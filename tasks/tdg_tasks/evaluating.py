@@ -4,7 +4,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from tdg.config import Config
+from tdg.config import Config, Upkeep
 from tdg.errors import InputError
 from tdg.evaluation.scores import score
 from tdg.evaluation.splits import Holdout
@@ -20,6 +20,8 @@ from tdg_tasks.reading import cached_on_data, cohort_source
 
 class Evaluation(Holdout, Config):
     """A request to compare every method and baseline on held-out cells of a cohort."""
+
+    IGNORED = tuple(Upkeep.model_fields)
 
     @property
     def title(self) -> str:

@@ -2,9 +2,12 @@
 
 import errno
 import os
+import sys
+from typing import Any
 
 from tdg.errors import InputError
 
+FAILED, MISTAKE, HELD = 1, 2, 3  # exit statuses, the gravest first
 RETRY_DELAYS = (1.0, 2.0, 4.0)
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _LASTING = (errno.EROFS, errno.ENAMETOOLONG, *_FULL)
@@ -21,6 +24,20 @@ class OperationError(Exception):
     """A failure around tdg, such as a server that is down. The message says what to do."""
 
 
+class HeldError(Exception):
+    """The gate held a refit. `published` is its run, unless a batch of them is meant."""
+
+    def __init__(self, message: str, published: Any = None) -> None:
+        super().__init__(message)
+        self.published = published
+
+
+def exit_status(error: BaseException) -> int:
+    if isinstance(error, HeldError):
+        return HELD
+    return MISTAKE if isinstance(error, InputError) else FAILED
+
+
 def is_transient(error: object) -> bool:
     """Whether the same step may succeed if it is simply tried again."""
     if isinstance(error, OSError):
@@ -31,8 +48,10 @@ def is_transient(error: object) -> bool:
 def plain_message(error: BaseException) -> str | None:
     """The one message for a failure that people can remedy; None for a bug."""
     again = "run the same command again; finished stages are cached."
-    if isinstance(error, InputError | OperationError):
+    if isinstance(error, InputError | OperationError | HeldError):
         return str(error)
+    if loss := _dask_loss(error):
+        return f"{loss} Bring the cluster back, or leave out 'dask', and {again}"
     if isinstance(error, OSError) and error.errno in _FULL:
         return (
             f"The disk is full ({os.strerror(error.errno)}). Free some space, for instance with "
@@ -44,4 +63,18 @@ def plain_message(error: BaseException) -> str | None:
         )
     if isinstance(error, MemoryError):
         return f"Out of memory. Choose fewer features or a larger machine, and {again}"
+    return None
+
+
+def _dask_loss(error: BaseException) -> str | None:
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError, FutureCancelledError
+    from distributed.comm.core import CommClosedError
+
+    if isinstance(error, KilledWorker):
+        return "Every Dask worker that tried a stage died, perhaps for lack of memory."
+    if isinstance(error, FutureCancelledError | ClosedClientError | CommClosedError):
+        return "The connection to the Dask scheduler was lost."
     return None

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 from tdg.config import Placement
 from tdg.store import runs
 from tdg.store.cache import Cache, Entry
+from tdg.store.cohorts import new_run_name
 from tdg.system import files, runtime
 
 P = TypeVar("P", bound=Placement)
@@ -14,20 +15,24 @@ P = TypeVar("P", bound=Placement)
 
 @dataclass(frozen=True)
 class Job(Generic[P]):
-    """A request with its places settled, once and in the process that received it."""
+    """A request with its places settled, once and in the process that received it.
+
+    It is `scheduled` if a schedule started it, so that nobody is watching.
+    """
 
     config: P
     cache: Cache
     folder: str
+    scheduled: bool = False
 
     @classmethod
-    def start(cls, config: P) -> "Job[P]":
+    def start(cls, config: P, *, scheduled: bool = False) -> "Job[P]":
         """Name the run folder by the present time, and refuse early if it is taken."""
         config = config.anchored()
-        folder = config.out or files.join(config.runs, config.title, runs.new_run_name())
+        folder = config.out or files.join(config.runs, config.title, new_run_name())
         folder = files.absolute(folder)
         runs.check_destination(folder, overwrite=config.overwrite)
-        return cls(config, Cache.at(config.cache), folder)
+        return cls(config, Cache.at(config.cache), folder, scheduled)
 
     @property
     def title(self) -> str:

@@ -11,6 +11,7 @@ from tdg.errors import InputError, Note
 from tdg.model.predict import Predictor, UnseenLevels
 from tdg.read.options import ReadOptions
 from tdg.read.write import write_table
+from tdg.refits import standing
 from tdg.store import runs
 from tdg.store.cache import Cache
 from tdg.system import files, folders, runtime
@@ -18,7 +19,7 @@ from tdg_tasks.reading import source_for
 
 
 class _Prediction(Request):
-    run: str = Field(description="A run folder, or runs/<cohort> for that cohort's newest run.")
+    run: str = Field(description="A run folder, or runs/<cohort> for that cohort's current run.")
     data: str = Field(description="The rows to predict: a file, or a folder of Parquet files.")
     out: str = Field(description="The file to write: .parquet, .csv or .tsv.")
     interval: float | None = Field(
@@ -49,10 +50,13 @@ class Prediction(ReadOptions, _Prediction):
 
 @dataclass(frozen=True)
 class Predicted:
+    """`origin` says what the run models, and how old it is."""
+
     file: str
     run: str
     rows: int
     notes: tuple[Note, ...]
+    origin: str
 
 
 def predict(job: Prediction) -> Predicted:
@@ -63,7 +67,9 @@ def predict(job: Prediction) -> Predicted:
     with source_for(run, model, job, Cache.at(None)) as source:
         schema, batches = predictor.table(source)
         write_table(job.out, schema, _with_progress(batches, source.rows))
-    return Predicted(job.out, run.uri, source.rows, (*source.notes, *predictor.notes))
+    cautions = [Note(text, True) for text in standing.cautions(files.absolute(job.run), run)]
+    notes = (*cautions, *source.notes, *predictor.notes)
+    return Predicted(job.out, run.uri, source.rows, notes, standing.origin(run.manifest))
 
 
 def _with_progress(batches: Iterator[Any], rows: int) -> Iterator[Any]:

@@ -11,12 +11,12 @@ from tdg.read.options import ReadOptions
 from tdg.store import runs
 from tdg.transfer.adapt import adapt
 from tdg_tasks.job import Job, Ref
-from tdg_tasks.publishing import Published, publish_model
+from tdg_tasks.publishing import Published, publish_model, rendering
 from tdg_tasks.reading import cached_on_data, source_for
 
 
 class _Transfer(Request):
-    run: str = Field(description="A run folder, or runs/<cohort> for that cohort's newest run.")
+    run: str = Field(description="A run folder, or runs/<cohort> for that cohort's current run.")
     data: str = Field(description="The target rows, with the response. Levels may be new.")
     response: str | None = Field(None, description="The response column. Default: the run's.")
     weight: str | None = Field(None, description="A column of row weights. Default: the run's.")
@@ -31,7 +31,7 @@ class Transfer(ReadOptions, Placement, _Transfer):
         return self.name or f"{name_from(self.data)[:55]}-transfer"
 
     def pinned(self) -> "Transfer":
-        """With `run` as one run folder, as a cohort's newest run may change meanwhile."""
+        """With `run` as one run folder, as a cohort's current run may change meanwhile."""
         return self.model_copy(update={"run": runs.open_run(self.run).uri})
 
 
@@ -62,4 +62,5 @@ def publish(job: Job[Transfer], model: Ref) -> Published:
     inherited = {k: value for k, value in run.manifest.items() if k in ("settings", "columns")}
     parent = {"run": run.uri, "created": run.manifest["created"], "files": run.manifest["files"]}
     asked = job.config.model_dump(mode="json", exclude={*Placement.model_fields})
-    return publish_model(job, model, {**inherited, "parent": parent, "transfer": asked})
+    extra = {**inherited, "parent": parent, "transfer": asked}
+    return publish_model(job, model, rendering(job, model), extra)

@@ -1,14 +1,14 @@
 """Which steps each request takes. Prefect's flows and `--direct` differ only in `submit`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
 from tdg.config import Config
 from tdg.settings import Settings
 from tdg.stages.graph import Executor, fit_graph
-from tdg_tasks import evaluating, transferring
+from tdg_tasks import evaluating, gating, retaining, transferring
 from tdg_tasks.caching import stage_step
 from tdg_tasks.job import Job
 from tdg_tasks.publishing import Published, publish
@@ -32,11 +32,17 @@ class _CachedExecutor(Executor):
         return [fit(fold) for fold in folds]  # futures, so they run side by side already
 
 
-def fit(config: Config, submit: Submit) -> Published:
-    start = partial(submit, Job.start(config))
+def fit(config: Config, submit: Submit, *, scheduled: bool = False) -> Published:
+    job = Job.start(config, scheduled=scheduled)
+    start = partial(submit, job)
+    cohort = start(ingest)
     run = _CachedExecutor(config.part(Settings), start)
-    model = fit_graph(run, start(ingest), len(config.groups)).model
-    published: Published = start(publish, model).result()
+    model: Any = fit_graph(run, cohort, len(config.groups)).model  # a future
+    judged = [start(gating.gate, cohort, model)] if gating.baseline(job, model.result()) else []
+    written = start(publish, model, *judged)
+    published: Published = written.result()
+    if retaining.has_limits(config):
+        return replace(published, notes=start(retaining.prune, written).result().notes)
     return published
 
 

@@ -82,7 +82,11 @@ def _log(label: str, result: Any) -> None:
         logger.info("%s was %s in %.2f s.", label, how, stage["seconds"])
     for note in getattr(result.entry if isinstance(result, Ref) else result, "notes", ()):
         (logger.warning if note.warning else logger.info)("%s", note.text)
-    if written := getattr(result, "folder", None) or getattr(result, "file", None):
+    if origin := getattr(result, "origin", None):
+        logger.info("The model is %s: %s.", result.run, origin)
+    if getattr(result, "unchanged", False):
+        logger.info("Nothing has changed since %s", result.folder)
+    elif written := getattr(result, "folder", None) or getattr(result, "file", None):
         logger.info("Wrote %s", written)
 
 

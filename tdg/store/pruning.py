@@ -1,5 +1,6 @@
 """What a cache holds, and removing what was used least recently."""
 
+import math
 import posixpath
 import re
 import time
@@ -51,13 +52,19 @@ def total_size(items: list[Item]) -> int:
     return sum({path: size for item in items for path, size in item.sizes.items()}.values())
 
 
-def prune(cache: Cache, max_bytes: float, max_seconds: float) -> tuple[int, int]:
-    """Remove items until both limits hold. Returns how many went, and their bytes."""
+def prune(
+    cache: Cache, max_bytes: float, max_seconds: float, spare_seconds: float = -math.inf
+) -> tuple[int, int]:
+    """Remove items until both limits hold. Returns how many went, and their bytes.
+
+    Items used in the last `spare_seconds` stay in any case.
+    """
     items = contents(cache)
     users = Counter(path for item in items for path in item.sizes)
     size, removed, freed = total_size(items), 0, 0
     for item in items:
-        if size - freed <= max_bytes and time.time() - item.used <= max_seconds:
+        idle = time.time() - item.used
+        if idle < spare_seconds or (size - freed <= max_bytes and idle <= max_seconds):
             break
         removed += 1
         for path, file_size in item.sizes.items():  # the entry goes before its objects

@@ -3,7 +3,6 @@
 import json
 import os
 import platform
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -15,14 +14,13 @@ from pyarrow import fs
 
 from tdg import __version__
 from tdg.errors import InputError, listing
+from tdg.store.cohorts import MANIFEST, CohortFolder
 from tdg.system import files, folders
 
 if TYPE_CHECKING:
     from tdg.model.fitted import Model
 
-MANIFEST = "manifest.json"
 Location = str | os.PathLike[str]
-_RUN_NAME = re.compile(r"\d{8}T\d{6}\.\d{3}Z-[0-9a-f]+")
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,11 @@ class Run:
         if files.digest(data) != self.manifest["files"].get(name):
             raise _damaged(self.uri, f"{name} does not match its checksum")
         return data
+
+    def verify(self) -> None:
+        """Refuse a run if any of its files is missing or damaged."""
+        for name in self.manifest["files"]:
+            self.read(name)
 
     def model(self) -> "Model":
         from tdg.store.model_files import from_files
@@ -62,37 +65,29 @@ def save_model(model: "Model", uri: Location, extra: Mapping[str, Any], *, overw
 
 
 def open_run(uri: Location) -> Run:
-    """The run folder at `uri`, or the newest one inside it."""
+    """The run folder at `uri`, or the current run of the cohort there."""
     folder = files.absolute(uri)
     present = folders.names(folder)
     if MANIFEST in present:
         return Run(folder, _read_manifest(folder))
-    if newest := newest_run(folder):
-        return Run(newest, _read_manifest(newest))
+    cohort = CohortFolder(folder)
+    if current := cohort.current():
+        return Run(cohort.path(current), _read_manifest(cohort.path(current)))
+    if held := next(cohort.runs(), None):
+        raise InputError(
+            f"Every run in {folder} was held. Fit the cohort again, or accept one: "
+            f"tdg runs promote {cohort.path(held)}"
+        )
+    if (attempt := cohort.last_attempt()) and attempt.failure:
+        raise InputError(f"{folder} has no run, and its latest fit failed: {attempt.failure}")
     if folders.UNFINISHED in present:
         raise InputError(f"The run in {folder} was never finished. Run the fit again.")
     if folders.info(folder).type == fs.FileType.NotFound:
         raise InputError(f"There is no run folder {folder}. Give the folder that a fit wrote.")
     raise InputError(
         f"{folder} is not a run folder: it has no {MANIFEST}. "
-        "Give the folder that a fit wrote, or runs/<cohort> for that cohort's newest run."
+        "Give the folder that a fit wrote, or runs/<cohort> for that cohort's current run."
     )
-
-
-def newest_run(cohort_folder: str, before: str | None = None) -> str | None:
-    """The finished run in `runs/<cohort>` that started last, or last before the run named."""
-    names = filter(_RUN_NAME.fullmatch, folders.names(cohort_folder))
-    for name in sorted((name for name in names if not before or name < before), reverse=True):
-        present = folders.names(files.join(cohort_folder, name))
-        if MANIFEST in present or (present and folders.UNFINISHED not in present):
-            return files.join(cohort_folder, name)
-    return None
-
-
-def new_run_name() -> str:
-    """`<UTC time>-<short hash>`: later runs sort last, and simultaneous ones differ."""
-    now = datetime.now(UTC)
-    return f"{now:%Y%m%dT%H%M%S}.{now.microsecond // 1000:03}Z-{files.digest(os.urandom(16))[:6]}"
 
 
 def manifest_head() -> dict[str, Any]:
@@ -131,11 +126,7 @@ def check_destination(uri: str, *, overwrite: bool) -> None:
     present = folders.names(uri)
     if not present or (folders.UNFINISHED in present and MANIFEST not in present):
         return
-    try:
-        foreign = present - {MANIFEST, folders.UNFINISHED, *_read_manifest(uri)["files"]}
-    except InputError:
-        foreign = present
-    if foreign:
+    if foreign := foreign_files(uri):
         raise InputError(
             f"{uri} holds other files ({listing(sorted(foreign), 3)}), which tdg never replaces. "
             "Choose a new or empty folder."
@@ -145,6 +136,14 @@ def check_destination(uri: str, *, overwrite: bool) -> None:
             f"{uri} already holds a run. Choose another folder, or replace the run with "
             "--overwrite (in Python, overwrite=True)."
         )
+
+
+def foreign_files(uri: str) -> set[str]:
+    """What a folder holds beside a run's own files. Without a readable manifest, that is all."""
+    try:
+        return folders.names(uri) - {MANIFEST, folders.UNFINISHED, *_read_manifest(uri)["files"]}
+    except InputError:
+        return folders.names(uri)
 
 
 def _read_manifest(folder: str) -> dict[str, Any]:

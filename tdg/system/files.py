@@ -2,6 +2,7 @@
 
 import os
 import posixpath
+import time
 import uuid
 from contextlib import suppress
 from functools import cache
@@ -13,6 +14,8 @@ import xxhash
 from pyarrow import fs
 
 from tdg.errors import InputError
+
+_REPLACE_DELAYS = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds; readers and virus scanners are brief
 
 
 def is_remote(uri: str) -> bool:
@@ -89,10 +92,23 @@ def write_bytes(uri: str, data: Any) -> None:
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         partial.write_bytes(data)
-        partial.replace(target)
+        _replace(partial, target)
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _replace(partial: Path, target: Path) -> None:
+    """Windows refuses to replace a file while another process has it open."""
+    for delay in _REPLACE_DELAYS:
+        with suppress(PermissionError):
+            partial.replace(target)
+            return
+        with suppress(OSError):
+            if file_digest(str(target)) == file_digest(str(partial)):
+                return  # as with the cache's objects, which are named by their content
+        time.sleep(delay)
+    partial.replace(target)
 
 
 def digest(data: Any) -> str:

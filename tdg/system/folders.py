@@ -1,6 +1,7 @@
 """Writing a folder so that it appears whole or not at all."""
 
 import os
+import re
 import shutil
 import time
 import uuid
@@ -15,6 +16,8 @@ from tdg.system import files
 
 UNFINISHED = ".unfinished"  # marks a folder that is filled in place, until its last file is there
 _ABANDONED_SECONDS = 3600
+# What Finder, Explorer and Dolphin leave in any folder that they show.
+_LITTER = re.compile(r"\.DS_Store|\._.+|Thumbs\.db|desktop\.ini|\.directory", re.IGNORECASE)
 
 
 def info(uri: str) -> Any:
@@ -32,13 +35,24 @@ def children(uri: str, *, recursive: bool = False) -> list[Any]:
 
 
 def names(uri: str) -> set[str]:
-    return {child.base_name for child in children(uri)}
+    """What a folder holds, but for the litter of file managers."""
+    return {child.base_name for child in children(uri) if not _is_litter(child)}
+
+
+def _is_litter(child: Any) -> bool:
+    return bool(child.is_file and _LITTER.fullmatch(child.base_name))
 
 
 def delete_file(uri: str) -> None:
     filesystem, path = files.locate(uri)
     with suppress(FileNotFoundError):
         filesystem.delete_file(path)
+
+
+def delete_folder(uri: str) -> None:
+    filesystem, path = files.locate(uri)
+    with suppress(FileNotFoundError):
+        filesystem.delete_dir(path)
 
 
 def write_folder(uri: str, contents: Mapping[str, Any], *, replace: bool) -> None:
@@ -77,6 +91,8 @@ def _swap_in(target: Path, contents: Mapping[str, Any], replace: bool) -> None:
         if replace and target.exists():
             target.rename(replaced)
         with suppress(OSError):
+            for litter in filter(_is_litter, children(str(target))):
+                delete_file(litter.path)
             target.rmdir()  # Windows does not rename onto an empty folder
         try:
             partial.rename(target)

@@ -1,13 +1,16 @@
 """The wheel, installed outside the checkout, and shells and a server that use it."""
 
 import fcntl
+import json
 import os
+import threading
 from contextlib import closing
 from dataclasses import dataclass
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from ops.support import REPOSITORY, Shell, pip
+from ops.support import REPOSITORY, SECRET, Shell, pip
 from tdg_flows.server.api import Api
 
 
@@ -55,3 +58,25 @@ def client(shell, service):
     """A shell whose PREFECT_API_URL names the shared server."""
     shell.extra["PREFECT_API_URL"] = service.api.url
     return shell
+
+
+class _Hook(BaseHTTPRequestHandler):
+    def do_POST(self):
+        self.server.paths.append(self.path)
+        self.server.heard.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+        self.send_response(self.server.status)
+        self.end_headers()
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def listener():
+    """A webhook at `url`, which has a secret in it. `heard` holds the JSON that was posted."""
+    with HTTPServer(("127.0.0.1", 0), _Hook) as server:
+        server.heard, server.paths, server.status = [], [], 200
+        server.url = f"http://127.0.0.1:{server.server_port}/hook?token={SECRET}"
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        yield server
+        server.shutdown()

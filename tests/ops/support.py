@@ -5,17 +5,21 @@ import json
 import os
 import re
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
 import uuid
-from contextlib import chdir, contextmanager, redirect_stdout, suppress
+from contextlib import chdir, closing, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from itertools import takewhile
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import psutil
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -25,6 +29,7 @@ from tdg_flows.server.api import Api
 
 REPOSITORY = Path(__file__).parents[2]
 STAGES = ["ingest", "screen", "ols", "svd", "gamma", "assemble", "refine", "select", "publish"]
+SECRET = "s3cr3t-t0ken"
 COHORT = 'data = "data.parquet"\nresponse = "y"\ngroups = ["g1", "g2"]\ncv = 2\n'
 
 
@@ -37,6 +42,26 @@ def small_table(seed=0, **options):
 def wide_table(seed=0):
     """More features than a cell has rows, so that screening runs and rows are kept as shards."""
     return small_table(seed, features=60, sparsity=4)
+
+
+def prices(rows=3000, seed=0):
+    """A 6 × 4 cohort with a feature that matters, one that does not, and a category."""
+    rng = np.random.default_rng(seed)
+    g1, g2, size = rng.integers(6, size=rows), rng.integers(4, size=rows), rng.gamma(4, 0.25, rows)
+    kind = rng.choice(["common", "usual", "rare"], rows, p=[0.6, 0.3, 0.1])
+    y = (400 + 30 * g1 + 40 * g2) * size + 80 * (kind == "rare") + rng.normal(0, 50, rows)
+    columns = {"size": size, "idle": rng.normal(20, 5, rows), "kind": kind, "y": y}
+    return pd.DataFrame({"g1": g1, "g2": np.array([*"abcd"])[g2], **columns})
+
+
+def spoiled(frame):
+    """Three ways for an export to go wrong, none of which stops a fit."""
+    added = frame[: len(frame) // 50]
+    return {
+        "5% of the rows": frame[: len(frame) // 20],
+        "new rows in cents": pd.concat([frame, added.assign(y=added.y * 100)]),
+        "shuffled": frame.assign(y=np.random.default_rng(0).permutation(frame.y)),
+    }
 
 
 def pip(command, source, *options):
@@ -107,7 +132,7 @@ class Shell:
         """Run a line. One without Prefect runs in this process, to save the imports, unless it
         has options for a process or is to run `apart`."""
         words = line.split()
-        if apart or options or not {"--direct", "cache", "inspect", "simulate"} & {*words}:
+        if apart or options or not {"--direct", "cache", "runs", "inspect", "simulate"} & {*words}:
             return self.run("tdg", *words, status=status, **options)
         out = io.StringIO()
         with chdir(self.folder), redirect_stdout(out), pytest.MonkeyPatch.context() as patch:
@@ -122,7 +147,22 @@ class Shell:
         return self.folder / re.search(r"^Run +(.+)$", out, re.MULTILINE)[1]
 
     def write(self, table, name="data.parquet"):
-        pq.write_table(table, self.folder / name)
+        if isinstance(table, pd.DataFrame):
+            table = pa.Table.from_pandas(table, preserve_index=False)
+        pq.write_table(table, self.folder / "partial")
+        (self.folder / "partial").replace(self.folder / name)  # a schedule may be reading it
+
+    def runs(self):
+        return sorted(self.folder.glob("runs/*/[!.]*"))
+
+    def files_with(self, text):
+        found = (path for path in self.folder.rglob("*") if path.is_file())
+        return [path.name for path in found if text.encode() in path.read_bytes()]
+
+    def query(self, query):
+        """Run a query on the database of a local server that has stopped."""
+        with closing(sqlite3.connect(self.home / "prefect" / "prefect.db")) as database, database:
+            return database.execute(query).fetchall()
 
     @contextmanager
     def gate(self, name):

@@ -112,6 +112,13 @@ def test_passes_over_rows_are_spread_and_all_storage_may_be_s3(cluster, expected
     line = f"predict {bucket}/runs/far {bucket}/wide --out {bucket}/p.parquet --direct"
     assert folder.base_name in shell.tdg(line, apart=True).stdout
     assert pq.read_table("bucket/p.parquet", filesystem=cluster.s3).num_rows == 600
+
+    later = "bucket/runs/far/29980101T000000.000Z-abcdef"
+    fs.copy_files(folder.path, later, cluster.s3, cluster.s3)
+    shell.tdg(f"runs promote s3://{folder.path}", apart=True)
+    said = shell.tdg(f"runs prune {bucket}/runs --keep 0", apart=True).stdout
+    assert said.splitlines() == [f"{bucket}/runs/far: removed 1 run.", f"  {later[-27:]}"]
+    assert cluster.s3.get_file_info(later).type == fs.FileType.NotFound
     pruned = shell.tdg(f"cache prune --max-size 0 --cache {bucket}/cache", apart=True)
     assert "Removed 15 results" in pruned.stdout
 
@@ -176,3 +183,18 @@ def test_a_local_cluster_lasts_for_the_command(client, fitted):
 def test_a_scheduler_that_is_down(client):
     message = client.tdg(f"run cohort.toml --dask tcp://127.0.0.1:{free_port()}", status=1).stderr
     assert "No Dask scheduler" in message
+
+
+@pytest.mark.slow
+def test_a_scheduler_that_is_lost_mid_run(client):
+    port, host = free_port(), ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+    address = f"tcp://127.0.0.1:{port}"
+    scheduler = client.start("dask", "scheduler", f"--port={port}", *host, **QUIET)
+    client.start("dask", "worker", address, "--no-nanny", *host, **QUIET)
+    eventually(lambda: listens(port))
+    with client.gate("screen") as held:
+        process = client.start("tdg", "run", "cohort.toml", "--name=lost", "--dask", address)
+        held()
+        scheduler.kill()
+        (message,) = finish(process, 1).stderr.splitlines()
+    assert "The connection to the Dask scheduler was lost." in message

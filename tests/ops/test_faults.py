@@ -23,10 +23,6 @@ from ops.support import (
 from tdg.system import files
 
 
-def finished_runs(shell):
-    return sorted(shell.folder.glob("runs/*/[!.]*"))
-
-
 def test_sigkill_in_each_stage(shell, fitted):
     earlier = shell.fit("--direct --set cache=other")
     for point in [*STAGES, "folder"]:
@@ -34,7 +30,7 @@ def test_sigkill_in_each_stage(shell, fitted):
             process = shell.start("tdg", "run", "cohort.toml", "--direct")
             held().kill()
             finish(process, -signal.SIGKILL)
-        assert finished_runs(shell) == [earlier]
+        assert shell.runs() == [earlier]
         entries = (shell.home / "cache").glob("entries/*.json")
         done = {json.loads(entry.read_text())["entry"]["stage"] for entry in entries}
         assert done >= {*STAGES[: [*STAGES, "folder"].index(point)]}
@@ -51,7 +47,7 @@ def test_a_signal_cancels_the_run_in_the_midst_of_a_stage(client, service, fitte
         held().send_signal(stop)
         assert "Stopped" in finish(process, 128 + stop).stderr
     assert named(service.api, f"fit {stop.name}")[0]["state_type"] == "CANCELLED"
-    assert not finished_runs(client)
+    assert not client.runs()
     assert not client.processes()
     resumed = client.fit("--direct")
     assert computed(manifest(resumed)) == STAGES[STAGES.index("assemble") :]
@@ -72,7 +68,7 @@ def test_a_killed_command_and_a_killed_server_leave_nothing_in_the_way(shell, fi
         server.kill()
         assert "stopped answering" in finish(process, 1).stderr
     assert not shell.processes()
-    assert not finished_runs(shell)
+    assert not shell.runs()
 
     with shell.serving() as (_, api):
         resumed = shell.fit()
@@ -114,7 +110,7 @@ def test_input_that_changes_while_it_is_read_is_read_again(client, direct):
         held()
         client.write(wide_table(1))
     finish(process)
-    (run,) = finished_runs(client)
+    (run,) = client.runs()
     digest = files.file_digest(str(client.folder / "data.parquet"))
     assert manifest(run)["inputs"] == {"data.parquet": digest}
     assert estimates(run) == estimates(client.fit("--direct --set cache=other"))
@@ -126,7 +122,7 @@ def test_input_that_changes_after_ingest_does_not_reach_the_run(shell, fitted):
         held()
         shell.write(wide_table())
     finish(process)
-    (run,) = finished_runs(shell)
+    (run,) = shell.runs()
     assert manifest(run)["inputs"] == manifest(fitted)["inputs"]
     assert estimates(run) == estimates(fitted)
 
@@ -158,7 +154,7 @@ def test_two_runs_at_once_on_one_cache(shell, fitted):
         held()
         shell.fit("--direct")
     finish(slow)
-    assert [estimates(run) for run in finished_runs(shell)] == [estimates(fitted)] * 2
+    assert [estimates(run) for run in shell.runs()] == [estimates(fitted)] * 2
 
 
 def test_two_runs_cannot_share_a_folder(shell):

@@ -1,6 +1,7 @@
 """`tdg serve`: deployments, schedules, what the UI is told, and who may call it."""
 
 import json
+import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
@@ -12,7 +13,6 @@ from ops.support import (
     COHORT,
     REPOSITORY,
     STAGES,
-    computed,
     ended,
     estimates,
     eventually,
@@ -178,31 +178,37 @@ def test_a_schedule_fires_behind_a_password_and_survives_a_restart(shell):
     (shell.folder / "cohort.toml").write_text(COHORT + every_ten_seconds)
     shell.extra["PREFECT_SERVER_API_AUTH_STRING"] = "me:secret"
 
+    (shell.folder / "gone.toml").write_text(COHORT)
+
     def completed(api):
         return {run["id"] for run in flow_runs(api, state={"type": {"any_": ["COMPLETED"]}})}
 
-    with shell.serving("cohort.toml") as (process, anonymous):
+    with shell.serving("cohort.toml", "gone.toml", start_new_session=True) as (process, anonymous):
         assert status(anonymous, {}) == 401
         api = Api(anonymous.url, "me:secret")
         (plan,) = api.call("/deployments/name/tdg-fit/cohort")["schedules"]
         assert plan["schedule"]["timezone"] == "Asia/Tokyo"
         eventually(lambda: completed(api), 300)
-        with shell.gate("folder") as held:
+        with shell.gate("ingest") as held:
             held()
             before = completed(api)
-            process.terminate()  # in the middle of a run
+            os.killpg(process.pid, signal.SIGINT)  # a terminal's Ctrl-C, in the middle of a run
             assert process.wait(120) == 0
+            assert "Traceback" not in process.stderr.read()
             assert not shell.processes()
 
     with shell.serving("cohort.toml") as (process, anonymous):
         api = Api(anonymous.url, "me:secret")
+        states = {run["state_type"] for run in flow_runs(api)}
+        assert "CANCELLED" in states
+        assert "CRASHED" not in states
+        assert "gone" not in {found["name"] for found in api.call("/deployments/filter", {})}
         eventually(lambda: completed(api) > before, 300)
-        process.send_signal(signal.SIGINT)
+        process.terminate()
         assert process.wait(120) == 0
         assert "Traceback" not in process.stderr.read()
         assert not shell.processes()
-    newest = max((shell.folder / "runs" / "cohort").glob("[!.]*"))
-    assert computed(manifest(newest)) == []
+    assert len(shell.runs()) == 1
 
 
 def test_a_team_server_with_a_process_worker(client, service, fitted):

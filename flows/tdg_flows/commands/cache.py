@@ -1,15 +1,11 @@
 """Show what the cache holds, or prune it by size or age."""
 
 import argparse
-import math
-import re
 import time
 
 from tdg.errors import InputError, count
+from tdg.store.amounts import BYTES, SECONDS, amount, spelled
 from tdg_flows.terminal import say, say_table
-
-_BYTES = {"B": 1, "KB": 10**3, "MB": 10**6, "GB": 10**9, "TB": 10**12}
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,30 +24,15 @@ def main(arguments: argparse.Namespace) -> None:
     if (arguments.action == "prune") != bool(arguments.max_size or arguments.max_age):
         raise InputError("To prune, use `tdg cache prune` with --max-size, --max-age or both.")
     if arguments.action == "prune":
-        max_bytes = _amount(arguments.max_size, _BYTES)
-        removed, freed = prune(cache, max_bytes, _amount(arguments.max_age, _SECONDS))
-        say(f"Removed {count(removed, 'result')}, {_spelled(freed, _BYTES)}.")
+        max_bytes = amount(arguments.max_size, BYTES)
+        removed, freed = prune(cache, max_bytes, amount(arguments.max_age, SECONDS))
+        say(f"Removed {count(removed, 'result')}, {spelled(freed, BYTES)}.")
     items = contents(cache)
-    say(f"{cache.uri}: {count(len(items), 'result')}, {_spelled(total_size(items), _BYTES)}")
+    say(f"{cache.uri}: {count(len(items), 'result')}, {spelled(total_size(items), BYTES)}")
     rows = []
     for stage in dict.fromkeys(item.stage for item in items):
         own = [item for item in items if item.stage == stage]
-        idle = _spelled(max(time.time() - own[-1].used, 0), _SECONDS)
-        rows.append((stage, len(own), _spelled(total_size(own), _BYTES), f"{idle} ago"))
+        idle = spelled(max(time.time() - own[-1].used, 0), SECONDS)
+        rows.append((stage, len(own), spelled(total_size(own), BYTES), f"{idle} ago"))
     if rows:
         say_table(("stage", "results", "size", "last used"), rows)
-
-
-def _amount(text: str | None, units: dict[str, int]) -> float:
-    """'5GB' or '30d' in the smallest unit. Only zero needs no unit."""
-    if text is None or text == "0":
-        return math.inf if text is None else 0
-    for unit, factor in units.items():
-        if match := re.fullmatch(rf"(\d+(?:\.\d+)?) ?{unit}", text, re.IGNORECASE):
-            return float(match[1]) * factor
-    raise InputError(f"Cannot read {text!r}. Give a number and one of {', '.join(units)}.")
-
-
-def _spelled(amount: float, units: dict[str, int]) -> str:
-    unit = [name for name, factor in units.items() if factor <= max(amount, 1)][-1]
-    return f"{amount / units[unit]:.3g} {unit}"

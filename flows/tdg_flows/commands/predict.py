@@ -10,7 +10,7 @@ REQUEST = "tdg_tasks.predicting:Prediction"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", metavar="RUN", help="a run folder, or runs/<cohort> for its newest")
+    parser.add_argument("run", metavar="RUN", help="a run folder, or runs/<cohort> for its current")
     parser.add_argument("data", metavar="DATA", help="the rows to predict")
     flags.add_setting(parser, "--out", "FILE", required=True)
     flags.add_setting(parser, "--interval", "LEVEL")
@@ -28,6 +28,6 @@ def main(arguments: argparse.Namespace) -> None:
     request = Prediction.checked(**given).anchored()
     request.check()
     predicted = launch("predict", request, direct=arguments.direct)
-    say_field("Model", shown_path(predicted.run), wrap=False)
+    say_field("Model", shown_path(predicted.run), predicted.origin, wrap=False)
     show_notes(predicted.notes)
     say_field("Wrote", f"{shown_path(predicted.file)} ({count(predicted.rows, 'row')})", wrap=False)

@@ -5,6 +5,7 @@ import argparse
 from tdg.errors import InputError
 from tdg_flows.commands import flags
 from tdg_flows.terminal import say
+from tdg_tasks.failures import HeldError
 
 REQUEST = "tdg.config:Config"
 
@@ -13,15 +14,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "a cohort's TOML file, which flags override; several make a batch"
     parser.add_argument("configs", nargs="*", metavar="CONFIG", help=text)
     flags.add_cohort_flags(parser)
+    flags.add_setting(parser, "--gate", "HOW")
 
 
 def main(arguments: argparse.Namespace) -> None:
+    from tdg_flows import notifying
     from tdg_flows.launch import launch
     from tdg_flows.summary import show_run, shown_path
 
     if len(arguments.configs) <= 1:
         config = flags.config_from(next(iter(arguments.configs), None), arguments)
-        show_run(launch("fit", config, direct=arguments.direct))
+        notifying.check(config.notify or "")
+        try:
+            show_run(launch("fit", config, direct=arguments.direct))
+        except HeldError as held:
+            show_run(held.published)
+            raise
         return
     from tdg_tasks.batching import Batch
 

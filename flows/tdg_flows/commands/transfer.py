@@ -8,7 +8,7 @@ REQUEST = "tdg_tasks.transferring:Transfer"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", metavar="RUN", help="a run folder, or runs/<cohort> for its newest")
+    parser.add_argument("run", metavar="RUN", help="a run folder, or runs/<cohort> for its current")
     parser.add_argument("data", metavar="DATA", help="the target rows; their levels may be new")
     flags.add_destination(parser)
     flags.add_setting(parser, "--response", "COL")

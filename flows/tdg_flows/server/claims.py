@@ -1,6 +1,7 @@
 """Which process runs which flow run, so that a run whose process died is not Running for ever.
 
 A claim is a file named by the flow run. Any later command on the same server settles it.
+`tdg serve` claims its deployments in the same way.
 """
 
 import json
@@ -17,15 +18,26 @@ from tdg_flows.server.local import state_folder
 
 SERVER = "TDG_CLAIMS_SERVER"  # set by a session, and inherited by the runs of `tdg serve`
 LOCAL = "local"  # the local servers differ in port but share one database
+RUNS, DEPLOYMENTS = "claims", "deployments"  # the folders for each kind of claim
 
 
-def claim(flow_run: str) -> None:
-    """Answer for a flow run, if a tdg command is behind this process."""
+def claim(name: str, kind: str = RUNS) -> None:
+    """Answer for a flow run or a deployment, if a tdg command is behind this process."""
     if server := os.environ.get(SERVER):
         owner = [platform.node(), server, os.getpid(), psutil.Process().create_time()]
         with suppress(OSError):
-            _folder().mkdir(exist_ok=True)
-            (_folder() / flow_run).write_text(json.dumps(owner))
+            (state_folder() / kind).mkdir(exist_ok=True)
+            (state_folder() / kind / name).write_text(json.dumps(owner))
+
+
+def release(name: str, kind: str) -> None:
+    (state_folder() / kind / name).unlink(missing_ok=True)
+
+
+def owners_alive(kind: str, servers: Collection[str]) -> dict[str, bool]:
+    """For everything that was claimed from this machine, whether its owner still runs."""
+    dead = _claims(servers, _is_dead, kind)
+    return {path.name: path not in dead for path in _claims(servers, lambda *_: True, kind)}
 
 
 def cancel_own(api: Api, servers: Collection[str]) -> None:
@@ -40,13 +52,11 @@ def settle_dead(api: Api, servers: Collection[str]) -> None:
             path.unlink()
 
 
-def _folder() -> Path:
-    return state_folder() / "claims"
-
-
-def _claims(servers: Collection[str], wanted: Callable[[int, float], bool]) -> list[Path]:
+def _claims(
+    servers: Collection[str], wanted: Callable[[int, float], bool], kind: str = RUNS
+) -> list[Path]:
     found = []
-    for path in _folder().glob("*"):
+    for path in (state_folder() / kind).glob("*"):
         with suppress(OSError, ValueError):
             machine, server, pid, started = json.loads(path.read_text())
             if machine == platform.node() and server in servers and wanted(pid, started):

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -44,10 +45,15 @@ def _no_proxy() -> str | None:
     return os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
 
 
-def _server_environment(password: str | None) -> dict[str, str]:
+def _server_environment(password: str | None, history_seconds: float) -> dict[str, str]:
     inherited = {key: value for key, value in os.environ.items() if not key.startswith("PREFECT_")}
+    vacuum = {
+        "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs",
+        "PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD": f"{history_seconds:.0f}",
+    }
     return {
         **inherited,
+        **(vacuum if math.isfinite(history_seconds) else {}),
         **private_settings(),
         **({PASSWORD: password} if password else {}),
         "PREFECT_UI_API_URL": "/api",
@@ -65,10 +71,18 @@ def _server_environment(password: str | None) -> dict[str, str]:
 class LocalServer:
     """A server in a child process. It starts in the background, so that imports overlap with it.
 
-    A `full` one has the UI and the scheduler; a brief one only records a command's runs.
+    A `full` one has the UI and the scheduler; a brief one only records a command's runs. Records
+    older than `history_seconds` are deleted.
     """
 
-    def __init__(self, host: str = "127.0.0.1", port: int = 0, *, full: bool = False) -> None:
+    def __init__(
+        self,
+        host: str = "127.0.0.1",
+        port: int = 0,
+        *,
+        full: bool = False,
+        history_seconds: float = math.inf,
+    ) -> None:
         password = os.environ.get(PASSWORD) or None
         if not password and not is_loopback(host):
             raise InputError(
@@ -82,8 +96,10 @@ class LocalServer:
             self._process = subprocess.Popen(
                 [sys.executable, *module, host, str(port), "full" if full else "brief"],
                 stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, text=True,
-                cwd=state_folder(), env=_server_environment(password),
-                start_new_session=True,  # Ctrl-C is for us, who still have things to record
+                cwd=state_folder(), env=_server_environment(password, history_seconds),
+                # Ctrl-C is for us, who still have things to record. Windows needs the flag.
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )  # fmt: skip
         answer = self._read_line()
         if not answer.isdigit():

@@ -55,8 +55,8 @@ class _Server:
             print("ready", flush=True)
         await serving
 
-    def follow_parent(self) -> None:
-        sys.stdin.read()
+    def follow_parent(self, pipe: int) -> None:
+        os.read(pipe, 1)  # the parent writes nothing, so this returns when it closes the pipe
         if self.ready is None:
             os._exit(0)
         threading.Timer(_STOP_SECONDS, os._exit, [0]).start()
@@ -76,6 +76,18 @@ async def _create_database() -> None:
     unfinished.unlink(missing_ok=True)
 
 
+def _take_stdin() -> int:
+    """Move standard input to another descriptor.
+
+    On Windows a library such as NumPy may inspect standard input as it loads, and would wait for
+    ever behind a thread that is reading it.
+    """
+    pipe, nothing = os.dup(0), os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
+    return pipe
+
+
 def main(host: str, port: str, kind: str) -> None:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
@@ -87,7 +99,7 @@ def main(host: str, port: str, kind: str) -> None:
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     print(listener.getsockname()[1], flush=True)
     server = _Server(listener, full=kind == "full")
-    threading.Thread(target=server.follow_parent, daemon=True).start()
+    threading.Thread(target=server.follow_parent, args=[_take_stdin()], daemon=True).start()
     asyncio.run(server.serve())
     os._exit(0)  # everything is on disk, and tearing down the interpreter takes a second
 

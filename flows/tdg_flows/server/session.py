@@ -1,5 +1,6 @@
 """A command's connection to Prefect, from before Prefect is imported until the last record."""
 
+import math
 import os
 import threading
 import time
@@ -65,7 +66,9 @@ def configured_server() -> Api | None:
 
 
 @contextmanager
-def connected(serve_on: tuple[str, int] | None = None) -> Iterator[Session]:
+def connected(
+    serve_on: tuple[str, int] | None = None, history_seconds: float = math.inf
+) -> Iterator[Session]:
     """Point Prefect at PREFECT_API_URL, else at a running `tdg serve`, else at a new server.
 
     Enter this before importing Prefect. With `serve_on`, the new server is a full one.
@@ -76,7 +79,8 @@ def connected(serve_on: tuple[str, int] | None = None) -> Iterator[Session]:
     api, local = configured or (None if serve_on else advertised_server()), None
     with ExitStack() as stack:
         if api is None:
-            local = LocalServer(*serve_on, full=True) if serve_on else LocalServer()
+            full = serve_on is not None
+            local = LocalServer(*serve_on or (), full=full, history_seconds=history_seconds)
             api = local.api
             stack.callback(local.stop)
             stack.enter_context(stopping.on_stop(local.stop))
