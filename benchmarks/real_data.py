@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from sklearn.linear_model import RidgeCV
 
 from benchmarks import datasets
@@ -15,6 +16,7 @@ from benchmarks.common import print_table
 from tdg import CellSplit, TensorDG
 
 SMALLEST = 8  # cells
+MARKERS = ("barley", "soy")
 
 
 def ridge_predictions(data: datasets.Data, train: Any, test: Any) -> Any:
@@ -27,6 +29,26 @@ def ridge_predictions(data: datasets.Data, train: Any, test: Any) -> Any:
     x = np.hstack([x, 100 * pd.get_dummies(data.x[data.groups].astype(str)).to_numpy()])
     ridge = RidgeCV(np.logspace(-2, 7, 19))
     return ridge.fit(x[train], data.y.iloc[train], data.weight.iloc[train]).predict(x[test])
+
+
+def gblup_predictions(data: datasets.Data, train: Any, test: Any) -> Any:
+    """Fixed main effects of the groups, and VanRaden's relationship matrix with REML variances."""
+    levels = pd.get_dummies(data.x[data.groups].astype(str)).to_numpy(np.float64)
+    x = data.x.drop(columns=data.groups).to_numpy(np.float32, copy=True)
+    x -= np.nanmean(x[train], axis=0)
+    x, y = np.nan_to_num(x, copy=False), data.y.to_numpy()[train]
+    basis = linalg.orth(levels[train])
+    projected, left = x[train] - basis @ (basis.T @ x[train]), y - basis @ (basis.T @ y)
+    values, vectors = np.linalg.eigh(projected.T @ projected)
+    values, along = np.maximum(values, 0), left @ projected @ vectors
+
+    def deviance(penalty: float) -> float:
+        residual = left @ left - (along**2 / (values + penalty)).sum()
+        return (len(y) - basis.shape[1]) * np.log(residual) + np.log1p(values / penalty).sum()
+
+    effects = vectors @ (along / (values + min(np.logspace(0, 8, 81), key=deviance)))
+    main = np.linalg.lstsq(levels[train], y - x[train] @ effects)[0]
+    return levels[test] @ main + x[test] @ effects
 
 
 def splits(data: datasets.Data, scheme: str) -> list[tuple[Any, Any]]:
@@ -51,12 +73,18 @@ def measure(name: str, data: datasets.Data, scheme: str) -> list[Any]:
         lower, upper = model.predict_interval(data.x.iloc[test])
         part = pd.DataFrame({"y": data.y.iloc[test], "w": data.weight.iloc[test]})
         part["auto"], part["ridge"] = (lower + upper) / 2, ridge_predictions(data, train, test)
+        if name in MARKERS:
+            part["gblup"] = gblup_predictions(data, train, test)
         parts.append(part.assign(covered=part.y.between(lower, upper)))
     rows = pd.concat(parts)
     auto, ridge = (np.average((rows.y - rows[m]) ** 2, weights=rows.w) for m in ("auto", "ridge"))
     cells = rows.groupby([data.x[g] for g in data.groups])
     each = cells.apply(lambda c: c[["auto", "ridge"]].sub(c.y, axis=0).pow(2).T @ c.w / c.w.sum())
     within = [f"{cells.apply(lambda c, m=m: c.y.corr(c[m])).mean():.3f}" for m in ("auto", "ridge")]
+    against_gblup = "–"
+    if name in MARKERS:
+        correlation = cells.apply(lambda c: c.y.corr(c.gblup)).mean()
+        against_gblup = f"{auto / np.mean((rows.y - rows.gblup) ** 2):.3f}, r {correlation:.3f}"
     coverage = f"{np.average(rows.covered, weights=rows.w):.1%}"
     return [
         name,
@@ -67,6 +95,7 @@ def measure(name: str, data: datasets.Data, scheme: str) -> list[Any]:
         each.auto.mean() / each.ridge.mean(),
         " / ".join(within),
         coverage,
+        against_gblup,
         f"{np.median(seconds):.1f}",
     ]
 
@@ -93,6 +122,7 @@ def main() -> None:
         "by cell",
         "within-cell r (auto / ridge)",
         "95% covers",
+        "/ GBLUP's",
         "fit (s)",
     ]
     print_table("Mean squared error in held-out cells", header, rows())

@@ -62,6 +62,10 @@ def simulate(
     imbalance: float = 0.0,
     noise: float = 1.0,
     seed: int = 0,
+    common: float = 0.0,
+    unshared: float = 0.0,
+    decay: float = 0.0,
+    noise_df: float | None = None,
 ) -> Simulation:
     """Draw a coefficient tensor of low Tucker rank, and rows for its body and arms.
 
@@ -69,7 +73,12 @@ def simulate(
     sizes allow. The body is the first `body` levels of each group column and the arms the first
     `arms`. Only `sparsity` features, placed at random, have an effect. Neighbouring features have
     the given `correlation` (AR(1)). A cell's rows are `rows` times a log-normal factor with log
-    deviation `imbalance`. `noise` is the deviation of the errors.
+    deviation `imbalance`. `noise` is the deviation of the errors, which follow Student's t with
+    `noise_df` degrees of freedom if that is set.
+
+    Of each slope's variance, the share `common` is the same in all cells, the share `unshared` is
+    independent in each, and the rest is of low rank. With `decay`, the k-th strongest feature's
+    slopes are scaled by k^−decay, and all together keep their size.
     """
     active = features if sparsity is None else sparsity
     sizes = (active, *levels)
@@ -77,6 +86,15 @@ def simulate(
         raise InputError("Sizes must be at least 1, and 'sparsity' at most 'features'.")
     if abs(correlation) >= 1 or min(noise, imbalance, seed) < 0:
         raise InputError("Need |correlation| < 1, and 'noise', 'imbalance' and 'seed' at least 0.")
+    if (
+        min(common, unshared, decay) < 0
+        or common + unshared > 1
+        or (noise_df is not None and noise_df <= 2)
+    ):
+        raise InputError(
+            "Need 'common', 'unshared' and 'decay' at least 0, the first two at most 1 together, "
+            "and 'noise_df' over 2."
+        )
     if ranks is None:
         ranks = [min(size, 3 if t else 6) for t, size in enumerate(sizes)]
     if len(ranks) != len(sizes) or not all(1 <= r <= n for r, n in zip(ranks, sizes, strict=True)):
@@ -84,11 +102,13 @@ def simulate(
     rng = np.random.default_rng(seed)
     coef = np.zeros((features, *levels))
     tensor = planted_tensor(sizes, ranks, rng)
+    if common or unshared or decay:
+        tensor = _varied(tensor, common, unshared, decay, np.random.default_rng([seed, 1]))
     coef[np.sort(rng.choice(features, active, replace=False))] = tensor
     observed = body_and_arms(levels, arms, body)
     counts = np.maximum(1, rows * np.exp(imbalance * rng.standard_normal(observed.sum())))
     cells = np.repeat(np.argwhere(observed), counts.round().astype(int), axis=0)
-    x, y = draw_rows(coef, cells, rng, correlation, noise)
+    x, y = draw_rows(coef, cells, rng, correlation, noise, noise_df)
     return Simulation(coef, observed, cells, x, y)
 
 
@@ -100,6 +120,18 @@ def planted_tensor(sizes: Sequence[int], ranks: Sequence[int], rng: np.random.Ge
         loading = np.hstack([np.eye(rank), rng.standard_normal((rank, size - rank))])
         loadings.append(loading / np.linalg.norm(loading, axis=0))
     return multiply(core / np.linalg.norm(core, axis=0), loadings)
+
+
+def _varied(
+    tensor: Array, common: float, unshared: float, decay: float, rng: np.random.Generator
+) -> Array:
+    by_feature, variance = (len(tensor), *[1] * (tensor.ndim - 1)), np.mean(tensor**2)
+    mixed = np.sqrt(max(1 - common - unshared, 0)) * tensor
+    mixed += np.sqrt(common * variance) * rng.standard_normal(by_feature)
+    mixed += np.sqrt(unshared * variance) * rng.standard_normal(tensor.shape)
+    sizes = (1.0 + rng.permutation(len(tensor))).reshape(by_feature) ** -decay
+    varied: Array = mixed * sizes / np.sqrt(np.mean(sizes**2))
+    return varied
 
 
 def body_and_arms(levels: Sequence[int], arms: int, body: int) -> Array:
@@ -115,6 +147,7 @@ def draw_rows(
     rng: np.random.Generator,
     correlation: float = 0.0,
     noise: float = 1.0,
+    noise_df: float | None = None,
 ) -> tuple[Array, Array]:
     """Standard normal features and a response for one row in each of `cells` (rows × q)."""
     x = rng.standard_normal((len(cells), len(coef)))
@@ -122,4 +155,6 @@ def draw_rows(
         x[:, j] = correlation * x[:, j - 1] + np.sqrt(1 - correlation**2) * x[:, j]
     active = np.flatnonzero(coef.reshape(len(coef), -1).any(axis=1))
     signal = np.einsum("ij,ji->i", x[:, active], coef[active][(slice(None), *cells.T)])
+    if noise_df:
+        return x, signal + noise * np.sqrt(1 - 2 / noise_df) * rng.standard_t(noise_df, len(cells))
     return x, signal + noise * rng.standard_normal(len(cells))

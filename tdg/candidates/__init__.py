@@ -1,18 +1,20 @@
 """The methods that a fit can use alone or stack. To add one, list its class here."""
 
 from tdg.candidates.additive import Additive
-from tdg.candidates.base import Candidate
+from tdg.candidates.base import Candidate, Training
 from tdg.candidates.pooled import Pooled
 from tdg.candidates.refined import Refined
+from tdg.candidates.sparse import Sparse
 from tdg.candidates.spectral import Spectral
 
-CANDIDATES: list[type[Candidate]] = [Pooled, Additive, Refined, Spectral]
+CANDIDATES: list[type[Candidate]] = [Pooled, Additive, Refined, Spectral, Sparse]
 # Two roles, which every fit fills. The others must beat the baseline to get weight. The fallback
 # stands in for methods without cell effects, where a cell has rows or nothing was held out.
 BASELINE, FALLBACK = Pooled.name, Additive.name
 
 
-def lineup(method: str) -> list[type[Candidate]]:
-    """The candidates to fit for the setting `method`."""
+def fit_candidates(method: str, training: Training) -> list[Candidate]:
+    """Those that the setting `method` needs."""
     named = (BASELINE, FALLBACK, method)
-    return [c for c in CANDIDATES if c.name in named or (method == "auto" and c.stacked)]
+    wanted = [c for c in CANDIDATES if c.name in named or (method == "auto" and c.stacked)]
+    return [candidate(training) for candidate in wanted if candidate.applies(training)]

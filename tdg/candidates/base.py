@@ -10,12 +10,14 @@ import numpy as np
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import Tucker
 from tdg.completion.algorithms import CellEstimates
+from tdg.completion.cells import CellData
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, Shared, Terms, joined
 from tdg.model.parts import Part
 from tdg.regression.pooled_ridge import PooledRidge
 from tdg.regression.random_slopes import RandomSlopes
 from tdg.regression.whitening import Whitened
+from tdg.screening.spike_slab import SparseFit
 
 UNSELECTED = "The features that screening left out carry signal together"
 
@@ -25,7 +27,8 @@ class Training:
     """The cells that one fit may see, and the first fits that candidates build on.
 
     In `data`, y is measured from `centre`, and the ridge on the features outside `support` is
-    taken off. `completion()` is the paper's estimate. `is_final` is false within a fold.
+    taken off. `completion()` is the paper's estimate, and `raw()` the cells' plain statistics.
+    `sparse` is there if the features were rescreened. `is_final` is false within a fold.
     """
 
     groups: list[str]
@@ -35,6 +38,8 @@ class Training:
     pooled: PooledRidge
     random_slopes: RandomSlopes
     completion: Callable[[], tuple[CellEstimates, Tucker]]
+    raw: Callable[[], CellData]
+    sparse: SparseFit | None
     ranks: tuple[int, ...] | None
     is_final: bool
 
@@ -79,6 +84,11 @@ class Candidate(ABC):
 
     def __init__(self, training: Training) -> None:
         self.training = training
+
+    @classmethod
+    def applies(cls, training: Training) -> bool:
+        """Whether the method can be fitted. The answer must be the same in every fold."""
+        return True
 
     @abstractmethod
     def coefficients(self) -> Coefficients:

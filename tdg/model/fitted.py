@@ -9,6 +9,7 @@ from tdg.data.encoder import Encoder
 from tdg.data.scaling import Scaling
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, joined
+from tdg.model.inclusion import Inclusion
 from tdg.model.status import Status
 from tdg.model.uncertainty import Uncertainty
 
@@ -91,10 +92,16 @@ class Model:
     diagnostics: Diagnostics
     notes: tuple[Note, ...]
     adaptations: tuple[Adaptation, ...] = ()
+    inclusion: Inclusion | None = None
 
     @property
     def groups(self) -> list[str]:
         return self.encoder.group_names
+
+    @property
+    def probability(self) -> Array:
+        """Each feature's of being real; NaN where it was not estimated."""
+        return self.inclusion.probability if self.inclusion else np.full(len(self.fill), np.nan)
 
     def estimates(self, cells: Array, features: Array) -> tuple[Array, Array]:
         """The cells' intercepts, and their slopes on the sorted `features`, in the user's units."""
@@ -125,5 +132,7 @@ class Model:
         slopes = np.full((len(cells), len(features)), errors.shared_variance)
         here = np.isin(columns, features)
         slopes[:, np.searchsorted(features, columns[here])] = own[:, here]
+        if self.inclusion and self.diagnostics.alpha:
+            slopes += self.inclusion.slope_variance[features]
         unit = scaling.scale[-1]
         return unit * np.sqrt(intercepts), unit * np.sqrt(slopes) / scaling.scale[features]

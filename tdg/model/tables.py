@@ -10,6 +10,7 @@ from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell
 from tdg.data.names import free_name
 from tdg.model.fitted import Model
+from tdg.model.inclusion import NO_SET
 
 INTERCEPT = "(intercept)"
 MOST_COEFFICIENTS = 10_000_000  # rows of coefficients.parquet
@@ -33,6 +34,21 @@ def cell_table(model: Model) -> Any:
         "expected_rmse": error.ravel(),
     }
     return _table(model, every_cell(model.encoder.shape), columns)
+
+
+def feature_table(model: Model) -> Any:
+    """A row per encoded feature: how likely it is to be real, and how the model uses it."""
+    everything = np.arange(len(model.fill))
+    sets = model.inclusion.sets if model.inclusion else np.full(len(everything), NO_SET)
+    return pa.table(
+        {
+            "term": pa.array(model.encoder.terms, pa.string()),
+            "inclusion": pa.array(model.probability, from_pandas=True),
+            "set": pa.array(sets + 1, mask=sets == NO_SET),
+            "selected": np.isin(everything, model.coefficients.columns),
+            "in_support": model.coefficients.support,
+        }
+    )
 
 
 def listed_features(model: Model) -> Array:

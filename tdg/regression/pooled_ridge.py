@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from tdg.algebra import ridge
 from tdg.algebra.arrays import Array, inverse_root
@@ -89,8 +90,12 @@ def fit_pooled(
     shape: Sequence[int],
     trains: Array,
     supports: Sequence[Array],
+    needs_evidence: bool,
 ) -> list[PooledRidge]:
-    """A fit for each row of `trains` (sets × G), which sees only those cells."""
+    """A fit for each row of `trains` (sets × G), which sees only those cells.
+
+    If it `needs_evidence` of an effect and has none, it keeps only its slopes on the support.
+    """
     usable = np.append(scaling.usable, True)
     means = (design.mean - scaling.centre) / scaling.scale * usable
     effects = [_MainEffects(cells[t], shape, design.weight[t], scaling.intercept) for t in trains]
@@ -113,12 +118,19 @@ def fit_pooled(
     for k, train in enumerate(trains):
         whole_fit, *rest = [fit for fit, (j, *_) in zip(solved, problems, strict=True) if j == k]
         whole_fit.coef[~scaling.usable] = 0.0
+        if needs_evidence and whole_fit.evidence < _credible(design.features):
+            whole_fit.coef[np.setdiff1d(np.arange(design.features), supports[k])] = 0.0
         left = means[train, -1] - means[train, :-1] @ whole_fit.coef
         dense = rest[0] if rest and rest[0].evidence > _EVIDENCE else None
         if dense:
             dense.coef[supports[k]] = dense.coef[~scaling.usable] = 0.0
         fits.append(PooledRidge(whole_fit, effects[k].fit(left), dense))
     return fits
+
+
+def _credible(features: int) -> float:
+    """Noise gives an evidence of zero or χ²_1. Past this, p features add half a false one."""
+    return float(special.chdtri(1, 1 / features))
 
 
 class _MainEffects:

@@ -68,13 +68,13 @@ class RandomSlopes:
         return np.column_stack([quadratic(p, self._columns(cells)) for p in self.posterior])
 
 
-def fit_random_slopes(data: Whitened) -> RandomSlopes:
+def fit_random_slopes(data: Whitened, known_noise: Array | None = None) -> RandomSlopes:
     counts = data.by_part.sum(axis=0)
     modes = np.repeat(np.arange(len(data.shape)), data.shape)
     start = max(data.y_squares.sum() / data.size.sum(), _LEAST)
     shares = np.array([_START[part] for part in Part]) / np.maximum(counts, 1)
     variances = np.tile(start * shares, (len(data.shape) + 1, 1))
-    noise = np.full(len(data.size), start / 2)
+    noise = np.full(len(data.size), start / 2) if known_noise is None else known_noise
     for _ in range(_MOST_ROUNDS):
         fit = _given_variances(data, variances, noise)
         leverage = fit.precision * fit.variance(data.cells)
@@ -90,7 +90,7 @@ def fit_random_slopes(data: Whitened) -> RandomSlopes:
         coef = fit.at(data.cells) + fit.own
         residual = data.y_squares - (coef * (2 * data.with_y - matvec(data.gram, coef))).sum(axis=1)
         left = np.maximum(data.size - own_df.sum(axis=1) - leverage @ counts, 1e-3)
-        levelled = moderated(np.maximum(residual, 0), left)
+        levelled = moderated(np.maximum(residual, 0), left) if known_noise is None else noise
         # A change matters by the degrees of freedom that it moves.
         moved = np.abs(np.log(updated / variances)) * np.minimum(df, 1)
         settled = max(moved.max(), np.abs(np.log(levelled / noise)).mean()) < _SETTLED

@@ -69,20 +69,26 @@ def _degrees_of_freedom(share: Array, weights: Array) -> float:
 
 
 def given_rows(completion: Array, own: Array, data: Whitened, noise: Array) -> Array:
-    """s² v + s τ², with s = 1 / (1 + τ² n / σ²): what an observed cell's rows leave of its error.
+    """diag(S²) v + diag(S) τ²: what an observed cell's rows leave of its error, G × 3.
 
-    v (G × 3) is the variance of `completion`, and τ² that of the cell's `own` effect.
+    v is the variance of `completion`, τ² that of the cell's `own` effect, and S is `_shrinkage`.
     """
-    precision = np.diagonal(data.gram, axis1=1, axis2=2) @ data.mean_by_part / noise[:, None]
-    shrinkage = 1 / (1 + own * precision)
-    left: Array = shrinkage**2 * completion + shrinkage * own
+    shrinkage = _shrinkage(own, data, noise)
+    of_completion = np.square(shrinkage).sum(axis=2) @ data.mean_by_part
+    of_own = np.diagonal(shrinkage, axis1=1, axis2=2) @ data.mean_by_part
+    left: Array = of_completion * completion + of_own * own
     return left
 
 
 def own_slope_variance(own: Array, data: Whitened, noise: Array) -> Array:
-    """diag T (Z'Z / σ² + τ⁻²)⁻¹ T': that of each slope of the observed cells' effects, G × s."""
-    root = np.sqrt(own[data.parts])
-    scaled = data.gram * (np.outer(root, root) / noise[:, None, None]) + np.eye(len(root))
-    rows = data.transform[1:] * root
-    variance: Array = np.maximum((rows @ np.linalg.inv(scaled) * rows).sum(axis=2), 0)
+    """diag(T τ S τ T'): that of each slope of the observed cells' own effects, G × s."""
+    rows = data.transform[1:] * np.sqrt(own[data.parts])
+    variance: Array = np.maximum((rows @ _shrinkage(own, data, noise) * rows).sum(axis=2), 0)
     return variance
+
+
+def _shrinkage(own: Array, data: Whitened, noise: Array) -> Array:
+    """S = (I + τ Z'Z τ / σ²)⁻¹: the share of its own effect that a cell's rows leave unknown."""
+    root = np.sqrt(own[data.parts])
+    scaled = data.gram * (np.outer(root, root) / noise[:, None, None])
+    return np.linalg.inv(scaled + np.eye(len(root)))

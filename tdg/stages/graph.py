@@ -11,6 +11,7 @@ from tdg.stacking.held_out import HeldOut
 from tdg.stages.ingest import Cohort, ingest
 from tdg.stages.ols import Statistics, ols
 from tdg.stages.refine import FullFit, refine
+from tdg.stages.rescreen import rescreen
 from tdg.stages.screen import screen
 from tdg.stages.select import select
 from tdg.stages.spectral import Spectral, assemble, gamma, svd
@@ -59,7 +60,7 @@ def fit_graph(run: Executor, cohort: Cohort, groups: int) -> Fitted:
     """From an ingested cohort with `groups` group columns to its model."""
     modes, folds = range(groups + 1), range(run.settings.cv + 1)
 
-    screened = run(screen, cohort)
+    screened = run(rescreen, cohort, run(screen, cohort))
     statistics = run(ols, cohort, screened)
     bases = [run(svd, statistics, mode=t) for t in modes]
     loadings = [run(gamma, statistics, bases[t], mode=t) for t in modes]

@@ -1,4 +1,4 @@
-"""Stage 3: the last pass over rows. It leaves per-cell sufficient statistics and per-cell OLS."""
+"""Stage 4: the last pass over rows. It leaves per-cell sufficient statistics and per-cell OLS."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ from tdg.model.coefficients import Shared
 from tdg.regression.pooled_ridge import PooledRidge, fit_pooled
 from tdg.settings import Settings, reads
 from tdg.stages.ingest import Cohort
-from tdg.stages.screen import Screened
+from tdg.stages.screen import Screened, Selection
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Sums:
 
 @dataclass(frozen=True)
 class SufficientStatistics:
-    """All that later stages know of some rows, for one or more fits with these `supports`.
+    """All that later stages know of some rows, for one or more fits with these `selections`.
 
     The columns of `sums` are the features `columns`, which some fit selected; then for each fit
     the scores of its `Shared` directions; then y. `halves` are the same under the sample split.
@@ -43,11 +43,15 @@ class SufficientStatistics:
     encoder: Encoder
     cells: Array
     screened: Screened
-    supports: tuple[Array, ...]
+    selections: tuple[Selection, ...]
     pooled: tuple[PooledRidge, ...]
     columns: Array
     sums: Sums
     halves: tuple[Sums, ...]
+
+    @property
+    def supports(self) -> list[Array]:
+        return [selection.columns for selection in self.selections]
 
     def take(self, sums: Sums, fit: int, cells: Array) -> Sums:
         """Some cells' `sums` of a fit's support, its scores and y, in that order."""
@@ -117,24 +121,30 @@ def ols(settings: Settings, cohort: Cohort, screened: Screened) -> Statistics:
     if not scaling.intercept and not scaling.usable.any():
         raise InputError("Every feature is zero, and there is no intercept: nothing can be fitted.")
     layout = named_layout(encoder, cohort.cells, settings.body, settings.arms)
-    supports = tuple(selection.columns for selection in screened.selections)
 
-    def summarised(design: Design, supports: tuple[Array, ...]) -> SufficientStatistics:
+    def summarised(design: Design, selections: tuple[Selection, ...]) -> SufficientStatistics:
+        supports = [selection.columns for selection in selections]
+        is_sparse = selections[0].sparse is not None
         trains = np.array([folds.training(fit) for fit in range(len(supports))])
-        pooled = tuple(fit_pooled(design, scaling, cohort.cells, encoder.shape, trains, supports))
+        pooled = tuple(
+            fit_pooled(design, scaling, cohort.cells, encoder.shape, trains, supports, is_sparse)
+        )
         columns = np.unique(np.concatenate(supports))
         whole = _sums(design, scaling, columns, pooled)
         parts = next(design.partition(2, settings.random_state)) if settings.sample_split else ()
         halves = tuple(_or_whole(_sums(part, scaling, columns, pooled), whole) for part in parts)
         return SufficientStatistics(
-            encoder, cohort.cells, screened, supports, pooled, columns, whole, halves
+            encoder, cohort.cells, screened, selections, pooled, columns, whole, halves
         )
 
-    statistics, row_folds = summarised(cohort.design, supports[: 1 + folds.of_cell.max()]), []
+    statistics, row_folds = (
+        summarised(cohort.design, screened.selections[: 1 + folds.of_cell.max()]),
+        [],
+    )
     for fit, (training, held_out) in enumerate(folds.row_splits(cohort), start=1):
-        seen = summarised(training, (supports[fit],))
+        seen = summarised(training, (screened.selections[fit],))
         row_folds.append((seen, _sums(held_out, scaling, seen.columns, seen.pooled)))
-    notes = [*cohort.notes, *screened.notes]
+    notes = [*cohort.notes, *screened.selections[0].notes]
     if not statistics.pooled[0].ridge.converged:
         notes.append(Note("The pooled ridge stopped before it had fully converged.", True))
     return Statistics(

@@ -1,4 +1,4 @@
-"""Stage 7: fit each candidate, once on everything and once without what each fold holds out."""
+"""Stage 8: fit each candidate, once on everything and once without what each fold holds out."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from tdg.algebra.arrays import Array, matvec
 from tdg.algebra.tensor import Tucker, every_cell
-from tdg.candidates import lineup
+from tdg.candidates import fit_candidates
 from tdg.candidates.base import Candidate, Training, Variances
 from tdg.completion import algorithms
 from tdg.errors import Note
@@ -49,7 +49,7 @@ def refine(
         return None
     if fold == 0:
         training = _training(settings, statistics, 0, (statistics.estimates, spectral.tucker))
-        estimates = {kind.name: _estimate(kind(training)) for kind in lineup(settings.method)}
+        estimates = {c.name: _estimate(c) for c in fit_candidates(settings.method, training)}
         return FullFit(estimates, training.data, training.random_slopes.noise)
     if statistics.row_folds:
         (seen, sums), fit = statistics.row_folds[fold - 1], 0
@@ -58,7 +58,7 @@ def refine(
         seen, sums, fit = statistics, statistics.sums, fold
         held = np.flatnonzero(statistics.screened.folds.of_cell == fold)
     training = _training(settings, seen, fit)
-    candidates = [kind(training) for kind in lineup(settings.method)]
+    candidates = fit_candidates(settings.method, training)
     return _scored(candidates, fold, held, statistics.cells[held], seen.take(sums, fit, held))
 
 
@@ -75,14 +75,20 @@ def _training(
         return estimates, algorithms.spectral(estimates, settings.ranks)
 
     data = whiten(statistics.cell_data(fit, less_unselected=True))
+    # Cells with fewer rows than slopes cannot tell their noise from their own effects. Rescreening
+    # can, provided that its features are the whole model.
+    sparse, unselected = statistics.selections[fit].sparse, statistics.pooled[fit].unselected
+    is_whole = sparse and not unselected and len(sparse.columns) == len(statistics.supports[fit])
     return Training(
         groups=statistics.encoder.group_names,
         support=statistics.supports[fit],
         centre=statistics.centre(fit),
         data=data,
         pooled=statistics.pooled[fit],
-        random_slopes=fit_random_slopes(data),
+        random_slopes=fit_random_slopes(data, sparse.noise if sparse and is_whole else None),
         completion=lambda: completed or complete(),
+        raw=lambda: statistics.cell_data(fit, less_unselected=False),
+        sparse=sparse,
         ranks=settings.ranks,
         is_final=completed is not None,
     )

@@ -15,25 +15,26 @@ from tdg.data import limits
 from tdg.data.design import Design
 from tdg.data.scaling import Scaling, pooled_scaling
 from tdg.errors import Note, count
+from tdg.model.inclusion import Inclusion
 from tdg.screening import group_lasso, penalty
-from tdg.screening.dense import signal_remains
 from tdg.screening.group_lasso import Problem
+from tdg.screening.spike_slab import SparseFit
 from tdg.settings import Settings, reads
 from tdg.stages.ingest import Cohort
 from tdg.system import runtime
 
 _ROWS_PER_FEATURE = 1.5  # with fewer in the median cell, OLS has twice the noise in excess error
-_KEEP_ALL_UP_TO = 500  # features, where the signal turns out to be spread over them
 _OLS_SHARE = 0.75  # of the median cell's rows: the most features that the paper's OLS is given
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The sorted `columns` kept. No `alpha` means no screening."""
+    """The `columns` kept. No `alpha` means no screening. `rescreen` adds `sparse`."""
 
     columns: Array
     alpha: float | None = None
     notes: tuple[Note, ...] = ()
+    sparse: SparseFit | None = None
 
 
 @dataclass(frozen=True)
@@ -62,12 +63,13 @@ class Folds:
 
 @dataclass(frozen=True)
 class Screened:
-    """There is one of `selections` for each fit."""
+    """There is one of `selections` for each fit. `rescreen` adds `inclusion`."""
 
     scaling: Scaling
     folds: Folds
     selections: tuple[Selection, ...]
     notes: tuple[Note, ...]
+    inclusion: Inclusion | None = None
 
 
 @reads(
@@ -124,30 +126,40 @@ def _screens(settings: Settings, design: Design, scaling: Scaling) -> bool:
     return False
 
 
+def is_rescreened(settings: Settings) -> bool:
+    """Whether `rescreen` has the last word. Otherwise screening is exactly the paper's."""
+    return (
+        settings.alpha is None and settings.method != "spectral" and settings.screening is not False
+    )
+
+
 def _selection(settings: Settings, problem: Problem) -> Selection:
     solve = partial(group_lasso.solve, solver=settings.solver)
     solution = penalty.solve_at(problem, settings.alpha, solve, settings.random_state)
-    support, usable = solution.support, np.flatnonzero(problem.scaling.usable)
-    most, is_paper = limits.gram_columns(len(problem.active)), settings.method == "spectral"
-    if is_paper:
-        most = max(
-            1, min(most, int(_OLS_SHARE * np.median(problem.design.size[problem.active])) - 1)
-        )
-    may_widen = settings.screening == "auto" and settings.alpha is None and not is_paper
-    text = f"Screening kept {len(support):,} of {count(len(usable), 'feature')}"
+    support, most = solution.support, limits.gram_columns(len(problem.active))
+    notes = () if solution.converged else (Note(solution.unconverged(), True),)
+    if is_rescreened(settings):
+        return Selection(support[:most], solution.alpha, notes)
+    if settings.method == "spectral":
+        rows = np.median(problem.design.size[problem.active])
+        most = max(1, min(most, int(_OLS_SHARE * rows) - 1))
+    text = f"Screening kept {len(support):,} of {count(problem.scaling.usable.sum(), 'feature')}"
     text += f" at alpha={solution.alpha:.3g}"
-    if may_widen and len(usable) <= min(most, _KEEP_ALL_UP_TO) and signal_remains(problem, support):
-        note = Note(f"{text}, but the others carry signal together, so all are used.")
-        support = usable
-    elif len(support) > most:
+    if len(support) > most:
         text += f", more than the cells can carry; the strongest {most:,} are used."
         note, support = Note(text, True), support[:most]
-    elif len(support):
-        note = Note(f"{text}.")
-    elif problem.scaling.intercept:
-        note = Note(f"{text}: the support is empty, and cells differ only in intercept.", True)
     else:
-        note = Note(f"{text}: the support is empty, so the strongest feature is used.", True)
-        support = usable[[problem.null_gradient_norms[usable].argmax()]]
-    notes = (note,) if solution.converged else (note, Note(solution.unconverged(), True))
-    return Selection(np.sort(support), solution.alpha, notes)
+        support, note = never_nothing(problem, support, text)
+    return Selection(np.sort(support), solution.alpha, (note, *notes))
+
+
+def never_nothing(problem: Problem, support: Array, text: str) -> tuple[Array, Note]:
+    """The support to use and `text` as its note, with a warning if it is empty."""
+    if len(support):
+        return support, Note(f"{text}.")
+    text += ": the support is empty"
+    if problem.scaling.intercept:
+        return support, Note(f"{text}, and cells differ only in intercept.", True)
+    usable = np.flatnonzero(problem.scaling.usable)
+    strongest = usable[[problem.null_gradient_norms[usable].argmax()]]
+    return strongest, Note(f"{text}, so the strongest feature is used.", True)

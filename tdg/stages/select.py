@@ -1,4 +1,4 @@
-"""Stage 8: weigh the candidates by their error on held-out cells, and say how sure that is."""
+"""Stage 9: weigh the candidates by their error on held-out cells, and say how sure that is."""
 
 from dataclasses import dataclass
 
@@ -43,7 +43,7 @@ def select(
     held = HeldOut.joined(folds) if folds else None
     held_cells, held_rows = (None, held) if statistics.row_folds else (held, None)
 
-    stack = _stack(settings.method, full, held_cells)
+    stack = _stack(settings.method, full, held_cells, held_rows)
     candidates = list(full.candidates.values())
     used = [
         c for c, weight in zip(candidates, stack.unseen + stack.observed, strict=True) if weight
@@ -72,6 +72,7 @@ def select(
         coefficients=coefficients,
         uncertainty=uncertainty,
         status=status,
+        inclusion=statistics.screened.inclusion,
         diagnostics=_diagnostics(statistics, spectral, scorer, held_cells, held_rows),
         notes=(*statistics.notes_so_far, *spectral.notes, *remarks, *doubts),
     )
@@ -82,12 +83,14 @@ def _alone(name: str, full: FullFit) -> Array:
     return np.array([float(other == name) for other in full.candidates])
 
 
-def _stack(method: str, full: FullFit, held: HeldOut | None) -> Stack:
+def _stack(method: str, full: FullFit, cells: HeldOut | None, rows: HeldOut | None) -> Stack:
     if method != "auto":
         return Stack(_alone(method, full), _alone(method, full))
     unseen = _alone(BASELINE, full)
-    if held:
-        unseen = stack_weights(held.products, cell_weights(held.size), baseline=unseen)
+    if rows:
+        return Stack(unseen, stack_weights(rows.products, rows.size, _alone(FALLBACK, full)))
+    if cells:
+        unseen = stack_weights(cells.products, cell_weights(cells.size), baseline=unseen)
     # Held-out cells cannot show it, but a cell's own rows, shrunk, are better than ignoring them.
     kept = unseen * [candidate.has_cell_effects for candidate in full.candidates.values()]
     return Stack(unseen, observed=kept + (unseen - kept).sum() * _alone(FALLBACK, full))
@@ -105,6 +108,8 @@ def _uncertainty(
     unselected = statistics.pooled[0].unselected  # fitted to these very rows, which hides noise
     leverage = unselected.df / data.size.sum() if unselected else 0.0
     own_noise = calibration.out_of_sample(full.noise, leverage)
+    if sparse := statistics.selections[0].sparse:  # any doubtful feature may be wrongly in or out
+        own_noise = own_noise + sparse.inclusion.doubt
 
     variance, noise = (
         stacked(stack.unseen, with_misfit),
@@ -166,9 +171,13 @@ class _Scorer:
         )
 
     def on_rows(self, held: HeldOut) -> tuple[Score, ...]:
-        stack = self.stack.observed
+        stacks = cross_fitted(held.products, held.size, _alone(FALLBACK, self.full), held.fold)
         return scores(
-            self._losses(held, stack), BASELINE, held.size, self._shares(stack), self.unit
+            self._losses(held, stacks),
+            BASELINE,
+            held.size,
+            self._shares(self.stack.observed),
+            self.unit,
         )
 
     def _shares(self, stack: Array) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Stages 4 to 6: the paper's estimator, one mode at a time. Mode 0 is the coefficients."""
+"""Stages 5 to 7: the paper's estimator, one mode at a time. Mode 0 is the coefficients."""
 
 from dataclasses import dataclass
 

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from tdg.algebra.arrays import Array
 from tdg.model.fitted import Model
-from tdg.model.tables import cell_table, coefficient_tables, listed_features
+from tdg.model.tables import cell_table, coefficient_tables, feature_table, listed_features
 from tdg.store.format import FORMAT_VERSION as FORMAT_VERSION
 from tdg.store.format.model import MODEL
 
@@ -23,6 +23,7 @@ def to_files(model: Model) -> dict[str, Any]:
         "model.json": json.dumps(tree, ensure_ascii=False).encode(),
         "arrays.parquet": parquet_bytes([pa.table({"values": values})]),
         "cells.parquet": parquet_bytes([cell_table(model)]),
+        "features.parquet": parquet_bytes([feature_table(model)]),
         "coefficients.parquet": parquet_bytes(coefficient_tables(model, listed_features(model))),
     }
 

@@ -18,6 +18,10 @@ _OPTIONS = (
     ("--correlation", "RHO", "between neighbouring features (default: 0)"),
     ("--imbalance", "SD", "the log deviation of the cells' sizes (default: 0)"),
     ("--noise", "SD", "the deviation of the errors (default: 1)"),
+    ("--noise-df", "DF", "make the errors Student's t (default: normal)"),
+    ("--common", "SHARE", "of a slope's variance that all cells have in common (default: 0)"),
+    ("--unshared", "SHARE", "of a slope's variance that is independent in each cell (default: 0)"),
+    ("--decay", "POWER", "scale the k-th strongest feature by k^-POWER (default: 0)"),
     ("--seed", "SEED", "(default: 0)"),
 )
 

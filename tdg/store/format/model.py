@@ -5,6 +5,7 @@ from tdg.data.scaling import Scaling
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients
 from tdg.model.fitted import Adaptation, Diagnostics, Model, RankCheck, Score, Spectrum
+from tdg.model.inclusion import Inclusion
 from tdg.model.status import Status
 from tdg.model.uncertainty import Calibration, Uncertainty
 from tdg.store.format.encoding import ENCODER
@@ -50,6 +51,7 @@ DIAGNOSTICS = record(
 ADAPTATION = record(
     Adaptation, cell=SCALARS, rows=SCALAR, outcome=SCALAR, alpha=SCALAR, moved=dict_of(SCALAR)
 )
+INCLUSION = record(Inclusion, probability=ARRAY, effect=ARRAY, sets=ARRAY, doubt=SCALAR)
 MODEL = record(
     Model,
     encoder=ENCODER,
@@ -64,4 +66,5 @@ MODEL = record(
     diagnostics=DIAGNOSTICS,
     notes=tuple_of(record(Note, text=SCALAR, warning=SCALAR)),
     adaptations=tuple_of(ADAPTATION),
+    inclusion=INCLUSION,  # from format 2
 )
