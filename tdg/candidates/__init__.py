@@ -16,5 +16,5 @@ BASELINE, FALLBACK = Pooled.name, Additive.name
 def fit_candidates(method: str, training: Training) -> list[Candidate]:
     """Those that the setting `method` needs."""
     named = (BASELINE, FALLBACK, method)
-    wanted = [c for c in CANDIDATES if c.name in named or (method == "auto" and c.stacked)]
+    wanted = [c for c in CANDIDATES if c.name in named or (method == "auto" and c.stackable)]
     return [candidate(training) for candidate in wanted if candidate.applies(training)]

@@ -79,7 +79,7 @@ class Candidate(ABC):
     """A method, fitted on construction."""
 
     name: ClassVar[str]
-    stacked: ClassVar[bool] = True  # whether "auto" may give it weight
+    stackable: ClassVar[bool] = True  # whether "auto" may give it weight
     has_cell_effects: ClassVar[bool] = True  # whether a cell's own rows move it off its completion
 
     def __init__(self, training: Training) -> None:

@@ -13,7 +13,7 @@ from tdg.model.parts import Part
 
 class Spectral(Candidate):
     name = "spectral"
-    stacked = has_cell_effects = False
+    stackable = has_cell_effects = False
 
     def __init__(self, training: Training) -> None:
         super().__init__(training)

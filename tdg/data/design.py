@@ -93,6 +93,20 @@ class Design:
         out /= self.unit
         return out
 
+    def cross_products(self, rows: Array, columns: Array) -> Array:
+        """Each cell's X[:, rows]' W X[:, columns]."""
+        out, both = np.zeros((len(self.weight), len(rows), len(columns))), np.append(rows, columns)
+        for cells, products in self._each(_crossed, len(rows), both, None, self._centres(both)):
+            out[cells] += products
+        return out / self.unit
+
+    def summed_gram(self, columns: Array, active: Array) -> Array:
+        """Σ_g X_g'W X_g over the `active` cells, for some `columns`."""
+        out = np.zeros((len(columns) + 1, len(columns) + 1))
+        for gram in self._each(_summed_gram, active, columns, None, self._centres(columns)):
+            out += gram
+        return out[:-1, :-1] / self.unit
+
     def factors(self, columns: Array) -> Array:
         """F_g with F_g'F_g = grams(columns), padded with at least one row of zeros."""
         out = np.zeros((len(self.weight), self.stored_rows.max() + 1, len(columns) + 1))
@@ -217,6 +231,19 @@ def _blocks(
 def _grams(shard: Shard, *arguments: Any) -> tuple[Array, list[Array]]:
     cells, blocks = _blocks(shard, *arguments)
     return cells, [block.T @ block for block in blocks]
+
+
+def _crossed(shard: Shard, fill: Array, rows: int, *arguments: Any) -> tuple[Array, Array]:
+    cells, blocks = _blocks(shard, fill, *arguments)
+    products = np.empty((len(cells), rows, len(arguments[0]) - rows))
+    for product, block in zip(products, blocks, strict=True):
+        product[:] = block[:, :rows].T @ block[:, rows:-1]
+    return cells, products
+
+
+def _summed_gram(shard: Shard, fill: Array, active: Array, *arguments: Any) -> Any:
+    cells, blocks = _blocks(shard, fill, *arguments)
+    return sum(block.T @ block for cell, block in zip(cells, blocks, strict=True) if active[cell])
 
 
 def _products(

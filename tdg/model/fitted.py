@@ -128,7 +128,7 @@ class Model:
         )
         own[:, len(errors.columns) :] = errors.shared_variance
         rows = self.coefficients.own_row(cells)
-        own[rows >= 0] = np.maximum(own[rows >= 0], errors.least_variance[rows[rows >= 0]])
+        own[rows >= 0] = np.maximum(own[rows >= 0], errors.own_slope_variance[rows[rows >= 0]])
         slopes = np.full((len(cells), len(features)), errors.shared_variance)
         here = np.isin(columns, features)
         slopes[:, np.searchsorted(features, columns[here])] = own[:, here]

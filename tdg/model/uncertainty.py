@@ -44,7 +44,7 @@ class Uncertainty:
     one coordinate of each `Part`, and `unseen_variance` (3) its median in cells without rows.
     `mean_leverage` (3) is the mean of `leverage`, and `noise` (p_1 × … × p_q) a row's variance.
 
-    `least_variance` (G × s') bounds that of each per-cell slope where a cell has rows, as those
+    `own_slope_variance` (G × s') bounds that of each per-cell slope where a cell has rows, as those
     may say little about some feature. `shared_variance` is the mean one of the other slopes.
     """
 
@@ -55,7 +55,7 @@ class Uncertainty:
     variance: Array
     unseen_variance: Array
     noise: Array
-    least_variance: Array
+    own_slope_variance: Array
     shared_variance: float
     calibration: Calibration
 

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell
 from tdg.model.fitted import Model
+from tdg.model.inclusion import NO_SET
 from tdg.model.status import STATUSES
 from tdg.model.tables import INTERCEPT
 from tdg.report.text import printable
@@ -122,6 +123,30 @@ def coefficients(model: Model, features: Array) -> Figure:
         else:
             ax.set_xlabel("cells, by estimate")
     figure.legend(handles.values(), handles, loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def inclusion(model: Model) -> Figure:
+    """Each feature's probability of being real, in the data's order. Lines join near-duplicates."""
+    assert model.inclusion is not None
+    probability, sets, terms = model.probability, model.inclusion.sets, model.encoder.terms
+    figure, (ax,) = _panels(1, 2.6)
+    shown = np.flatnonzero((probability > 0.01) | (len(terms) <= _NAMED_CELLS))
+    ax.vlines(shown + 1, 0, probability[shown], color="#dde2e8", linewidth=1)
+    for number in range(sets.max() + 1):
+        members = np.flatnonzero(sets == number)
+        label = None if number else "near-duplicates, of which one is real"
+        ax.plot(members + 1, probability[members], "o-", color="#d98b00", ms=4, lw=1, label=label)
+    alone = shown[sets[shown] == NO_SET]
+    ax.plot(alone + 1, probability[alone], "o", color="#3b6ea5", ms=4)
+    ax.axhline(0.5, color="#999", linestyle="--", linewidth=0.8)
+    ax.set(ylim=(0, 1.05), xlim=(0, len(terms) + 1), ylabel="inclusion probability")
+    if len(terms) <= _NAMED_CELLS:
+        ax.set_xticks(shown + 1, [_short(term, 20) for term in terms], rotation=45, ha="right")
+    else:
+        ax.set_xlabel("features, in the data's order")
+    if sets.max() != NO_SET:
+        figure.legend(loc="outside upper right", frameon=False)
     return figure
 
 

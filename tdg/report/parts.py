@@ -6,6 +6,7 @@ import numpy as np
 
 from tdg.algebra.tensor import every_cell
 from tdg.model.fitted import Model
+from tdg.model.inclusion import NO_SET
 from tdg.model.status import OBSERVED, STATUSES
 from tdg.report import figures
 from tdg.report.text import number
@@ -40,9 +41,23 @@ def model_parts(model: Model) -> dict[str, Any]:
             ["feature", "effect of one deviation", "lowest slope", "median", "highest"],
             features,
         ],
+        "inclusion": model.inclusion and _svg(figures.drawn(figures.inclusion, model)),
+        "sets": _sets(model),
         "spectra": _svg(figures.drawn(figures.spectra, model)),
         "coefficients": _svg(figures.drawn(figures.coefficients, model, leading)),
     }
+
+
+def _sets(model: Model) -> list[Any]:
+    """The sets of near-duplicates, each with its likeliest members first."""
+    rows = []
+    sets = model.inclusion.sets if model.inclusion else np.array([NO_SET])
+    for k in range(min(sets.max() + 1, _LISTED)):
+        members = sorted(np.flatnonzero(sets == k), key=lambda j: -model.probability[j])
+        named = [f"{model.encoder.terms[j]} ({model.probability[j]:.2f})" for j in members[:6]]
+        more = f" and {len(members) - 6} more" if members[6:] else ""
+        rows.append([", ".join(named) + more, f"{min(model.probability[members].sum(), 1):.2f}"])
+    return [["one of these", "is real with probability"], rows]
 
 
 def _svg(file: bytes) -> str:

@@ -5,7 +5,6 @@ b_gj. Its cavity is the likelihood exp(h b − d b² / 2) that is left when the 
 integrated out, so it allows for their correlation and for the doubt about them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,13 +33,12 @@ class Cavity:
 class Conditional:
     """The cells' regressions under `sites`, with C = σ²I + X diag(variance) X' in each.
 
-    `information` is x_j'C⁻¹x_j, and `cross(i, j)` is x_i'C⁻¹x_j for pairs of columns. `score` is
-    x_j'C⁻¹(y − X mean), and `unlearned` is the share of its site's variance that a slope keeps.
+    `information` is x_j'C⁻¹x_j and `score` is x_j'C⁻¹(y − X mean). `unlearned` is the share of its
+    site's variance that a slope keeps.
     """
 
     sites: Sites
     information: Array
-    cross: Callable[[Array, Array], Array]
     score: Array
     unlearned: Array
     residual_squares: Array
@@ -54,17 +52,6 @@ class Conditional:
     def cavity(self) -> Cavity:
         score = self.information * self.sites.mean + self.score
         return Cavity(self.information / self.unlearned, score / self.unlearned)
-
-    def in_place_of(self, absent: Array, columns: Array) -> Cavity:
-        """The cavity of each of `columns`, if the matching `absent` one had no effect.
-
-        The sites of `columns` must be negligible. Removing another is a rank-one update of C⁻¹.
-        """
-        cross, mean = self.cross(absent, columns), self.sites.mean[:, absent]
-        variance, unlearned = self.sites.variance[:, absent], self.unlearned[:, absent]
-        shift = mean + variance * self.cavity.score[:, absent]
-        precision = self.information[:, columns] + cross**2 * variance / unlearned
-        return Cavity(precision, self.score[:, columns] + cross * shift)
 
 
 class CellRegressions:
@@ -82,13 +69,6 @@ class CellRegressions:
             self.gram, self.with_y = np.ascontiguousarray(whole[:, :-1, :-1]), whole[:, :-1, -1]
             self.y_squares = whole[:, -1, -1]
 
-    def correlation(self) -> Array:
-        """That of the columns within cells: k × k."""
-        gram = np.tensordot(self.x, self.x, ((0, 1), (0, 1))) if self.by_rows else self.gram.sum(0)
-        scale = np.sqrt(np.maximum(np.diagonal(gram), 1e-300))
-        correlation: Array = gram / np.outer(scale, scale)
-        return correlation
-
     def given(self, sites: Sites, noise: Array) -> Conditional:
         """Solved over the rows or over the columns, whichever are fewer."""
         return (self._over_rows if self.by_rows else self._over_columns)(sites, noise[:, None])
@@ -102,14 +82,13 @@ class CellRegressions:
         return Conditional(
             sites,
             information,
-            cross=lambda i, j: np.einsum("gij,gij->gj", x[:, :, i], solved[:, :, j]),
             score=matvec(x.mT, residual),
             unlearned=np.maximum(1 - sites.variance * information, 1e-12),
             residual_squares=np.square(noise * residual).sum(axis=1),
         )
 
     def _over_columns(self, sites: Sites, noise: Array) -> Conditional:
-        root, deviation = np.sqrt(sites.variance / noise), np.sqrt(sites.variance)
+        root = np.sqrt(sites.variance / noise)
         scaled = self.gram * root[:, :, None] * root[:, None, :]
         inverse = np.linalg.inv(scaled + np.eye(root.shape[1]))
         shift = root * matvec(inverse, root * (self.with_y - matvec(self.gram, sites.mean)))
@@ -118,7 +97,6 @@ class CellRegressions:
         return Conditional(
             sites,
             np.maximum(np.einsum("gij,gij->gj", inverse, scaled), 0) / sites.variance,
-            cross=lambda i, j: -inverse[:, i, j] / (deviation[:, i] * deviation[:, j]),
             score=shift / sites.variance,
             unlearned=np.maximum(np.diagonal(inverse, axis1=1, axis2=2), 1e-12),
             residual_squares=np.maximum(self.y_squares - explained, 0),

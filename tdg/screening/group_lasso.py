@@ -76,7 +76,7 @@ class Problem:
         offsets: Array = np.sqrt(self.design.weight * self.active)[:, None] * self.design.mean
         return offsets
 
-    def squares(self, columns: slice) -> Array:
+    def squares(self, columns: slice | Array) -> Array:
         """Each active cell's sums of squares of some of [X, y], in the data's units."""
         within = self.design.squares[:, columns] * self.active[:, None]
         squares: Array = (
@@ -121,6 +121,14 @@ class Problem:
         grams /= np.outer(scale, scale)
         grams[~self.active] = 0
         return grams
+
+    def cross_products(self, rows: Array, columns: Array) -> Array:
+        """The cells' X[:, rows]' X[:, columns]."""
+        products, scale = self.design.cross_products(rows, columns), self.scaling.scale
+        if not self.scaling.intercept:
+            products += outer(self._offsets[:, rows], self._offsets[:, columns])
+        products /= np.outer(scale[rows], scale[columns])
+        return products
 
     def factors(self, columns: Array) -> Array:
         """Factors of `grams(columns)`."""

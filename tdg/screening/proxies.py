@@ -9,94 +9,104 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, matvec
 from tdg.data import limits
 from tdg.model.inclusion import NO_SET, Inclusion
-from tdg.screening.cavity import CellRegressions, Sites
+from tdg.screening.cavity import Cavity, Sites
 from tdg.screening.group_lasso import Problem
-from tdg.screening.slab import Slab
 
-_TWINS = 0.95  # correlation at which two features entering together would split one effect
 _PROXY = 0.6  # correlation below which another feature keeps under 40% of the evidence
 _MOST_PROXIES = 20  # of one feature
-_AT_ONCE = 100  # proxies in one regression, whose cost is cubic in them
 _PLAUSIBLE = 0.01  # share of its set's probability from which a feature is listed in it
 _CLEARLY = 1.0  # gain in log evidence for a swap; equals stay, or duplicates would take turns
 
 
 @dataclass(frozen=True)
 class Proxies:
-    """Pairs of a selected `feature` and a `proxy`, with the log Bayes factor for the proxy."""
+    """Sets of features of which one is real: `members[i]` belongs to set `sets[i]`.
 
-    feature: Array
-    proxy: Array
-    gain: Array
+    Set k is held by the selected feature `held_by[k]`. `evidence` is each member's log Bayes
+    factor in that feature's place.
+    """
 
-    def swaps(self) -> tuple[Array, Array]:
-        """The features that a proxy clearly beats, and the best proxy of each."""
-        order = np.argsort(-self.gain, kind="stable")[: (self.gain > _CLEARLY).sum()]
-        best = order[np.unique(self.feature[order], return_index=True)[1]]
-        return self.feature[best], self.proxy[best]
+    held_by: Array
+    members: Array
+    sets: Array
+    evidence: Array
+
+    def best(self) -> Array:
+        """For each set, the member that should hold it."""
+        merit = self.evidence + _CLEARLY * (self.members == self.held_by[self.sets])
+        order = np.argsort(-merit.round(6), kind="stable")
+        best: Array = self.members[order[np.unique(self.sets[order], return_index=True)[1]]]
+        return best
 
     def shared_out(self, real: Array, effect: Array, doubt: float) -> Inclusion:
-        """Each selected feature's probability, divided between itself and its proxies."""
-        real, effect, sets = real.copy(), effect.copy(), np.full(len(real), NO_SET)
-        for feature in np.unique(self.feature):
-            members = np.append(feature, self.proxy[self.feature == feature])
-            shares = special.softmax(np.append(0.0, self.gain[self.feature == feature]))
+        """Each selected feature's probability, divided among its set."""
+        real, effect, numbers = real.copy(), effect.copy(), np.full(len(real), NO_SET)
+        for k, feature in enumerate(self.held_by):
+            members, shares = (
+                self.members[self.sets == k],
+                special.softmax(self.evidence[self.sets == k]),
+            )
             total, listed = real[feature], members[shares >= _PLAUSIBLE]
             real[feature] = 0.0
             real[members] = np.maximum(real[members], total * shares)
             if len(listed) > 1:
-                sets[listed], effect[listed] = sets.max() + 1, effect[feature]
-        return Inclusion(real, effect, sets, doubt)
+                numbers[listed], effect[listed] = numbers.max() + 1, effect[feature]
+        return Inclusion(real, effect, numbers, doubt)
 
 
-def later_twins(correlation: Array, among: Array) -> Array:
-    """The mask of the columns `among` that nearly duplicate an earlier one of those."""
-    alike = np.triu(np.abs(correlation) > _TWINS, 1) & among & among[:, None]
-    twins = np.zeros(len(among), bool)
-    for column in np.flatnonzero(alike.any(axis=1)):
-        twins |= alike[column] & ~twins[column]
-    return twins
+def leaders(problem: Problem, ranked: Array) -> Array:
+    """The mask of the `ranked` features that are no proxy of an earlier leader."""
+    gram = problem.design.summed_gram(ranked, problem.active)
+    lengths = np.sqrt(np.diagonal(gram))
+    alike = np.triu(np.abs(gram) > _PROXY * np.outer(lengths, lengths), 1)
+    leads = np.ones(len(ranked), bool)
+    for feature in np.flatnonzero(alike.any(axis=1)):
+        leads &= ~(alike[feature] & leads[feature])
+    return leads
 
 
-def compare(
-    problem: Problem,
-    selected: Array,
-    lengths: Array,
-    sites: Sites,
-    noise: Array,
-    slab: Slab,
-    cells: Array,
-) -> Proxies:
-    """`lengths` (p) are the standardised features' norms, and `sites` those of the `selected`."""
-    owner, proxy = _nearest(problem, selected, lengths)
-    gain, count = np.empty(len(proxy)), len(selected)
-    step = max(1, min(_AT_ONCE, limits.gram_columns(len(problem.active)) // 2))
-    for start in range(0, len(proxy), step):
-        part = slice(start, start + step)
-        absent = np.full((len(cells), len(proxy[part])), 1e-8 * sites.variance.min())
-        both = Sites(np.hstack([sites.mean, 0 * absent]), np.hstack([sites.variance, absent]))
-        found = CellRegressions(problem, np.append(selected, proxy[part])).given(both, noise)
-        rivals = found.in_place_of(owner[part], count + np.arange(absent.shape[1]))
-        own = slab.posterior(cells, found.cavity).log_bayes[owner[part]]
-        gain[part] = slab.posterior(cells, rivals).log_bayes - own
-    return Proxies(selected[owner], proxy, gain)
+def find(problem: Problem, selected: Array, lengths: Array) -> Proxies:
+    """Each proxy joins the selected feature that it correlates with most.
 
-
-def _nearest(problem: Problem, selected: Array, lengths: Array) -> tuple[Array, Array]:
-    """Each proxy goes to the selected feature that it correlates with most: (its place, proxy)."""
-    if not len(selected):
-        return selected, selected
-    scale = problem.scaling.scale[:-1] * lengths
+    `lengths` (p) are the norms of the standardised features within cells.
+    """
+    scale, places = problem.scaling.scale[:-1] * lengths, np.arange(len(selected))
     directions = np.zeros((len(scale), len(selected)))
-    directions[selected, np.arange(len(selected))] = 1 / scale[selected]
+    directions[selected, places] = 1 / scale[selected]
     member = np.repeat(problem.active[:, None], len(selected), axis=1)
     correlation = np.abs(problem.design.pooled_products(directions, member)) / scale[:, None]
     correlation[selected] = 0.0
-    owner, closeness = correlation.argmax(axis=1), correlation.max(axis=1).round(9)
-    ranked = np.argsort(-closeness, kind="stable")[: (closeness > _PROXY).sum()]
-    each = [ranked[owner[ranked] == place][:_MOST_PROXIES] for place in range(len(selected))]
-    proxy = np.concatenate(each)
-    return owner[proxy], proxy
+    nearest, closeness = correlation.argmax(axis=1), correlation.max(axis=1).round(9)
+    room = limits.GRAM_BYTES // (8 * len(problem.active) * len(selected))
+    ranked = np.argsort(-closeness, kind="stable")[: min((closeness > _PROXY).sum(), room)]
+    proxy = np.concatenate([ranked[nearest[ranked] == k][:_MOST_PROXIES] for k in places])
+    members = np.append(selected, proxy)
+    return Proxies(selected, members, np.append(places, nearest[proxy]), np.zeros(len(members)))
+
+
+def in_place_of(problem: Problem, proxies: Proxies, sites: Sites, noise: Array) -> Cavity:
+    """Each member's cavity if its set's holder j had no effect. `sites` are the holders'.
+
+    With their posterior N(β, V), and c the member's products with them over σ², setting b_j = 0
+    turns c'V c into c'V c − (c'V_j)² / V_jj, and c'β into c'β − β_j c'V_j / V_jj.
+    """
+    design, active, members, j = problem.design, problem.active, proxies.members, proxies.sets
+    weight = (design.size / design.weight)[active, None] / noise[:, None]
+    columns = np.append(proxies.held_by, members)
+    products = problem.cross_products(proxies.held_by, columns)[active] * weight[:, :, None]
+    held, crossed = np.split(products, [len(proxies.held_by)], axis=2)
+    with_y = problem.gradient(columns[:0], np.empty((len(active), 0)))[active][:, columns]
+    held_with_y, with_y = np.split(
+        with_y * weight / problem.scaling.scale[columns], [held.shape[1]], 1
+    )
+    squares = problem.squares(members)[active] * weight / problem.scaling.scale[members] ** 2
+    covariance = np.linalg.inv(held + np.eye(held.shape[1]) / sites.variance[:, None, :])
+    mean = matvec(covariance, held_with_y + sites.mean / sites.variance)
+    solved = covariance @ crossed
+    along, variance = solved[:, j, np.arange(len(j))], covariance[:, j, j]
+    precision = squares - np.einsum("gij,gij->gj", crossed, solved) + along**2 / variance
+    score = with_y - matvec(crossed.mT, mean) + mean[:, j] * along / variance
+    return Cavity(np.maximum(precision, 0), score)

@@ -19,7 +19,8 @@ from tdg.screening.cavity import Cavity, CellRegressions, Conditional, Sites
 from tdg.screening.group_lasso import Problem
 from tdg.screening.slab import Posterior, Slab
 
-_MOST_PASSES, _STEPS = 8, 6  # passes over the rows, and steps on the working set after each
+_MOST_PASSES, _STEPS = 5, 6  # passes over the rows, and steps on the working set after each
+_MOST_SWAPS = 2  # rounds in which features give way to a better proxy
 _WARM_UP = 3  # steps without structure, which find the features to learn it from
 _WORKING_SET = 150  # features, or twice the real ones if that is more
 _NEGLIGIBLE = 2e-3  # a probability at which a feature moves no other's posterior
@@ -55,8 +56,7 @@ def fit_spike_slab(
     if rows.sum() < 1 or not problem.squares(slice(-1, None)).any():
         return None
     search = _Search(problem, cells, rows, start)
-    search.run(shape)
-    if not search.earns_structure():
+    if not search.run(shape):
         search = _Search(problem, cells, rows, start)
         search.run(None)
     return search.result()
@@ -81,50 +81,65 @@ class _Search:
         self.real = np.isin(np.arange(design.features), start).astype(float)
         self.columns, self.sites = start[:0], Sites(*np.zeros((2, len(cells), 0)))
         self.room = limits.gram_columns(len(active))
-        self._work_on(start[: self.room], presence=1.0)
+        self._work_on(self._admitted(start[: self.room]), presence=1.0)
 
     def _moderated(self, squares: Array, df: Array) -> Array:
         shares = moderated(squares / self.unit, np.maximum(df, 1e-3))
         noise: Array = self.unit * np.maximum(shares, _LEAST_NOISE)
         return noise
 
-    def _work_on(self, ranked: Array, presence: float) -> None:
-        """Make `ranked` the working set. Newcomers start with this share of the slab's variance.
-
-        Of newcomers that are near-duplicates only the first joins, or they would split its effect.
-        """
-        regressions, is_new = CellRegressions(self.problem, ranked), ~np.isin(ranked, self.columns)
-        if (twins := proxies.later_twins(regressions.correlation(), is_new)).any():
-            self.real[ranked[twins]] = 0.0
-            ranked, is_new = ranked[~twins], is_new[~twins]
-            regressions = CellRegressions(self.problem, ranked)
-        mean = np.zeros((len(self.cells), len(ranked)))
-        variance = mean + presence * self.slab.variance(self.cells)[:, None]
-        place = {column: i for i, column in enumerate(self.columns)}
-        old = [place[column] for column in ranked[~is_new]]
-        mean[:, ~is_new], variance[:, ~is_new] = (
-            self.sites.mean[:, old],
-            self.sites.variance[:, old],
+    def _work_on(self, columns: Array, presence: float) -> None:
+        """Make `columns` the working set. Newcomers get this share of the slab's variance."""
+        outside, is_old = (
+            ~np.isin(np.arange(len(self.real)), columns),
+            np.isin(columns, self.columns),
         )
-        self.columns, self.sites, self.regressions = ranked, Sites(mean, variance), regressions
+        self.real[outside] = np.minimum(self.real[outside], _NEGLIGIBLE)
+        mean, old = np.zeros((len(self.cells), len(columns))), self._sites_of(columns[is_old])
+        variance = mean + presence * self.slab.variance(self.cells)[:, None]
+        mean[:, is_old], variance[:, is_old] = old.mean, old.variance
+        self.columns, self.sites = columns, Sites(mean, variance)
+        self.regressions = CellRegressions(self.problem, columns)
+
+    def _admitted(self, ranked: Array) -> Array:
+        """`ranked`, but of correlated newcomers only the first.
+
+        Updated side by side, each would claim their common effect. The others can join after a
+        later pass, if they still have something to add.
+        """
+        joins = np.isin(ranked, self.columns)
+        if not joins.all():
+            joins[~joins] = proxies.leaders(self.problem, ranked[~joins])
+        admitted: Array = ranked[joins]
+        return admitted
+
+    def _sites_of(self, columns: Array) -> Sites:
+        place = {column: i for i, column in enumerate(self.columns)}
+        at = [place[column] for column in columns]
+        return Sites(self.sites.mean[:, at], self.sites.variance[:, at])
 
     def _conditional(self) -> tuple[Conditional, Array]:
         """The regressions under the present sites, and each cell's residual df."""
         found = self.regressions.given(self.sites, self.noise)
         return found, np.maximum(self.rows - (1 - found.unlearned).sum(axis=1), 0)
 
-    def run(self, shape: tuple[int, ...] | None) -> None:
-        """Alternate passes and steps. Without a `shape` the slab stays unstructured."""
+    def run(self, shape: tuple[int, ...] | None) -> bool:
+        """Alternate passes and steps; false if the factors for `shape` turn out to fit noise."""
         for number in range(_MOST_PASSES):
             before = self.real.copy()
             self._rank_all()
             for step in range(_STEPS):
                 self._step(shape if (number, step) == (0, _WARM_UP) else None)
             is_settled = number > 0 and np.abs(self.real - before).max() < _SETTLED
-            if is_settled or number >= _MOST_PASSES // 2:
-                self.proxies = self._compare_proxies()
-                if number < _MOST_PASSES - 1 and not self._swap() and is_settled:
-                    break
+            # The factors get half the cost off while they are still being learned.
+            if shape and number > 0 and self._gain_per_df() < _COST / 2:
+                return False
+            if is_settled:
+                break
+        if shape and self._gain_per_df() < _COST:
+            return False
+        self._try_proxies()
+        return True
 
     def _rank_all(self) -> None:
         """One pass: the other features' z-scores on the residuals choose the next working set."""
@@ -143,7 +158,8 @@ class _Search:
         self.real = special.expit(odds)
         size = min(max(_WORKING_SET, 2 * int((self.real[self.columns] > 0.5).sum())), self.room)
         ranked = np.argsort(-odds, kind="stable")[:size]
-        self._work_on(ranked[: max((self.real[ranked] > _NEGLIGIBLE).sum(), 1)], self.prior)
+        likely = ranked[: max((self.real[ranked] > _NEGLIGIBLE).sum(), 1)]
+        self._work_on(self._admitted(likely), presence=self.prior)
 
     def _step(self, new_shape: tuple[int, ...] | None) -> None:
         """Update the sites, the noise and the prior. With a `new_shape`, add the factors first."""
@@ -182,34 +198,41 @@ class _Search:
             old.variance + _DAMPING * (variance - old.variance),
         )
 
-    def _compare_proxies(self) -> proxies.Proxies:
-        chosen = self.real[self.columns] > 0.5
-        sites = Sites(self.sites.mean[:, chosen], self.sites.variance[:, chosen])
-        lengths = np.sqrt(np.where(self.varies, (self.squares / self.per_row).sum(axis=0), np.inf))
-        return proxies.compare(
-            self.problem, self.columns[chosen], lengths, sites, self.noise, self.slab, self.cells
-        )
-
-    def _swap(self) -> bool:
+    def _try_proxies(self) -> None:
         """Put any proxy that explains the rows better in its feature's place."""
-        old, new = self.proxies.swaps()
-        if len(old):
-            self.real[new], self.real[old] = self.real[old], 0.0
-            staying = ~np.isin(self.columns, [*old, *new])
-            self.columns = self.columns[staying]
-            self.sites = Sites(self.sites.mean[:, staying], self.sites.variance[:, staying])
-            self._work_on(np.append(self.columns, new), presence=1.0)
-        return bool(len(old))
+        selected = self.columns[self.real[self.columns] > 0.5]
+        self.proxies = proxies.Proxies(*[selected] * 4)
+        if not len(selected):
+            return
+        lengths = np.sqrt(np.where(self.varies, (self.squares / self.per_row).sum(axis=0), np.inf))
+        found = proxies.find(self.problem, selected, lengths)
+        for swaps in range(_MOST_SWAPS + 1):
+            cavity = proxies.in_place_of(
+                self.problem, found, self._sites_of(found.held_by), self.noise
+            )
+            found = replace(found, evidence=self.slab.posterior(self.cells, cavity).log_bayes)
+            best = found.best()
+            old, new = found.held_by[best != found.held_by], best[best != found.held_by]
+            if not len(old) or swaps == _MOST_SWAPS:
+                break
+            self.real[new] = self.real[old]
+            staying = self.columns[~np.isin(self.columns, [*old, *new])]
+            self.columns, self.sites = staying, self._sites_of(staying)
+            self._work_on(np.append(staying, new), presence=1.0)
+            for _ in range(_STEPS):
+                self._step(None)
+            found = replace(found, held_by=best)
+        self.proxies = found
 
-    def earns_structure(self) -> bool:
-        """Whether the factors gain more evidence than fitting them to noise would."""
+    def _gain_per_df(self) -> float:
+        """The log evidence that the factors gain over a slab without them, for each of their df."""
         slab, cavity, posterior = self.last
         plain, odds = Slab.unstructured(slab.variance(self.cells).mean()), special.logit(self.prior)
         for _ in range(2 * _STEPS):
             rival = plain.posterior(self.cells, cavity)
             plain = plain.learned(self.cells, cavity, rival, special.expit(rival.log_bayes + odds))
         ours, theirs = (np.logaddexp(0, one.log_bayes + odds).sum() for one in (posterior, rival))
-        return bool(ours - theirs > _COST * slab.df)
+        return float((ours - theirs) / max(slab.df, 1.0))
 
     def result(self) -> SparseFit:
         slab, _, posterior = self.last

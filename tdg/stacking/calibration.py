@@ -16,7 +16,7 @@ _MOST_LEVERAGE = 0.8  # the correction has a pole at one; this caps it at ninefo
 _HALF_WEIGHT_ROWS = 30  # a log variance from these has about the spread between real cells
 
 
-def stacked(weights: Array, variances: list[Array] | Array) -> Array:
+def correlated(weights: Array, variances: list[Array] | Array) -> Array:
     """(Σ_m w_m √v_m)²: the variance of a weighted sum of errors that all point the same way."""
     variance: Array = np.tensordot(weights, np.sqrt(np.maximum(variances, 0)), 1) ** 2
     return variance
@@ -46,7 +46,7 @@ def calibrate(
     weights, noise = cell_weights(held.size), noise[held.cells]
     by_levels = by_levels[tuple(data.cells[held.cells].T)]
     bias, variance = held.bias @ stack, losses(held.within, stack)
-    predicted = stacked(stack, held.predicted.swapaxes(0, 1))
+    predicted = correlated(stack, held.predicted.swapaxes(0, 1))
     found = [
         bias**2 - noise / held.size - predicted[:, Part.INTERCEPT],
         variance - noise * np.maximum(1 - 1 / held.size, 0) - predicted[:, SLOPE_PARTS].sum(axis=1),

@@ -16,7 +16,7 @@ from tdg.model.coefficients import Shared
 from tdg.regression.pooled_ridge import PooledRidge, fit_pooled
 from tdg.settings import Settings, reads
 from tdg.stages.ingest import Cohort
-from tdg.stages.screen import Screened, Selection
+from tdg.stages.screen import FINAL, Screened, Selection
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def ols(settings: Settings, cohort: Cohort, screened: Screened) -> Statistics:
 
     def summarised(design: Design, selections: tuple[Selection, ...]) -> SufficientStatistics:
         supports = [selection.columns for selection in selections]
-        is_sparse = selections[0].sparse is not None
+        is_sparse = selections[FINAL].sparse is not None
         trains = np.array([folds.training(fit) for fit in range(len(supports))])
         pooled = tuple(
             fit_pooled(design, scaling, cohort.cells, encoder.shape, trains, supports, is_sparse)
@@ -144,14 +144,14 @@ def ols(settings: Settings, cohort: Cohort, screened: Screened) -> Statistics:
     for fit, (training, held_out) in enumerate(folds.row_splits(cohort), start=1):
         seen = summarised(training, (screened.selections[fit],))
         row_folds.append((seen, _sums(held_out, scaling, seen.columns, seen.pooled)))
-    notes = [*cohort.notes, *screened.selections[0].notes]
-    if not statistics.pooled[0].ridge.converged:
+    notes = [*cohort.notes, *screened.selections[FINAL].notes]
+    if not statistics.pooled[FINAL].ridge.converged:
         notes.append(Note("The pooled ridge stopped before it had fully converged.", True))
     return Statistics(
         **vars(statistics),
         rows=cohort.rows,
         fill=cohort.design.fill,
-        estimates=statistics.cell_estimates(0, *layout),
+        estimates=statistics.cell_estimates(FINAL, *layout),
         row_folds=tuple(row_folds),
         notes_so_far=tuple(notes),
     )

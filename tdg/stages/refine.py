@@ -11,11 +11,13 @@ from tdg.candidates.base import Candidate, Training, Variances
 from tdg.completion import algorithms
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, Terms
+from tdg.model.parts import Part
 from tdg.regression.random_slopes import fit_random_slopes
 from tdg.regression.whitening import Whitened, whiten
 from tdg.settings import Settings, reads
 from tdg.stacking.held_out import HeldOut
 from tdg.stages.ols import Statistics, SufficientStatistics, Sums
+from tdg.stages.screen import FINAL
 from tdg.stages.spectral import Spectral
 
 
@@ -47,19 +49,26 @@ def refine(
     """Fold 0 sees everything. Any other is scored on the cells or rows that it did not see."""
     if fold >= len(statistics.screened.selections):
         return None
-    if fold == 0:
-        training = _training(settings, statistics, 0, (statistics.estimates, spectral.tucker))
+    if fold == FINAL:
+        training = _training(settings, statistics, FINAL, (statistics.estimates, spectral.tucker))
         estimates = {c.name: _estimate(c) for c in fit_candidates(settings.method, training)}
         return FullFit(estimates, training.data, training.random_slopes.noise)
     if statistics.row_folds:
-        (seen, sums), fit = statistics.row_folds[fold - 1], 0
+        (seen, sums), fit = statistics.row_folds[fold - 1], FINAL
         held = np.flatnonzero(sums.size)
     else:
         seen, sums, fit = statistics, statistics.sums, fold
         held = np.flatnonzero(statistics.screened.folds.of_cell == fold)
     training = _training(settings, seen, fit)
     candidates = fit_candidates(settings.method, training)
-    return _scored(candidates, fold, held, statistics.cells[held], seen.take(sums, fit, held))
+    scored = _scored(candidates, fold, held, statistics.cells[held], seen.take(sums, fit, held))
+    if training.sparse and (final := statistics.selections[FINAL].sparse):
+        # With fewer cells, a fold can miss features that the final fit finds. Its larger noise
+        # shows that, and such an error says nothing against the final fit.
+        final_noise = final.noise[statistics.screened.folds.training(fit)] + final.inclusion.doubt
+        missed = np.mean(training.sparse.noise + training.sparse.inclusion.doubt - final_noise)
+        scored.predicted[..., Part.OTHER] += max(missed, 0.0)
+    return scored
 
 
 def _training(

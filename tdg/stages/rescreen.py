@@ -16,7 +16,7 @@ from tdg.screening.group_lasso import Problem
 from tdg.screening.spike_slab import SparseFit, fit_spike_slab
 from tdg.settings import Settings, reads
 from tdg.stages.ingest import Cohort
-from tdg.stages.screen import Screened, Selection, is_rescreened, never_nothing, problems
+from tdg.stages.screen import FINAL, Screened, Selection, is_rescreened, never_nothing, problems
 from tdg.system import runtime
 
 _KEEP_ALL_UP_TO = 500  # features, where the signal turns out to be spread over them
@@ -32,19 +32,21 @@ def rescreen(settings: Settings, cohort: Cohort, screened: Screened) -> Screened
         return fit_spike_slab(problem, cohort.cells[problem.active], cohort.encoder.shape, start)
 
     each = problems(cohort, screened.scaling, screened.folds)
-    if screened.selections[0].alpha is None:  # the cells are large enough for every feature to stay
-        fit = sparse_fit(next(each), screened.selections[0].columns)
+    if (
+        screened.selections[FINAL].alpha is None
+    ):  # the cells are large enough for every feature to stay
+        fit = sparse_fit(next(each), screened.selections[FINAL].columns)
         return replace(screened, inclusion=fit.inclusion if fit else None)
     selections = []
     for problem, first in zip(each, screened.selections, strict=True):
         fit = sparse_fit(problem, first.columns)
         selections.append(_selection(problem, first, fit, may_widen=settings.screening == "auto"))
         runtime.current().progress(len(selections) / len(screened.selections))
-    inclusion = selections[0].sparse.inclusion if selections[0].sparse else None
+    inclusion = final.inclusion if (final := selections[FINAL].sparse) else None
     if not all(selection.sparse for selection in selections):  # the folds need the same candidates
         selections = [replace(selection, sparse=None) for selection in selections]
     return replace(
-        screened, selections=tuple(selections), notes=selections[0].notes, inclusion=inclusion
+        screened, selections=tuple(selections), notes=selections[FINAL].notes, inclusion=inclusion
     )
 
 

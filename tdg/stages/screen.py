@@ -23,6 +23,7 @@ from tdg.settings import Settings, reads
 from tdg.stages.ingest import Cohort
 from tdg.system import runtime
 
+FINAL = 0  # the number of the fit that sees everything; the folds' count from 1
 _ROWS_PER_FEATURE = 1.5  # with fewer in the median cell, OLS has twice the noise in excess error
 _OLS_SHARE = 0.75  # of the median cell's rows: the most features that the paper's OLS is given
 
@@ -52,7 +53,7 @@ class Folds:
 
     def training(self, fit: int) -> Array:
         """The mask of the cells that a fit may see."""
-        mask: Array = (self.of_cell != fit) | (fit == 0)
+        mask: Array = (self.of_cell != fit) | (fit == FINAL)
         return mask
 
     def row_splits(self, cohort: Cohort) -> Iterator[tuple[Design, Design]]:
@@ -87,7 +88,7 @@ def screen(settings: Settings, cohort: Cohort) -> Screened:
     for problem in problems(cohort, scaling, folds):
         selections.append(_selection(settings, problem))
         runtime.current().progress(len(selections) / fits)
-    return Screened(scaling, folds, tuple(selections), selections[0].notes)
+    return Screened(scaling, folds, tuple(selections), selections[FINAL].notes)
 
 
 def problems(cohort: Cohort, scaling: Scaling, folds: Folds) -> Iterator[Problem]:
@@ -95,7 +96,7 @@ def problems(cohort: Cohort, scaling: Scaling, folds: Folds) -> Iterator[Problem
     for fit in range(folds.of_cell.max() + 1):
         yield Problem(cohort.design, scaling, folds.training(fit))
     for rows, _ in folds.row_splits(cohort):
-        yield Problem(rows, scaling, folds.training(0))
+        yield Problem(rows, scaling, folds.training(FINAL))
 
 
 def _draw_folds(cohort: Cohort, scaling: Scaling, cv: int, seed: int) -> Folds:

@@ -14,11 +14,12 @@ from tdg.model.parts import Part
 from tdg.model.uncertainty import Uncertainty
 from tdg.settings import Settings, reads
 from tdg.stacking import calibration
-from tdg.stacking.calibration import stacked
+from tdg.stacking.calibration import correlated
 from tdg.stacking.held_out import HeldOut, scores
 from tdg.stacking.weights import cross_fitted, losses, stack_weights
 from tdg.stages.ols import Statistics
 from tdg.stages.refine import FullFit
+from tdg.stages.screen import FINAL
 from tdg.stages.spectral import Spectral
 from tdg.stages.verdict import judge
 
@@ -52,13 +53,14 @@ def select(
     uncertainty = _uncertainty(statistics, full, stack, held_cells)
     status, doubts = judge(statistics, spectral, uncertainty, used, bool(coefficients.tuckers))
 
+    # Those of the first low-rank candidate, whatever its weight, or else the paper's.
     ranks = [*(t for c in candidates for t in c.coefficients.tuckers), spectral.tucker][0].ranks
     remarks = list(dict.fromkeys(note for candidate in used for note in candidate.notes))
     if settings.ranks and settings.ranks != ranks:
         text = f"The ranks {settings.ranks} are more than the support, the body or the other ranks"
         remarks.append(Note(f"{text} allow; {ranks} are used.", True))
-    rows = np.zeros(statistics.encoder.shape, int)
-    rows[tuple(statistics.cells.T)] = statistics.rows
+    row_counts = np.zeros(statistics.encoder.shape, int)
+    row_counts[tuple(statistics.cells.T)] = statistics.rows
     scorer = _Scorer(
         settings.method, full, stack, float(statistics.screened.scaling.scale[-1] ** 2)
     )
@@ -66,7 +68,7 @@ def select(
         encoder=statistics.encoder,
         scaling=statistics.screened.scaling,
         fill=statistics.fill,
-        rows=rows,
+        rows=row_counts,
         method=settings.method,
         ranks=ranks,
         coefficients=coefficients,
@@ -91,7 +93,8 @@ def _stack(method: str, full: FullFit, cells: HeldOut | None, rows: HeldOut | No
         return Stack(unseen, stack_weights(rows.products, rows.size, _alone(FALLBACK, full)))
     if cells:
         unseen = stack_weights(cells.products, cell_weights(cells.size), baseline=unseen)
-    # Held-out cells cannot show it, but a cell's own rows, shrunk, are better than ignoring them.
+    # In observed cells, the weight of candidates without cell effects moves to the fallback.
+    # Held-out cells cannot test that, but a cell's own rows, shrunk, are better than none.
     kept = unseen * [candidate.has_cell_effects for candidate in full.candidates.values()]
     return Stack(unseen, observed=kept + (unseen - kept).sum() * _alone(FALLBACK, full))
 
@@ -99,48 +102,52 @@ def _stack(method: str, full: FullFit, cells: HeldOut | None, rows: HeldOut | No
 def _uncertainty(
     statistics: Statistics, full: FullFit, stack: Stack, held: HeldOut | None
 ) -> Uncertainty:
-    """First as if no cell had rows; then the observed cells get what their rows leave."""
+    """Variances as if every cell were unseen; then the observed ones get their posterior's."""
     data, candidates, seen = full.data, full.candidates.values(), tuple(statistics.cells.T)
     by_cell, zero = (*data.shape, len(Part)), np.zeros(len(Part))
     completion = [c.variances.completion.reshape(by_cell) for c in candidates]
     with_misfit = [v + c.variances.misfit for v, c in zip(completion, candidates, strict=True)]
     has_cell_effects = np.array([c.has_cell_effects for c in candidates])
-    unselected = statistics.pooled[0].unselected  # fitted to these very rows, which hides noise
+    # The ridge on the unselected features was fitted to these rows, so residuals understate noise.
+    unselected = statistics.pooled[FINAL].unselected
     leverage = unselected.df / data.size.sum() if unselected else 0.0
-    own_noise = calibration.out_of_sample(full.noise, leverage)
-    if sparse := statistics.selections[0].sparse:  # any doubtful feature may be wrongly in or out
-        own_noise = own_noise + sparse.inclusion.doubt
+    cell_noise = calibration.out_of_sample(full.noise, leverage)
+    if sparse := statistics.selections[
+        FINAL
+    ].sparse:  # any doubtful feature may be wrongly in or out
+        cell_noise = cell_noise + sparse.inclusion.doubt
 
     variance, noise = (
-        stacked(stack.unseen, with_misfit),
-        calibration.noise_by_levels(data, own_noise),
+        correlated(stack.unseen, with_misfit),
+        calibration.noise_by_levels(data, cell_noise),
     )
     calibrated = calibration.UNCALIBRATED
     if held:
-        excess, in_noise, calibrated = calibration.calibrate(
-            held, stack.unseen, data, own_noise, noise
+        excess, noise_excess, calibrated = calibration.calibrate(
+            held, stack.unseen, data, cell_noise, noise
         )
-        variance, noise = variance + noise[..., None] * excess, noise * (1 + in_noise)
+        variance, noise = variance + noise[..., None] * excess, noise * (1 + noise_excess)
     elif not stack.unseen @ has_cell_effects:  # nothing else tells how much cells differ
-        variance = np.maximum(variance, stacked(_alone(FALLBACK, full), with_misfit))
+        variance = np.maximum(variance, correlated(_alone(FALLBACK, full), with_misfit))
     unseen_variance = np.median(variance.reshape(-1, len(Part)), axis=0)
 
-    own = stacked(stack.observed, [zero + c.variances.own for c in candidates])
-    noise[seen] = own_noise
+    own = correlated(stack.observed, [zero + c.variances.own for c in candidates])
+    noise[seen] = cell_noise
     if stack.observed @ has_cell_effects:
-        implied = stacked(stack.observed, completion)[seen]
+        implied = correlated(stack.observed, completion)[seen]
         variance[seen] = calibration.given_rows(implied, own, data, full.noise)
+    weights = stack.observed if statistics.row_folds else stack.unseen
     return Uncertainty(
-        columns=statistics.supports[0],
+        columns=statistics.supports[FINAL],
         transform=data.transform,
         parts=data.parts,
         mean_leverage=data.mean_leverage,
         variance=variance,
         unseen_variance=unseen_variance,
         noise=noise,
-        least_variance=calibration.own_slope_variance(own, data, full.noise),
+        own_slope_variance=calibration.own_slope_variance(own, data, full.noise),
         shared_variance=float(
-            stacked(stack.unseen, np.array([c.shared_variance for c in candidates]))
+            correlated(weights, np.array([c.shared_variance for c in candidates]))
         ),
         calibration=calibrated,
     )
@@ -148,12 +155,12 @@ def _uncertainty(
 
 @dataclass(frozen=True)
 class _Scorer:
-    """Each method's error in the response's units, of which `unit` is the variance."""
+    """Each method's error in the response's units."""
 
     method: str
     full: FullFit
     stack: Stack
-    unit: float
+    response_variance: float
 
     def on_cells(self, held: HeldOut | None) -> tuple[Score, ...]:
         """The stack is scored with weights from the other folds, or choosing would flatter it."""
@@ -167,7 +174,7 @@ class _Scorer:
             BASELINE,
             weights,
             self._shares(self.stack.unseen),
-            self.unit,
+            self.response_variance,
         )
 
     def on_rows(self, held: HeldOut) -> tuple[Score, ...]:
@@ -177,7 +184,7 @@ class _Scorer:
             BASELINE,
             held.size,
             self._shares(self.stack.observed),
-            self.unit,
+            self.response_variance,
         )
 
     def _shares(self, stack: Array) -> dict[str, float]:
@@ -198,7 +205,7 @@ def _diagnostics(
 ) -> Diagnostics:
     bases = [(mode.basis, mode.check) for mode in spectral.modes]
     pairs = zip(statistics.encoder.groups, statistics.estimates.layout.body, strict=True)
-    selection = statistics.screened.selections[0]
+    selection = statistics.screened.selections[FINAL]
     return Diagnostics(
         scores=scorer.on_cells(cells),
         held_out_cells=len(cells.cells) if cells else 0,

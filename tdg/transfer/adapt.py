@@ -134,7 +134,9 @@ def _adapt_cell(model: Model, cell: Array, target: Target, seed: int) -> Model:
         Terms.of(change).intercept[...] += gap * prior / (prior + sampling)
         errors.variance[at][Part.INTERCEPT] = sampling * prior / (prior + sampling)
     coefficients.own[row] += change
-    errors.least_variance[row] = np.maximum(errors.least_variance[row], error / n * (delta != 0))
+    errors.own_slope_variance[row] = np.maximum(
+        errors.own_slope_variance[row], error / n * (delta != 0)
+    )
     model.rows[at] += len(target.y)
 
     moved = np.column_stack(model.estimates(one, everything))[0] - before
@@ -151,12 +153,15 @@ def _with_room(model: Model, cell: Array, columns: Array) -> Model:
     coefficients, errors = model.coefficients.with_columns(columns), model.uncertainty
     new = cell[model.coefficients.own_row(cell) < 0]
     own = np.pad(coefficients.own, ((0, len(new)), (0, 0)))
-    floor = np.pad(errors.least_variance, ((0, len(new)), (0, len(columns))))
+    floor = np.pad(errors.own_slope_variance, ((0, len(new)), (0, len(columns))))
     return replace(
         model,
         rows=model.rows.copy(),
         coefficients=replace(coefficients, cells=np.vstack([coefficients.cells, new]), own=own),
         uncertainty=replace(
-            errors, variance=errors.variance.copy(), noise=errors.noise.copy(), least_variance=floor
+            errors,
+            variance=errors.variance.copy(),
+            noise=errors.noise.copy(),
+            own_slope_variance=floor,
         ),
     )

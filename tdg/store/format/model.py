@@ -30,7 +30,7 @@ UNCERTAINTY = record(
     variance=ARRAY,
     typical=ARRAY.held_in("unseen_variance"),
     noise=ARRAY,
-    floor=ARRAY.held_in("least_variance"),
+    floor=ARRAY.held_in("own_slope_variance"),
     shared=SCALAR.held_in("shared_variance"),
     calibration=record(Calibration, bias=ARRAY, spread=ARRAY, weights=ARRAY, df=SCALAR),
 )
