@@ -137,7 +137,7 @@ def test_a_fold_learns_nothing_from_its_held_out_responses():
     np.testing.assert_array_equal(after.supports[1], before.supports[1])
     shift = [30 * truth.x[(truth.cells == cell).all(axis=1), spurious].mean() for cell in cells]
     was, now = (h.bias * s.screened.scaling.scale[-1] for s, h in ((before, held), (after, moved)))
-    np.testing.assert_allclose(now - was, np.tile(shift, (3, 1)).T, atol=2e-3)
+    np.testing.assert_allclose(now - was, np.tile(shift, (4, 1)).T, atol=2e-3)
 
 
 def test_reported_error_is_not_flattered_by_screening_noise():

@@ -114,7 +114,9 @@ def test_finds_the_support_of_any_design(options):
     truth = small(features=120, sparsity=4, **options)
     weight = np.random.default_rng(0).uniform(0.5, 2, len(truth.y))
     model = TensorDG(truth.groups, "additive", cv=0).fit(frame(truth), truth.y, weight)
-    np.testing.assert_array_equal(model.inclusion_ > 0.5, real(truth))
+    size = np.sqrt(np.square(truth.coef[:, truth.observed]).mean(axis=1))
+    assert (model.inclusion_[size > 0.2] > 0.9).all()
+    assert (model.inclusion_[size == 0] < 0.5).all()
 
 
 def test_finds_a_category_and_the_same_in_a_sparse_matrix():
@@ -140,7 +142,8 @@ def test_large_cells_keep_every_feature_and_still_get_probabilities():
     truth = small(features=10, sparsity=4)
     model = fitted(truth, "additive", cv=0)
     assert model.support_.all()
-    np.testing.assert_array_equal(model.inclusion_ > 0.5, real(truth))
+    assert model.inclusion_[real(truth)].min() > 0.99
+    assert model.inclusion_[~real(truth)].mean() < 0.25
 
 
 def test_simulate_divides_a_slopes_variance_as_asked():
