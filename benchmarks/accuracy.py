@@ -18,8 +18,11 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def cramer_rao(truth: Simulation) -> float:
-    """The least ADGE of an unbiased estimator that knows the support and the ranks (q = 2)."""
+def cramer_rao(truth: Simulation, weight: Any = None) -> float:
+    """The least ADGE of an unbiased estimator that knows the support and the ranks (q = 2).
+
+    With a link, each row has the `weight` V(μ) in the information.
+    """
     beta = truth.coef[truth.coef.any(axis=(1, 2))]
     unfoldings = [np.moveaxis(beta, t, 0).reshape(beta.shape[t], -1) for t in range(3)]
     a, b, c = (np.linalg.svd(m, False)[0][:, : np.linalg.matrix_rank(m)] for m in unfoldings)
@@ -33,6 +36,11 @@ def cramer_rao(truth: Simulation) -> float:
     jacobian = np.concatenate([d.reshape(*d.shape[:3], -1) for d in derivatives], axis=3)
     seen, unseen = (np.vstack(jacobian[mask]) for mask in (truth.observed, ~truth.observed))
     information = seen.T @ seen * len(truth.y) / truth.observed.sum()
+    if weight is not None:
+        rows = np.einsum(
+            "ij,ijk->ik", truth.x[:, truth.coef.any(axis=(1, 2))], jacobian[*truth.cells.T]
+        )
+        information = rows.T @ (weight[:, None] * rows)
     variance = np.vdot(unseen @ np.linalg.pinv(information, 1e-10, hermitian=True), unseen)
     return float(np.sqrt(variance / (~truth.observed).sum()))
 

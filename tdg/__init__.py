@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 from tdg.errors import InputError, TdgWarning
 
 if TYPE_CHECKING:
-    from tdg.estimators.regressor import TensorDG, load
+    from tdg.estimators.classifier import TensorDGClassifier
+    from tdg.estimators.loading import load
+    from tdg.estimators.regressor import TensorDG
     from tdg.estimators.selector import GroupLassoScreen
     from tdg.estimators.splitter import CellSplit
     from tdg.simulation import simulate
@@ -18,6 +20,7 @@ __all__ = [
     "InputError",
     "TdgWarning",
     "TensorDG",
+    "TensorDGClassifier",
     "load",
     "simulate",
 ]
@@ -27,7 +30,8 @@ _HOMES = {
     "CellSplit": "tdg.estimators.splitter",
     "GroupLassoScreen": "tdg.estimators.selector",
     "TensorDG": "tdg.estimators.regressor",
-    "load": "tdg.estimators.regressor",
+    "TensorDGClassifier": "tdg.estimators.classifier",
+    "load": "tdg.estimators.loading",
     "simulate": "tdg.simulation",
 }
 

@@ -15,10 +15,14 @@ class TdgWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Note:
-    """One plain sentence about a fit. Warnings ask for attention; other notes only record."""
+    """One plain sentence about a fit. Warnings ask for attention; other notes only record.
+
+    A note that is `advice` names a setting that would suit the data better.
+    """
 
     text: str
     warning: bool = False
+    advice: bool = False
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -9,6 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError,
 from tdg.errors import InputError, suggestion
 
 Method = Literal["auto", "refined", "spectral", "additive", "pooled"]
+Family = Literal["gaussian", "binomial", "poisson"]
+Nonlinear = Literal["none", "splines", "boosted", "auto"]
 Solver = Literal["block", "group-lasso"]
 Weighting = Literal["auto", "survey", "frequency"]
 Alpha = Annotated[float, Field(gt=0, allow_inf_nan=False)] | Literal["cv"] | None
@@ -65,6 +67,16 @@ class Columns(Checked):
     label_case: Literal["auto", "merge", "keep"] = Field(
         "auto", description="Whether labels that differ only in case are one level."
     )
+    trials: str | None = Field(
+        None, description="For 'binomial': the column of trials, of which the response counts some."
+    )
+    exposure: str | None = Field(
+        None, description="For 'poisson': the column of time or size over which counts arose."
+    )
+
+    @property
+    def size(self) -> str | None:
+        return self.trials or self.exposure
 
 
 class Settings(Checked):
@@ -98,18 +110,35 @@ class Settings(Checked):
         "auto", description="Whether weights are survey weights or counts of repeated rows."
     )
     random_state: int = Field(0, ge=0, description="Seed for folds and splits.")
+    family: Family = Field(
+        "gaussian",
+        description="The response: gaussian, binomial for yes/no, or poisson for counts.",
+    )
+    log_response: bool = Field(
+        False, description="Fit the response's logarithm, and predict in its own units."
+    )
+    nonlinear: Nonlinear = Field(
+        "none", description="Curved effects: none, splines, boosted, or auto to choose among them."
+    )
+
+    @property
+    def splits_rows(self) -> bool:
+        """Whether screening or `ols` divides each cell's rows."""
+        return self.sample_split or self.alpha == "cv"
 
     @property
     def needs_rows(self) -> bool:
-        """Whether a stage divides a cell's rows, so that ingest may not condense them."""
-        return self.sample_split or self.alpha == "cv"
+        """Whether a stage needs single rows, so that ingest may not condense them."""
+        return self.splits_rows or self.family != "gaussian" or self.nonlinear != "none"
 
     @model_validator(mode="after")
-    def _enough_folds(self) -> Self:
+    def _consistent(self) -> Self:
         if self.cv == 1 or (self.cv == 0 and self.method == "auto"):
             raise ValueError(
                 "The setting 'cv' must be 2 or more, or 0 with a method other than 'auto'."
             )
+        if self.log_response and self.family != "gaussian":
+            raise ValueError(f"'log_response' is for the family 'gaussian', not {self.family!r}.")
         return self
 
     def read_by(self, stage: Callable[..., Any]) -> dict[str, Any]:

@@ -42,6 +42,7 @@ class NormalEquations:
     y_squares: float
     trace: float
     rows: float
+    least_penalty: float = 0.0
 
 
 def _tuned(
@@ -57,6 +58,7 @@ def _tuned(
         _GRID[:, None] * equations.trace / len(equations.with_y),
         max(equations.rows, 1.0),
     )
+    penalties = np.maximum(penalties, equations.least_penalty)
     left = equations.y_squares - (along**2 / (values + penalties)).sum(axis=1)
     left = np.maximum(left, 1e-13 * equations.y_squares)
     deviance = rows * np.log(left / equations.y_squares) + np.log1p(nodes / penalties) @ masses

@@ -18,3 +18,7 @@ def fit_candidates(method: str, training: Training) -> list[Candidate]:
     named = (BASELINE, FALLBACK, method)
     wanted = [c for c in CANDIDATES if c.name in named or (method == "auto" and c.stackable)]
     return [candidate(training) for candidate in wanted if candidate.applies(training)]
+
+
+def fit_candidate(name: str, training: Training) -> Candidate:
+    return next(candidate for candidate in CANDIDATES if candidate.name == name)(training)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,17 +18,16 @@ from tdg.data.frames import MatrixPiece
 from tdg.data.kinds import kind_of, spelled_kind
 from tdg.data.labels import Labels, distinct, learn_labels, spells_missing
 from tdg.data.levels import check_continuous, missing_levels
-from tdg.data.names import resolve
+from tdg.data.names import Header, resolve
 from tdg.data.numbers import (
     Where,
     is_list,
     is_number,
     is_text,
     number_texts,
-    numbers,
-    refuse_infinite,
     stray_word,
 )
+from tdg.data.outcome import Outcome, learn_outcome, weights
 from tdg.data.source import Piece, Source
 from tdg.errors import InputError, Note, count, listing
 from tdg.settings import Columns
@@ -74,39 +73,35 @@ class _Tally:
                 self.labels[name] += counts
 
 
-def outcomes(batch: Any, response: str, weight: str | None, where: Where) -> tuple[Array, Array]:
-    """The response and the weights of a batch, NaN where missing."""
-    y = numbers(batch[response], response, where).astype(float)
-    w = numbers(batch[weight], weight, where).astype(float) if weight else np.ones(len(y))
-    refuse_infinite(y[:, None], [response], where)
-    refuse_infinite(w[:, None], [weight], where)
-    if (w < 0).any():
-        raise InputError(
-            f"The weight {weight!r} is negative in {where(int((w < 0).argmax()))}. "
-            "Weights must be zero or more."
-        )
-    return y, w
-
-
 def usable(levels: Array, y: Array, w: Array) -> Array:
     """Which rows a fit uses."""
     keep: Array = (levels.min(axis=1) >= 0) & ~np.isnan(y) & (w > 0)
     return keep
 
 
-def take_census(source: Source, columns: Columns, *, fit_intercept: bool = True) -> Census:
-    columns = resolve(columns, source.schema.names)
+def take_census(
+    source: Source, columns: Columns, *, fit_intercept: bool = True, outcome: Outcome | None = None
+) -> Census:
+    """`outcome` is how to read the response, as far as that is known; by default as numbers."""
+    columns, outcome = resolve(columns, source.schema.names), outcome or Outcome()
+    size = outcome.size and Header(source.schema.names).find(outcome.size, "the trials or exposure")
+    outcome = replace(
+        outcome, size=size, recode=columns.recode.get(columns.response, outcome.recode)
+    )
+    outcome, said = learn_outcome(source, columns.response, outcome)
     types = dict(zip(source.schema.names, source.schema.types, strict=True))
     for name in columns.groups:
         if pa.types.is_nested(types[name]):
             raise InputError(f"The group column {name!r} holds {types[name]}, not labels.")
     labelled = _labelled_features(columns, types)
     tally = _Tally()
-    for part in runtime.current().mapper(partial(_tally, columns, labelled), source.pieces):
+    for part in runtime.current().mapper(
+        partial(_tally, columns, outcome, labelled), source.pieces
+    ):
         tally.add(part)
         _check_levels(columns, tally)
     _drop_missing_levels(columns, tally)
-    notes = [*source.notes, *_lost_rows(tally, source.rows)]
+    notes = [*source.notes, *said, *_lost_rows(tally, source.rows)]
     groups = tuple(
         _levels(name, t, types[name], tally, columns, notes)
         for t, name in enumerate(columns.groups)
@@ -124,7 +119,16 @@ def take_census(source: Source, columns: Columns, *, fit_intercept: bool = True)
     kinds = {name: kind for name, kind in kinds.items() if kind not in ("number", "category")}
     if times := [name for name, kind in kinds.items() if kind != "boolean"]:
         notes.append(Note(f"Dates and times in {listing(times)} count as days."))
-    encoder = Encoder(groups, columns.response, columns.weight, features, categories, widths, kinds)
+    encoder = Encoder(
+        groups,
+        columns.response,
+        columns.weight,
+        features,
+        categories,
+        widths,
+        kinds,
+        outcome=outcome,
+    )
     codes = [[g.code(text) for g, text in zip(groups, cell, strict=True)] for cell in tally.cells]
     cells, index = np.unique(codes, axis=0, return_inverse=True)
     limits.check_features(sum(map(encoder.width, features)), len(cells))
@@ -148,16 +152,22 @@ def _labelled_features(columns: Columns, types: dict[str, Any]) -> list[str]:
     return labelled
 
 
-def _tally(columns: Columns, labelled: list[str], piece: Piece) -> _Tally:
+def _tally(columns: Columns, outcome: Outcome, labelled: list[str], piece: Piece) -> _Tally:
     tally = _Tally()
-    names = [*columns.groups, columns.response, *filter(None, [columns.weight]), *labelled]
+    names = [
+        *columns.groups,
+        columns.response,
+        *filter(None, [columns.weight, outcome.size]),
+        *labelled,
+    ]
     if isinstance(piece, MatrixPiece) and not piece.positions.keys().isdisjoint(names):
         piece = piece.as_table()
     for batch, where in located(piece, names, BATCH_ROWS):
         _refuse_second_header(batch, columns.response, where)
-        y, w = outcomes(batch, columns.response, columns.weight, where)
+        y, w = outcome.values(batch, columns.response, where), weights(batch, columns.weight, where)
         levels = [distinct(batch[name]) for name in columns.groups]
-        problems = {f"no {columns.response!r}": np.isnan(y)}
+        problems = {f"no {outcome.size!r} above zero": np.isnan(outcome.sizes(batch, where))}
+        problems[f"no {columns.response!r}"] = np.isnan(y)
         for name, (texts, index) in zip(columns.groups, levels, strict=True):
             tally.seen[name].update(texts[i] for i in np.flatnonzero(np.bincount(index)))
             problems[f"no {name!r}"] = np.array([text is None for text in texts])[index]

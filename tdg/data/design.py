@@ -4,7 +4,7 @@ Every pass works in the data's units on X and y centred within cells, and is spr
 runtime's mapper. Results are added in shard order, so they do not depend on who computed them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,11 +13,27 @@ import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
-from tdg.data.shards import Moments, Shard, moments
+from tdg.data import limits
+from tdg.data.shards import Moments, Patched, Shard, Stored, from_gram, is_on_shelf, moments, opened
 from tdg.system import runtime
-from tdg.system.codec import Blob
 
 _SHARDS_PER_CALL = 16
+_LEAST_SAMPLED = 40  # rows of a large cell, so that a random sample all but surely has two
+_CONDENSE_UP_TO = 400  # features; beyond this, per-cell Gram matrices cost more than they save
+
+
+def is_narrow(features: int, rows: Array) -> bool:
+    """Whether a Gram matrix for each cell is a good deal smaller than its `rows`."""
+    fits = features <= min(_CONDENSE_UP_TO, limits.gram_columns(len(rows)))
+    return fits and bool(rows.mean() > 2 * (features + 1))
+
+
+def even_shares(rows: Array, most: float) -> Array:
+    """The share of each cell's `rows` to sample, `most` in all: small cells stay whole."""
+    ordered = np.sort(rows)
+    caps = (most - (ordered.cumsum() - ordered)) / np.arange(len(rows), 0, -1)
+    shares: Array = np.minimum(max(caps.max(), _LEAST_SAMPLED) / np.maximum(rows, 1), 1.0)
+    return shares
 
 
 @dataclass(frozen=True)
@@ -26,10 +42,11 @@ class Design:
 
     `weight` is each cell's total weight and `size` its effective number of rows. The shards'
     weights are in multiples of `unit`. If `condensed`, the shards hold no real rows, only a
-    factor of each cell's centred Gram matrix.
+    factor of each cell's centred Gram matrix. A working response has a known `dispersion`: its
+    variance at a weight of one.
     """
 
-    shards: tuple[Shard | Blob, ...]
+    shards: tuple[Stored, ...]
     weight: Array
     size: Array
     mean: Array
@@ -39,6 +56,7 @@ class Design:
     unit: float
     condensed: bool
     stored_rows: Array
+    dispersion: float | None = None
 
     @property
     def features(self) -> int:
@@ -46,17 +64,25 @@ class Design:
 
     @property
     def is_sparse(self) -> bool:
-        return isinstance(self.shards[0], Shard) and sparse.issparse(self.shards[0].x)
+        first = self.shards[0]
+        while isinstance(first, Patched):
+            first = first.base
+        return isinstance(first, Shard) and sparse.issparse(first.x)
+
+    @property
+    def is_narrow(self) -> bool:
+        return is_narrow(self.features, self.stored_rows) and not self.is_sparse
 
     def _centres(self, columns: Array | None = None) -> Array:
         """What to subtract from the stored [X[:, columns], y] of each cell."""
         mean = self.mean if columns is None else self.mean[:, np.append(columns, -1)]
         return np.zeros_like(mean) if self.condensed else mean
 
-    def _each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+    def each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+        """`function(shard, fill, *arguments)` of every shard, in order."""
         call = partial(_on_shard, function, (self.fill, *arguments))
         # Shards in memory never leave the process.
-        mapper = runtime.current().mapper if isinstance(self.shards[0], Blob) else runtime.threaded
+        mapper = runtime.current().mapper if is_on_shelf(self.shards[0]) else runtime.threaded
         return iter(mapper(call, self.shards))
 
     def gradient(self, columns: Array, coefficients: Array, active: Array) -> Array:
@@ -64,9 +90,7 @@ class Design:
         out = np.zeros((len(self.weight), self.features))
         sums = np.zeros(len(self.weight))
         centres = self._centres(columns)
-        for cells, products, totals in self._each(
-            _gradient, columns, centres, coefficients, active
-        ):
+        for cells, products, totals in self.each(_gradient, columns, centres, coefficients, active):
             out[cells] += products
             sums[cells] += totals
         if not self.condensed:
@@ -81,7 +105,7 @@ class Design:
         if directions is not None:
             scores = self._centres()[:, :-1] @ directions
             centres = np.hstack([centres[:, :-1], scores, centres[:, -1:]])
-        return self._each(function, columns, directions, centres)
+        return self.each(function, columns, directions, centres)
 
     def grams(self, columns: Array, directions: Array | None = None) -> Array:
         """Each cell's Gram matrix of [X[:, columns], X @ directions, y]."""
@@ -96,14 +120,14 @@ class Design:
     def cross_products(self, rows: Array, columns: Array) -> Array:
         """Each cell's X[:, rows]' W X[:, columns]."""
         out, both = np.zeros((len(self.weight), len(rows), len(columns))), np.append(rows, columns)
-        for cells, products in self._each(_crossed, len(rows), both, None, self._centres(both)):
+        for cells, products in self.each(_crossed, len(rows), both, None, self._centres(both)):
             out[cells] += products
         return out / self.unit
 
     def summed_gram(self, columns: Array, active: Array) -> Array:
         """Σ_g X_g'W X_g over the `active` cells, for some `columns`."""
         out = np.zeros((len(columns) + 1, len(columns) + 1))
-        for gram in self._each(_summed_gram, active, columns, None, self._centres(columns)):
+        for gram in self.each(_summed_gram, active, columns, None, self._centres(columns)):
             out += gram
         return out[:-1, :-1] / self.unit
 
@@ -121,7 +145,7 @@ class Design:
         """Column j is Σ_g member[g, j] X_g'W X_g vectors[:, j]: p × m."""
         means = self._centres()[:, :-1]
         out, sums = np.zeros(vectors.shape), np.zeros(member.shape)
-        for cells, products, totals in self._each(_products, vectors, means @ vectors, member):
+        for cells, products, totals in self.each(_products, vectors, means @ vectors, member):
             out += products
             sums[cells] += totals
         result: Array = (out - means.T @ sums) / self.unit
@@ -135,7 +159,7 @@ class Design:
             for number in np.unique(part)
             for start in range(0, len(self.shards), _SHARDS_PER_CALL)
         ]
-        mapper = runtime.current().mapper if isinstance(self.shards[0], Blob) else runtime.threaded
+        mapper = runtime.current().mapper if is_on_shelf(self.shards[0]) else runtime.threaded
         call = partial(_pooled_gram, self.fill, self._centres(), part)
         for (number, _), gram in zip(jobs, mapper(call, jobs), strict=True):
             out[number] += gram
@@ -152,7 +176,7 @@ class Design:
         """
         spread = np.sqrt(self.squares[:, :-1].sum(axis=0))
         probe = np.sqrt(np.arange(2, self.features + 2)) / np.where(spread > 0, spread, np.inf)
-        keys = list(self._each(_keys, probe))
+        keys = list(self.each(_keys, probe))
         cell, y, score, w = np.hstack(keys)
         order = np.lexsort((w, score, y, cell))
         part = np.empty(len(order), int)
@@ -165,39 +189,93 @@ class Design:
             yield self._subset([p != k for p in shards]), self._subset([p == k for p in shards])
 
     def _subset(self, keeps: list[Array]) -> "Design":
-        total = Moments.zeros(len(self.weight), self.features + 1, full=False)
-        shards, rows = [], np.zeros(len(self.weight), int)
-        for stored, keep in zip(self.shards, keeps, strict=True):
-            whole = opened(stored)
-            cells, sizes = _sizes(whole, keep)
-            bounds = np.append(0, sizes.cumsum())
-            shard = Shard(cells, bounds, whole.x[keep], whole.y[keep], whole.w[keep], whole.gaps)
-            total.add(cells, moments(shard, self.fill, full=False))
-            rows[cells] += sizes
-            shards.append(shard)
-        weight = total.weight[:, -1] / self.unit
-        return replace(
-            self,
-            shards=tuple(shards),
-            weight=weight,
-            size=self.size * weight / self.weight,
-            mean=total.mean,
-            squares=total.squares / self.unit,
-            with_y=total.products / self.unit,
-            stored_rows=rows,
+        pairs = zip(self.shards, keeps, strict=True)
+        return self.part([opened(stored).take(keep) for stored, keep in pairs])
+
+    def part(self, shards: Sequence[Stored]) -> "Design":
+        """The design of some of these rows."""
+        some = self.with_rows(shards)
+        return replace(some, size=self.size * some.weight / self.weight)
+
+    def with_rows(
+        self, shards: Sequence[Stored], fill: Array | None = None, *, condense: bool = False
+    ) -> "Design":
+        """The same cells with other values in their rows: one pass, for the moments."""
+        fill = self.fill if fill is None else fill
+        total, rows = (
+            Moments.zeros(len(self.size), len(fill) + 1, condense),
+            np.zeros(len(self.size), int),
         )
+        for cells, counts, part in replace(self, shards=tuple(shards), fill=fill).each(
+            _moments, condense
+        ):
+            total.add(cells, part)
+            rows[cells] += counts
+        return design_from(total, shards, rows, self.size, fill, self.unit, condense)
+
+    def values(self, columns: Array, directions: Array, share: Array) -> "RowSample":
+        """Real rows of [X[:, columns], X @ directions, y]: the `share` (G) of each cell's."""
+        parts = zip(*self.each(_values, columns, directions, share), strict=True)
+        cell, values, weight, size = map(np.concatenate, parts)
+        order = np.argsort(cell, kind="stable")
+        return RowSample(cell[order], values[order], weight[order] / self.unit, size[order])
 
 
-def opened(shard: Shard | Blob) -> Shard:
-    return shard.load() if isinstance(shard, Blob) else shard
+@dataclass(frozen=True)
+class RowSample:
+    """Rows in the order of their `cell`, with their `weight` and their trials or exposure."""
+
+    cell: Array
+    values: Array
+    weight: Array
+    size: Array
 
 
-def _sizes(shard: Shard, keep: Array) -> tuple[Array, Array]:
-    sizes = np.add.reduceat(keep.astype(int), shard.bounds[:-1])
-    return shard.cells[sizes > 0], sizes[sizes > 0]
+def design_from(
+    total: Moments,
+    shards: Sequence[Stored],
+    rows: Array,
+    size: Array,
+    fill: Array,
+    unit: float,
+    condense: bool,
+) -> Design:
+    """With `condense`, `total` has all cross-products, and they stand in for the `shards`."""
+    return Design(
+        shards=(from_gram(total.products, rows),) if condense else tuple(shards),
+        weight=total.weight[:, -1] / unit,
+        size=size,
+        mean=total.mean,
+        squares=total.squares / unit,
+        with_y=(total.products[:, -1] if condense else total.products) / unit,
+        fill=fill,
+        unit=unit,
+        condensed=condense,
+        stored_rows=np.minimum(rows, len(fill) + 1) if condense else rows,
+    )
 
 
-def _on_shard(function: Callable[..., Any], arguments: tuple[Any, ...], shard: Shard | Blob) -> Any:
+def _moments(shard: Shard, fill: Array, full: bool) -> tuple[Array, Array, Moments]:
+    return shard.cells, np.diff(shard.bounds), moments(shard, fill, full)
+
+
+def regressors(shard: Shard, fill: Array, columns: Array, directions: Array) -> Array:
+    """A shard's rows of [X[:, columns], X @ directions]."""
+    scores = np.zeros((len(shard.y), directions.shape[1]))
+    for _, rows in shard.blocks() if directions.any() else ():
+        scores[rows] = shard.features(rows, fill) @ directions
+    return np.hstack([shard.features(slice(None), fill, columns), scores])
+
+
+def _values(
+    shard: Shard, fill: Array, columns: Array, directions: Array, share: Array
+) -> tuple[Array, ...]:
+    shard = shard.thinned(share)
+    values = np.column_stack([regressors(shard, fill, columns, directions), shard.y])
+    return shard.cell, values, shard.w, shard.sizes
+
+
+def _on_shard(function: Callable[..., Any], arguments: tuple[Any, ...], shard: Stored) -> Any:
     with runtime.OneBlasThread():
         return function(opened(shard), *arguments)
 
@@ -249,7 +327,7 @@ def _summed_gram(shard: Shard, fill: Array, active: Array, *arguments: Any) -> A
 def _products(
     shard: Shard, fill: Array, vectors: Array, centres: Array, member: Array
 ) -> tuple[Array, Array, Array]:
-    cell = np.repeat(shard.cells, np.diff(shard.bounds))
+    cell = shard.cell
     scores, out = np.empty((len(cell), vectors.shape[1])), np.zeros(vectors.shape)
     step = max(1, len(cell)) if sparse.issparse(shard.x) else 128
     for start in range(0, len(cell), step):
@@ -263,7 +341,7 @@ def _products(
 
 
 def _pooled_gram(
-    fill: Array, centres: Array, part: Array, job: tuple[int, tuple[Shard | Blob, ...]]
+    fill: Array, centres: Array, part: Array, job: tuple[int, tuple[Stored, ...]]
 ) -> Array:
     number, shards = job
     out = np.zeros((len(fill), len(fill)))
@@ -282,5 +360,4 @@ def _pooled_gram(
 
 
 def _keys(shard: Shard, fill: Array, probe: Array) -> Array:
-    cell = np.repeat(shard.cells, np.diff(shard.bounds))
-    return np.stack([cell, shard.y, shard.features(slice(None), fill) @ probe, shard.w])
+    return np.stack([shard.cell, shard.y, shard.features(slice(None), fill) @ probe, shard.w])

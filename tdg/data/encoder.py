@@ -10,10 +10,12 @@ import pyarrow as pa
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
+from tdg.data.derived import Derived
 from tdg.data.frames import MatrixPiece
 from tdg.data.kinds import numbers_of_kind
 from tdg.data.labels import MISSING, UNKNOWN, Labels, distinct, spells_number
 from tdg.data.numbers import Where, fits_float32, list_numbers, numbers
+from tdg.data.outcome import Outcome, weights
 from tdg.data.profile import Profiles
 from tdg.data.source import Piece
 from tdg.errors import InputError, listing
@@ -43,7 +45,8 @@ class Encoder:
     """`features` are the input columns; `categories` and `widths` mark those that expand.
 
     `kinds` marks those that stand for something else than a plain number, such as a date.
-    `profiles` is empty until the rows are read, and in a run of format 1.
+    `profiles` is empty until the rows are read, and in a run of format 1. The `derived` features
+    count among the `terms`, but `matrix` and `origins` end before them.
     """
 
     groups: tuple[Labels, ...]
@@ -54,6 +57,8 @@ class Encoder:
     widths: dict[str, int]
     kinds: dict[str, str] = field(default_factory=dict)
     profiles: Profiles = field(default_factory=Profiles)
+    outcome: Outcome = field(default_factory=Outcome)
+    derived: Derived = field(default_factory=Derived)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,7 +72,11 @@ class Encoder:
     @property
     def roles(self) -> list[str]:
         """The columns of a fit that are no features."""
-        return [*self.group_names, self.response, *filter(None, [self.weight])]
+        return [*self.group_names, self.response, *filter(None, [self.weight, self.outcome.size])]
+
+    def outcomes(self, batch: Any, where: Where) -> tuple[Array, Array]:
+        """The y and the weights of a batch, NaN where missing."""
+        return self.outcome.values(batch, self.response, where), weights(batch, self.weight, where)
 
     @cached_property
     def _takes_numbers(self) -> bool:
@@ -97,7 +106,7 @@ class Encoder:
                 terms += [f"{name}[{position}]" for position in range(self.widths[name])]
             else:
                 terms.append(name)
-        return terms
+        return terms + self.derived.terms(terms)
 
     def cell_name(self, cell: Sequence[int] | Array) -> str:
         return " × ".join(labels.texts[i] for labels, i in zip(self.groups, cell, strict=True))

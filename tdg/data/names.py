@@ -52,10 +52,12 @@ def resolve(columns: Columns, names: Sequence[str]) -> Columns:
     groups = tuple(header.find(name, "a group column") for name in columns.groups)
     response = header.find(columns.response, "the response")
     weight = header.find(columns.weight, "the weight") if columns.weight else None
-    taken = [*groups, response, *([weight] if weight else [])]
+    trials = header.find(columns.trials, "the trials") if columns.trials else None
+    exposure = header.find(columns.exposure, "the exposure") if columns.exposure else None
+    taken = [*groups, response, *filter(None, [weight, trials, exposure])]
     if twice := [name for name, times in Counter(taken).items() if times > 1]:
         raise InputError(
-            f"{listing(twice)} is named twice among the groups, the response and the weight. "
+            f"{listing(twice)} is named twice among the groups, the response and its weights. "
             "Give each its own column."
         )
     wanted = header.match(columns.features, "in 'features'") if columns.features else set(names)
@@ -65,6 +67,8 @@ def resolve(columns: Columns, names: Sequence[str]) -> Columns:
             "groups": groups,
             "response": response,
             "weight": weight,
+            "trials": trials,
+            "exposure": exposure,
             "features": tuple(name for name in names if name in wanted),
             "categorical": tuple(sorted(header.match(columns.categorical, "in 'categorical'"))),
             "recode": {header.find(k, "in 'recode'"): v for k, v in columns.recode.items()},

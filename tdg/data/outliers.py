@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
-from tdg.data.census import outcomes, usable
+from tdg.data.census import usable
 from tdg.data.encoder import Encoder
 from tdg.data.kinds import shown
 from tdg.data.profile import Profile, Profiles, count_distinct, has_long_tail
@@ -129,13 +129,12 @@ def _tails(encoder: Encoder, columns: Array, numbered: tuple[int, Piece]) -> lis
     number, piece = numbered
     features = columns[columns < len(encoder.origins)]
     origins = np.unique(encoder.origins[features])
-    # Features are read for the response alone too: an encoder needs one.
-    narrow = replace(encoder, features=tuple(encoder.features[i] for i in origins.tolist() or [0]))
+    narrow = replace(encoder, features=tuple(encoder.features[i] for i in origins))
     places = np.searchsorted(np.flatnonzero(np.isin(encoder.origins, origins)), features)
     tails: list[list[Value]] = [[] for _ in columns]
     start = 0
     for batch, x, where in narrow.batches(piece, encoder.roles):
-        y, w = outcomes(batch, encoder.response, encoder.weight, where)
+        y, w = encoder.outcomes(batch, where)
         keep = usable(encoder.levels(batch), y, w)
         chosen = x[:, places].toarray() if sparse.issparse(x) else x[:, places]
         for i, values in enumerate([*chosen.T, y][: len(columns)]):

@@ -1,13 +1,14 @@
 """Encoded rows, grouped by cell, and the per-cell moments that summarise them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array, outer
+from tdg.system.codec import Blob, put
 
 ABSENT = -128  # stands for a missing value in int8 storage
 
@@ -16,7 +17,8 @@ ABSENT = -128  # stands for a missing value in int8 storage
 class Shard:
     """Rows `bounds[i]:bounds[i + 1]` belong to observed cell `cells[i]`, which appears once.
 
-    `x` keeps its compact type, may be sparse, and has missing values if `gaps`.
+    `x` keeps its compact type, may be sparse, and has missing values if `gaps`. `size` holds each
+    row's trials or exposure, if the response has any.
     """
 
     cells: Array
@@ -25,6 +27,31 @@ class Shard:
     y: Array
     w: Array
     gaps: bool = False
+    size: Array | None = None
+
+    @property
+    def cell(self) -> Array:
+        """Each row's."""
+        return np.repeat(self.cells, np.diff(self.bounds))
+
+    @property
+    def sizes(self) -> Array:
+        return np.ones(len(self.y)) if self.size is None else self.size
+
+    def take(self, keep: Array) -> "Shard":
+        """The rows in the mask `keep`."""
+        cells, counts = np.unique(self.cell[keep], return_counts=True)
+        present = self.cells[np.isin(self.cells, cells)]
+        bounds = np.append(0, counts[np.searchsorted(cells, present)].cumsum())
+        size = None if self.size is None else self.size[keep]
+        return Shard(present, bounds, self.x[keep], self.y[keep], self.w[keep], self.gaps, size)
+
+    def thinned(self, share: Array) -> "Shard":
+        """About the `share` (G) of each cell's rows, at random."""
+        if (share[self.cells] >= 1).all():
+            return self
+        drawn = np.random.default_rng(len(self.y)).random(len(self.y)) < share[self.cell]
+        return self.take(drawn)
 
     def blocks(self) -> Iterator[tuple[int, slice]]:
         for cell, start, stop in zip(self.cells, self.bounds, self.bounds[1:], strict=False):
@@ -46,7 +73,7 @@ class Shard:
         return filled
 
 
-def by_cell(cell: Array, x: Any, y: Array, w: Array) -> Shard:
+def by_cell(cell: Array, x: Any, y: Array, w: Array, size: Array | None = None) -> Shard:
     """Group rows by `cell`, leaving out those where it is negative. Copies only if it must."""
     starts = np.flatnonzero(np.diff(cell, prepend=-2))
     if cell.min() < 0 or len(starts) > cell.max() + 1 or len(set(cell[starts])) < len(starts):
@@ -55,8 +82,54 @@ def by_cell(cell: Array, x: Any, y: Array, w: Array) -> Shard:
         by_columns = not sparse.issparse(x) and x.strides[0] < x.strides[1]
         x = x.T.take(order, axis=1).T if by_columns else x[order]
         cell, y, w = cell[order], y[order], w[order]
+        size = None if size is None else size[order]
         starts = np.flatnonzero(np.diff(cell, prepend=-2))
-    return Shard(cell[starts], np.append(starts, len(cell)), x, y, w)
+    return Shard(cell[starts], np.append(starts, len(cell)), x, y, w, size=size)
+
+
+def merged(shards: Sequence[Shard]) -> Shard:
+    """Dense shards as one."""
+    cell, x, y, w = (
+        np.concatenate([getattr(s, key) for s in shards]) for key in ("cell", "x", "y", "w")
+    )
+    sizes = [shard.size for shard in shards if shard.size is not None]
+    whole = by_cell(cell, x, y, w, np.concatenate(sizes) if sizes else None)
+    return replace(whole, gaps=any(shard.gaps for shard in shards))
+
+
+@dataclass(frozen=True)
+class Patched:
+    """A shard with another `y` and `w`, or one more `column`, which shares its features."""
+
+    base: "Stored"
+    y: Array | None = None
+    w: Array | None = None
+    column: Array | None = None
+
+
+Stored = Shard | Blob | Patched
+
+
+def opened(stored: Stored) -> Shard:
+    if not isinstance(stored, Patched):
+        return stored.load() if isinstance(stored, Blob) else stored
+    shard = opened(stored.base)
+    if stored.column is not None:
+        x = (
+            np.where(shard.x == ABSENT, np.nan, shard.x)
+            if shard.x.dtype == np.int8 and shard.gaps
+            else shard.x
+        )
+        shard = replace(shard, x=np.column_stack([x, stored.column]))
+    return shard if stored.y is None or stored.w is None else replace(shard, y=stored.y, w=stored.w)
+
+
+def is_on_shelf(stored: Stored) -> bool:
+    return is_on_shelf(stored.base) if isinstance(stored, Patched) else isinstance(stored, Blob)
+
+
+def shelved(shard: Shard, shelf: str | None) -> Stored:
+    return shard if shelf is None else put(shelf, shard)
 
 
 def compact(x: Any) -> Any:

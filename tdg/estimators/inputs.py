@@ -55,10 +55,10 @@ def seed(random_state: Any) -> Any:
     return int(random_state) if isinstance(random_state, np.integer) else random_state
 
 
-def settings_of(estimator: Any) -> Settings:
+def settings_of(estimator: Any, **fixed: Any) -> Settings:
     """The estimator's parameters that are `Settings`, checked."""
     given = {k: v for k, v in estimator.get_params().items() if k in Settings.model_fields}
-    return Settings.checked(**given | {"random_state": seed(estimator.random_state)})
+    return Settings.checked(**given | fixed | {"random_state": seed(estimator.random_state)})
 
 
 def missing_of(estimator: Any) -> tuple[str, ...]:
@@ -107,7 +107,8 @@ def labelled(
         weight=None if weight is None else list(extra)[-1],
         **others,
     )
-    return open_data(X, names, [*columns.groups, *columns.categorical], extra), columns
+    apart = [*columns.groups, *columns.categorical, *filter(None, [columns.size])]
+    return open_data(X, names, apart, extra), columns
 
 
 def vector(values: Any, name: str, rows: int) -> Any:
@@ -119,10 +120,10 @@ def vector(values: Any, name: str, rows: int) -> Any:
     return values
 
 
-def warn(notes: Iterable[Note]) -> None:
+def warn(notes: Iterable[Note], stacklevel: int = 3) -> None:
     for note in notes:
         if note.warning:
-            warnings.warn(note.text, TdgWarning, stacklevel=3)
+            warnings.warn(note.text, TdgWarning, stacklevel=stacklevel)
 
 
 def with_input_tags(tags: Any) -> Any:

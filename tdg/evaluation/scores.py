@@ -8,6 +8,7 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.averages import standard_error
+from tdg.algebra.families import FAMILIES
 from tdg.data.names import free_name
 from tdg.evaluation.trial import Trial
 
@@ -26,7 +27,8 @@ def score(trials: Sequence[Trial], groups: Sequence[str]) -> Scores:
     labels = sorted({cell for trial in trials for cell in trial.labels})
     place = {cell: number for number, cell in enumerate(labels)}
     cell = np.concatenate([np.array([place[c] for c in t.labels])[t.cell] for t in trials])
-    y, w = (np.concatenate([getattr(t, name) for t in trials]) for name in ("y", "w"))
+    y, w, size = (np.concatenate([getattr(t, name) for t in trials]) for name in ("y", "w", "size"))
+    family = FAMILIES[trials[0].family]
     members = np.split(np.argsort(cell, kind="stable"), np.bincount(cell).cumsum()[:-1])
     totals = np.bincount(cell, w)
 
@@ -35,13 +37,15 @@ def score(trials: Sequence[Trial], groups: Sequence[str]) -> Scores:
             return standard_error(values, w)
         return standard_error(np.bincount(cell, w * values) / totals, totals)
 
-    pooled = np.square(y - np.concatenate([t.predictions["pooled"] for t in trials]))
+    pooled = size * family.unit_deviance(
+        y, np.concatenate([t.predictions["pooled"] for t in trials])
+    )
     methods, cells = [], []
     for name in [n for n in trials[0].predictions if all(n in t.predictions for t in trials)]:
         predicted = np.concatenate([t.predictions[name] for t in trials])
-        loss, covered = np.square(y - predicted), None
-        if name in trials[0].margins:
-            covered = np.sqrt(loss) <= np.concatenate([t.margins[name] for t in trials])
+        loss, covered = size * family.unit_deviance(y, predicted), None
+        if name in trials[0].covered:
+            covered = np.concatenate([t.covered[name] for t in trials])
         correlations = [_correlation(y[rows], predicted[rows], w[rows]) for rows in members]
         for levels, rows, correlation in zip(labels, members, correlations, strict=True):
             record = {
@@ -70,6 +74,7 @@ def score(trials: Sequence[Trial], groups: Sequence[str]) -> Scores:
                 "coverage": None if covered is None else float(np.average(covered, weights=w)),
                 "cells": len(labels),
                 "rows": len(y),
+                "family": trials[0].family,
             }
         )
     return Scores(sorted(methods, key=lambda record: record["mse"]), cells)

@@ -11,15 +11,18 @@ import pyarrow as pa
 
 from tdg.algebra.arrays import Array
 from tdg.data import limits
-from tdg.data.census import outcomes, take_census
+from tdg.data.census import take_census
+from tdg.data.derived import Derived, has_lightgbm
 from tdg.data.encoder import Encoder
 from tdg.data.names import Header, resolve
+from tdg.data.outcome import asked_outcome
 from tdg.data.source import Source, from_table
 from tdg.errors import Note
 from tdg.evaluation import baselines
 from tdg.evaluation.splits import Holdout, split_rows
 from tdg.model.fitted import Model
-from tdg.model.predict import Predictor
+from tdg.model.predict import Predictor, joined_predictions
+from tdg.regression.boosting import train_booster
 from tdg.settings import Columns, Settings
 from tdg.stages.graph import Executor, Fitted, fit_graph
 from tdg.stages.ingest import ingest
@@ -29,13 +32,15 @@ from tdg.transfer.adapt import adapt
 from tdg.transfer.correction import cross_validated_lasso
 
 LEVEL = 0.95
+_LEAST_BOOSTED = 50  # training rows
 
 
 @dataclass(frozen=True)
 class Trial:
     """The test rows, by position in the data, with each method's `predictions` for them.
 
-    `cell` indexes `labels`, and `margins` are half-widths of intervals, for methods that have them.
+    `cell` indexes `labels`, and `covered` marks the rows inside each method's intervals. With a
+    link, `y` and the predictions are per trial or unit of exposure, of which a row has `size`.
     """
 
     labels: tuple[tuple[str, ...], ...]
@@ -43,8 +48,10 @@ class Trial:
     row: Array
     y: Array
     w: Array
+    size: Array
+    family: str
     predictions: dict[str, Array]
-    margins: dict[str, Array]
+    covered: dict[str, Array]
     notes: tuple[Note, ...]
 
 
@@ -56,10 +63,21 @@ def run_trial(
         subject = Header(source.schema.names).find(holdout.subject, "the subject")
         holdout = holdout.model_copy(update={"subject": subject})
         columns = columns.model_copy(update={"exclude": (*columns.exclude, subject)})
-    census, columns = take_census(source, columns), resolve(columns, source.schema.names)
-    encoder = census.encoder
+    with runtime.using(shelf=None):  # the first split also checks the values, for all of them
+        asked = asked_outcome(settings, columns)
+        checked = (
+            take_census(source, columns, outcome=asked)
+            if split
+            else ingest(settings, source, columns)
+        )
+    columns, encoder = resolve(columns, source.schema.names), checked.encoder
+    outcome = encoder.outcome
     table = _in_memory(source, columns, holdout.subject)
-    y, w = outcomes(table.to_batches()[0], columns.response, columns.weight, str)
+    (y, w), size = (
+        encoder.outcomes(table.to_batches()[0], str),
+        outcome.sizes(table.to_batches()[0], str),
+    )
+    y = np.exp(y) if outcome.log else y
     usable = ~np.isnan(y) & (w > 0)
     train, test = split_rows(table, encoder, holdout, settings.random_state, usable)[split]
     if not test.any():
@@ -72,7 +90,7 @@ def run_trial(
     with runtime.using(shelf=None, mapper=runtime.threaded, progress=lambda _: None):
         models, paper = _fit(table.filter(train), columns, settings)
         held = from_table(table.take(rows))
-        predictions, margins = {}, {}
+        predictions, covered = {}, {}
         if kept.any():
             target = from_table(table.take(rows[kept]))
             for name in ("auto", "spectral"):
@@ -81,23 +99,52 @@ def run_trial(
                 )
                 models[f"{name} + transfer"] = adapted
         for name, model in models.items():
-            parts = [
-                (p.value, p.margin) for _, p in Predictor(model, LEVEL, "average").batches(held, [])
-            ]
-            predictions[name], margins[name] = np.hstack(parts)[:, ~kept]
-        others = _baselines(models["spectral"], paper, held, cell, y[rows], w[rows], kept)
+            found = joined_predictions(
+                [p for _, p in Predictor(model, LEVEL, "average").batches(held, [])]
+            )
+            # Counts are predicted whole, and a probability's interval is not one for the row.
+            per = size[rows] if outcome.family == "poisson" else 1.0
+            predictions[name], whole = (found.value / per)[~kept], y[rows] * per
+            if outcome.family != "binomial":
+                covered[name] = ((found.lower - 1e-9 <= whole) & (whole <= found.upper + 1e-9))[
+                    ~kept
+                ]
+        others = {}
+        if not outcome.has_link and not outcome.log:  # the paper's baselines are least squares
+            others = _baselines(paper.model, paper, held, cell, y[rows], w[rows], kept)
+        if has_lightgbm() and train.sum() >= _LEAST_BOOSTED and np.ptp(y[train]):
+            training = from_table(table.filter(train))
+            others["boosting"] = _boosting(paper.model, training, y[train], (w * size)[train], held)
     predictions |= {name: values[~kept] for name, values in others.items()}
-    notes = [note for note in census.notes if note.warning]
+    notes = [note for note in checked.notes if note.warning]
     if models["auto"].rows.shape != encoder.shape:
         notes.append(
             Note("A level is only in held-out rows. Without transfer it gets the average.", True)
         )
     rows, labels = rows[~kept], _labels(encoder, cells)
-    return Trial(labels, cell[~kept], rows, y[rows], w[rows], predictions, margins, tuple(notes))
+    return Trial(
+        labels,
+        cell[~kept],
+        rows,
+        y[rows],
+        w[rows],
+        size[rows],
+        outcome.family,
+        predictions,
+        covered,
+        tuple(notes),
+    )
 
 
 def _in_memory(source: Source, columns: Columns, subject: str | None) -> Any:
-    roles = [*columns.groups, columns.response, columns.weight, subject, *columns.features]
+    roles = [
+        *columns.groups,
+        columns.response,
+        columns.weight,
+        columns.size,
+        subject,
+        *columns.features,
+    ]
     names = [*dict.fromkeys([*filter(None, roles), *columns.categorical, *columns.recode])]
     size = 8 * source.rows * len(names)
     limits.check_memory(size, "The rows to evaluate", "Evaluate on a sample of the rows.")
@@ -121,11 +168,12 @@ def _kept(cell: Array, target_rows: int, seed: int) -> Array:
 def _fit(table: Any, columns: Columns, settings: Settings) -> tuple[dict[str, Model], Fitted]:
     """Every method's model, and the paper's stages for its baselines. `auto` fits the others."""
 
-    def executor(method: str) -> Executor:
-        return Executor(settings.model_copy(update={"method": method}))
+    def executor(method: str, **others: str) -> Executor:
+        return Executor(settings.model_copy(update={"method": method, **others}))
 
     cohort, groups = executor("auto")(ingest, from_table(table), columns), len(columns.groups)
-    stack, paper = (fit_graph(executor(method), cohort, groups) for method in ("auto", "spectral"))
+    stack = fit_graph(executor("auto"), cohort, groups)
+    paper = fit_graph(executor("spectral", nonlinear="none"), cohort, groups)
     alone = {
         name: executor(name)(select, stack.statistics, stack.spectral, *stack.fits)
         for name in ("refined", "additive", "pooled")
@@ -133,14 +181,31 @@ def _fit(table: Any, columns: Columns, settings: Settings) -> tuple[dict[str, Mo
     return {"auto": stack.model, **alone, "spectral": paper.model}, paper
 
 
+def _features(model: Model, rows: Source) -> tuple[Array, Array]:
+    """The rows' standardised features, and their level indices."""
+    predictor, parts = Predictor(model), []
+    for batch, x, where in model.encoder.batches(rows.pieces[0], model.groups):
+        levels = model.encoder.levels(batch)
+        parts.append((predictor.centred(x, levels, where) / model.scaling.scale[:-1], levels))
+    x, levels = map(np.vstack, zip(*parts, strict=True))
+    return x, levels
+
+
+def _boosting(model: Model, training: Source, y: Array, w: Array, held: Source) -> Array:
+    """LightGBM on the features and the group columns, stopped early on a fifth of the rows."""
+    x, outcome = np.hstack(_features(model, training)), model.encoder.outcome
+    stopping = np.random.default_rng(0).permutation(len(y)) % 5 == 0
+    booster = train_booster(x, y, w / w.mean(), stopping, len(model.groups), outcome.family)
+    return outcome.distribution.mean(Derived(boosters=(booster,)).boosted(*_features(model, held)))
+
+
 def _baselines(
     model: Model, paper: Fitted, held: Source, cell: Array, y: Array, w: Array, kept: Array
 ) -> dict[str, Array]:
     """The baselines' predictions. With under three kept rows, the Lasso gives their mean."""
     statistics, spectral = paper.statistics, paper.spectral
-    estimates, scaling, predictor = statistics.estimates, model.scaling, Predictor(model)
-    batches = model.encoder.batches(held.pieces[0], model.groups)
-    x = np.vstack([predictor.centred(x, where) for _, x, where in batches]) / scaling.scale[:-1]
+    estimates, scaling = statistics.estimates, model.scaling
+    x = _features(model, held)[0]
     y, ones = (
         (y - scaling.centre[-1]) / scaling.scale[-1],
         np.ones((len(y), int(scaling.intercept))),

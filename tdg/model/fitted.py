@@ -1,6 +1,7 @@
 """A fitted model: all that predicting, reporting and transfer need, and none of the rows."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,7 +20,8 @@ class Score:
     """A method's weight in unseen cells, and its error on held-out cells in the response's units.
 
     `se` is the standard error of `mse` across those cells, and `se_difference` that of its
-    difference from the pooled model's. Each is None where there were too few.
+    difference from the pooled model's. Each is None where there were too few. For a family with
+    a link, `mse` is the mean deviance.
     """
 
     method: str
@@ -49,10 +51,30 @@ class Spectrum:
 
 
 @dataclass(frozen=True)
+class ResidualBins:
+    """Held-out rows in bins of their prediction, with no single row kept.
+
+    Each bin has its mean `prediction`, its mean `observed` response, its `size` in rows, trials or
+    exposure, and its residuals' `quantiles` at `LEVELS`. For each fifth of the rows, up to the
+    predictions `upper_ends`, `coverage` is that of the 95% intervals.
+    """
+
+    LEVELS: ClassVar = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+    prediction: Array
+    observed: Array
+    size: Array
+    quantiles: Array
+    upper_ends: tuple[float, ...]
+    coverage: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     """`body` holds labels, and `selected` the features that screening kept at `alpha`.
 
     Where no cell can be held out, `row_scores` compare the methods on `held_out_rows` instead.
+    `references` score predictions without features; their `se_difference` is from the model's.
     """
 
     scores: tuple[Score, ...]
@@ -63,6 +85,8 @@ class Diagnostics:
     selected: Array
     held_out_rows: int = 0
     row_scores: tuple[Score, ...] = ()
+    references: tuple[Score, ...] = ()
+    residuals: ResidualBins | None = None
 
 
 @dataclass(frozen=True)
@@ -102,6 +126,21 @@ class Model:
     def probability(self) -> Array:
         """Each feature's of being real; NaN where it was not estimated."""
         return self.inclusion.probability if self.inclusion else np.full(len(self.fill), np.nan)
+
+    def response(self, predictor: Array, cells: Array) -> tuple[Array, Array]:
+        """The mean at a standardised linear predictor and its derivative, in flat `cells`.
+
+        A logged response has the lognormal mean exp(η + v / 2), times its smearing factor.
+        """
+        outcome, errors, unit = self.encoder.outcome, self.uncertainty, self.scaling.scale[-1]
+        linear = self.scaling.centre[-1] + unit * predictor
+        if not outcome.log:
+            mean = outcome.distribution.mean(linear)
+            return mean, unit * outcome.distribution.variance(mean)
+        noise = errors.noise.flat[cells] * errors.spread.at(predictor)
+        variance = unit**2 * (noise + errors.completion_error().flat[cells])
+        mean = errors.smearing * outcome.scale.mean(linear + variance / 2)
+        return mean, unit * mean
 
     def estimates(self, cells: Array, features: Array) -> tuple[Array, Array]:
         """The cells' intercepts, and their slopes on the sorted `features`, in the user's units."""

@@ -1,8 +1,8 @@
 """Predictions for rows, a batch at a time."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -15,13 +15,14 @@ from tdg.algebra.tensor import every_cell, flat_index
 from tdg.data.encoder import Encoder, Unseen
 from tdg.data.labels import MISSING, label_text
 from tdg.data.names import Header, free_name
-from tdg.data.numbers import Where, refuse_infinite
+from tdg.data.numbers import Where, numbers, refuse_infinite
 from tdg.data.source import Source
 from tdg.errors import InputError, Note, count, suggestion
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
 from tdg.model.flags import Flags
-from tdg.model.parts import Part
+from tdg.model.intervals import bounds
+from tdg.model.parts import SLOPE_PARTS, Part
 from tdg.model.status import UNIDENTIFIED, WEAK
 
 UnseenLevels = Literal["error", "average"]
@@ -31,11 +32,17 @@ _SHORT_LABEL = 4  # letters; a year or a code is always near another, so none is
 
 @dataclass(frozen=True)
 class Predictions:
-    """`margin` is the half-width of the interval; zero if none was asked for."""
+    """Means in the response's units. Without a level, the bounds are the means too."""
 
     value: Array
-    margin: Array
+    lower: Array
+    upper: Array
     status: Array
+
+
+def joined_predictions(batches: Sequence[Predictions]) -> Predictions:
+    each = ([getattr(batch, key.name) for batch in batches] for key in fields(Predictions))
+    return Predictions(*(np.concatenate([np.empty(0), *parts]) for parts in each))
 
 
 @dataclass
@@ -55,42 +62,53 @@ class Predictor:
     def batches(self, source: Source, keep: list[str]) -> Iterator[tuple[Any, Predictions]]:
         """Each batch of the columns `keep`, with its predictions."""
         encoder = spelled_as(self.model.encoder, source.schema.names)
-        others = list(dict.fromkeys([*keep, *encoder.group_names]))
+        outcome = encoder.outcome
+        exposure = outcome.size if outcome.family == "poisson" else None
+        exposure = exposure and Header(source.schema.names).find(exposure, "the exposure")
+        others = list(dict.fromkeys([*keep, *encoder.group_names, *filter(None, [exposure])]))
         for piece in source.pieces:
             for batch, x, where in encoder.batches(piece, others, self.unseen):
                 levels = encoder.levels(batch)
                 if levels.min() < 0 and self.unseen_levels == "error":
-                    raise _unknown_level(encoder, batch, levels, where)
-                yield batch.select(keep), self._predict(levels, x, self.regressors(x, where))
+                    raise unknown_level(encoder, batch, levels, where)
+                size = _exposures(batch, exposure, where) if exposure else 1.0
+                regressors = self.regressors(x, levels, where)
+                yield batch.select(keep), self._predict(levels, x, regressors, size)
 
-    def regressors(self, x: Any, where: Where) -> Array:
+    def regressors(self, x: Any, levels: Array, where: Where) -> Array:
         """The rows × d values that a cell's coefficient vector multiplies."""
         model, coefficients = self.model, self.model.coefficients
         centre, scale = model.scaling.centre[:-1], model.scaling.scale[:-1]
         columns, shared = coefficients.columns, (coefficients.shared / scale).T
-        if sparse.issparse(x):
+        if sparse.issparse(x) and not model.encoder.derived:
             if not np.isfinite(x.data).all():
                 raise InputError("The sparse matrix holds NaN or infinity. Fill them first.")
             self._flags.check(x, None, {}, where)
             own, scores = x[:, columns].toarray() - centre[columns], x @ shared - centre @ shared
         else:
-            x = self.centred(x, where)
+            x = self.centred(x.toarray() if sparse.issparse(x) else x, levels, where)
             own, scores = x[:, columns], x @ shared
         return joined(own / scale[columns], 1.0, scores)
 
-    def centred(self, x: Array, where: Where) -> Array:
-        """Encoded features less their pooled centre, with missing values filled."""
-        centre = self.model.scaling.centre[:-1]
-        centred: Array = x - centre
+    def filled(self, x: Array, where: Where) -> Array:
+        """Encoded features with their missing values filled. Doubtful ones are flagged."""
         gaps = None
-        if not np.isfinite(centred.sum()):
+        if not np.isfinite(x.sum(dtype=float)):
             refuse_infinite(x, self.model.encoder.terms, where)
-            gaps = np.isnan(centred)
-            np.copyto(centred, self.model.fill - centre, where=gaps)
+            gaps = np.isnan(x)
         self._flags.check(x, gaps, self.unseen, where)
-        return centred
+        return x if gaps is None else np.where(gaps, self.model.fill[: x.shape[1]], x)
 
-    def _predict(self, levels: Array, x: Any, regressors: Array) -> Predictions:
+    def centred(self, x: Array, levels: Array, where: Where) -> Array:
+        """All p features, the derived ones too, less their pooled centre."""
+        x, derived = self.filled(x, where), self.model.encoder.derived
+        return np.asarray(
+            (derived.extended(x, levels) if derived else x) - self.model.scaling.centre[:-1]
+        )
+
+    def _predict(
+        self, levels: Array, x: Any, regressors: Array, size: Array | float
+    ) -> Predictions:
         model, errors = self.model, self.model.uncertainty
         shape, known = model.encoder.shape, np.maximum(levels, 0)
         flat = flat_index(known, shape)
@@ -99,28 +117,35 @@ class Predictor:
         value = np.einsum("ij,ij->i", regressors, vectors)
         status = np.array(model.status.statuses, dtype=object)[model.status.index.flat[flat]]
         noise, variance = errors.noise.flat[flat], errors.variance.reshape(-1, len(Part))[flat]
+        mean, between = model.response(value, flat)[0], np.zeros(len(value))
         for pattern in np.unique(np.maximum(levels[levels.min(axis=1) < 0], -1), axis=0):
             rows = (np.maximum(levels, -1) == pattern).all(axis=1)
             cells = every_cell(np.where(pattern < 0, shape, 1).tolist()) + np.maximum(pattern, 0)
             completed = model.coefficients.completed(cells)
             each, vectors[rows] = regressors[rows] @ completed.T, completed.mean(axis=0)
             # A new level is one more draw from the levels seen, whose mean is itself uncertain.
-            between = each.var(axis=1) * (len(cells) + 1) / max(len(cells) - 1, 1)
-            value[rows], status[rows], variance[rows] = (
-                each.mean(axis=1),
-                AVERAGED,
+            between[rows] = each.var(axis=1) * (len(cells) + 1) / max(len(cells) - 1, 1)
+            mean[rows] = model.response(each, flat_index(cells, shape))[0].mean(axis=1)
+            value[rows], status[rows] = each.mean(axis=1), AVERAGED
+            noise[rows], variance[rows] = (
+                errors.noise[tuple(cells.T)].mean(),
                 errors.unseen_variance,
             )
-            noise[rows] = errors.noise[tuple(cells.T)].mean() + between
         self._statuses.update(status.tolist())
-        unit, margin = model.scaling.scale[-1], np.zeros(len(value))
-        if self.level is not None:
-            leverage = errors.leverage(Terms.of(regressors).slopes[:, : len(errors.columns)])
-            noise += _filled_variance(model, x, vectors, variance)
-            deviation = np.sqrt(noise + (variance * leverage).sum(axis=1))
-            observed = (model.rows.flat[flat] > 0) & (levels.min(axis=1) >= 0)
-            margin = unit * deviation * errors.multiplier(self.level, observed)
-        return Predictions(model.scaling.centre[-1] + unit * value, margin, status)
+        mean = mean * size
+        if self.level is None:
+            return Predictions(mean, mean, mean, status)
+        errors_by_part = variance * errors.leverage(
+            Terms.of(regressors).slopes[:, : len(errors.columns)]
+        )
+        # With a link, the family supplies a row's noise, or the interval is for a probability.
+        within = errors_by_part[:, SLOPE_PARTS].sum(axis=1) + noise * (
+            not model.encoder.outcome.has_link
+        )
+        total = errors.spread.at(value) * within + errors_by_part[:, Part.INTERCEPT] + between
+        total += _filled_variance(model, x, vectors, variance)
+        observed = (model.rows.flat[flat] > 0) & (levels.min(axis=1) >= 0)
+        return Predictions(mean, *bounds(model, value, mean, total, self.level, observed), status)
 
     @property
     def notes(self) -> list[Note]:
@@ -140,17 +165,26 @@ class Predictor:
         spelled_as(self.model.encoder, names)
         numeric = ["prediction", *(["lower", "upper"] if self.level else [])]
         added = dict.fromkeys(numeric, pa.float64()) | {"status": pa.string(), "flags": pa.string()}
-        fields = [(free_name(name, names), kind) for name, kind in added.items()]
-        schema = pa.schema([*source.schema, *fields])
+        appended = [(free_name(name, names), kind) for name, kind in added.items()]
+        schema = pa.schema([*source.schema, *appended])
 
         def extended() -> Iterator[Any]:
             for batch, found in self.batches(source, names):
-                value, margin = found.value, found.margin
-                bounds = [value - margin, value + margin] if self.level else []
+                value, ends = found.value, [found.lower, found.upper] if self.level else []
                 texts = found.status, self._flags.texts(len(value))
-                yield pa.record_batch([*batch.columns, value, *bounds, *texts], schema=schema)
+                yield pa.record_batch([*batch.columns, value, *ends, *texts], schema=schema)
 
         return schema, extended()
+
+
+def _exposures(batch: Any, name: str, where: Where) -> Array:
+    size = numbers(batch[name], name, where).astype(float)
+    if not (is_valid := np.isfinite(size) & (size >= 0)).all():
+        place = where(int(is_valid.argmin()))
+        raise InputError(
+            f"The exposure {name!r} is missing or negative in {place}. For a rate, give 1."
+        )
+    return size
 
 
 def _filled_variance(model: Model, x: Any, vectors: Array, variance: Array) -> Array | float:
@@ -163,25 +197,30 @@ def _filled_variance(model: Model, x: Any, vectors: Array, variance: Array) -> A
     if not profiles or sparse.issparse(x) or not (gaps := np.isnan(x)).any():
         return 0.0
     columns = np.flatnonzero(gaps.any(axis=0))
-    spread = gaps[:, columns] * (profiles.deviation / model.scaling.scale)[columns]
+    spread = gaps[:, columns] * profiles.deviation[columns] / model.scaling.scale[columns]
     effects = model.coefficients.slopes(vectors, columns) * spread
     _, here, there = np.intersect1d(columns, profiles.correlated, return_indices=True)
     between = profiles.correlation[np.ix_(there, there)] - np.eye(len(there))
     total = np.square(effects).sum(axis=1) + (effects[:, here] @ between * effects[:, here]).sum(1)
     _, here, there = np.intersect1d(columns, errors.columns, return_indices=True)
     slope_variance = variance[:, errors.parts] @ np.square(errors.transform[1 + there]).T
+    if model.encoder.derived:  # a feature acts through these too, in ways that slopes do not show
+        share = gaps.mean(axis=1)
+        derived = np.arange(gaps.shape[1], len(model.fill))
+        total += share * np.square(model.coefficients.slopes(vectors, derived)).sum(axis=1)
     filled: Array = np.maximum(total, 0) + (slope_variance * spread[:, here] ** 2).sum(axis=1)
     return filled
 
 
-def spelled_as(encoder: Encoder, names: list[str]) -> Encoder:
+def spelled_as(encoder: Encoder, names: list[str], *, groups: bool = True) -> Encoder:
     """The encoder for a table whose column names may differ in case or outer spaces."""
     header = Header(names)
-    groups = tuple(replace(g, name=header.find(g.name, "a group column")) for g in encoder.groups)
+    if groups:
+        spelled = (replace(g, name=header.find(g.name, "a group column")) for g in encoder.groups)
+        encoder = replace(encoder, groups=tuple(spelled))
     found = {name: header.find(name, "a feature of the model") for name in encoder.features}
     return replace(
         encoder,
-        groups=groups,
         features=tuple(found.values()),
         categories={found[name]: category for name, category in encoder.categories.items()},
         widths={found[name]: width for name, width in encoder.widths.items()},
@@ -189,10 +228,13 @@ def spelled_as(encoder: Encoder, names: list[str]) -> Encoder:
     )
 
 
-def _unknown_level(encoder: Encoder, batch: Any, levels: Array, where: Where) -> InputError:
+def unknown_level(
+    encoder: Encoder, batch: Any, levels: Array, where: Where, *, can_average: bool = True
+) -> InputError:
     row, mode = np.argwhere(levels < 0)[0].tolist()
     labels = encoder.groups[mode]
     fallback = "set unseen_levels to 'average' (--unseen-levels average) for a flagged guess"
+    fallback = fallback if can_average else "leave those rows out"
     if levels[row, mode] == MISSING:
         return InputError(f"{labels.name!r} is missing in {where(row)}. Fill it in, or {fallback}.")
     text = label_text(batch[labels.name][row].as_py()) or ""

@@ -39,11 +39,16 @@ def summarise(model: Model) -> dict[str, Any]:
         "held_out_cells": diagnostics.held_out_cells,
         "candidates": [asdict(score) for score in diagnostics.scores],
         "held_out_rows": on_rows if diagnostics.held_out_rows else None,
+        "references": [asdict(score) for score in diagnostics.references],
+        "family": encoder.outcome.family,
+        "log_response": encoder.outcome.log,
+        "yes": next(reversed(encoder.outcome.labels), None),
         "body": dict(zip(model.groups, map(list, diagnostics.body), strict=True)),
         "spectra": [asdict(spectrum) for spectrum in diagnostics.spectra],
         "adaptations": [asdict(adaptation) for adaptation in model.adaptations],
         "warnings": [note.text for note in model.notes if note.warning],
         "notes": notes,
+        "advice": [note.text for note in model.notes if note.advice],
     }
 
 

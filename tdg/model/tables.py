@@ -24,9 +24,14 @@ def _table(model: Model, cells: Array, columns: dict[str, Any]) -> Any:
 
 
 def cell_table(model: Model) -> Any:
-    """A row per cell: its rows, its status and reason, and the expected error of a prediction."""
+    """A row per cell: its rows, its status and reason, and the expected error of a prediction.
+
+    With a link or a logged response, that error is on the linear predictor's scale.
+    """
     index, errors = model.status.index.ravel(), model.uncertainty
     error = model.scaling.scale[-1] * np.sqrt(errors.noise + errors.completion_error())
+    if model.encoder.outcome.has_link:  # a working response's noise means nothing to people
+        error = np.sqrt(errors.completion_error())
     columns = {
         "rows": model.rows.ravel(),
         "status": pa.array(model.status.statuses).take(index),

@@ -1,6 +1,6 @@
 """How far a cell's coefficients, and a row's response, may lie from their estimates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -36,6 +36,17 @@ class Calibration:
 
 
 @dataclass(frozen=True)
+class Spread:
+    """A row's variance as a multiple of its cell's: `factors` at the predictions `knots`."""
+
+    knots: tuple[float, ...] = (0.0,)
+    factors: tuple[float, ...] = (1.0,)
+
+    def at(self, predictor: Array) -> Array:
+        return np.asarray(np.interp(predictor, self.knots, self.factors))
+
+
+@dataclass(frozen=True)
 class Uncertainty:
     """Variances in standardised units.
 
@@ -46,6 +57,9 @@ class Uncertainty:
 
     `own_slope_variance` (G × s') bounds that of each per-cell slope where a cell has rows, as those
     may say little about some feature. `shared_variance` is the mean one of the other slopes.
+
+    With a link, all of these are on its scale, and `dispersion` is a count's variance over its
+    mean. For a logged response, `smearing` corrects the lognormal mean.
     """
 
     columns: Array
@@ -58,6 +72,9 @@ class Uncertainty:
     own_slope_variance: Array
     shared_variance: float
     calibration: Calibration
+    spread: Spread = field(default_factory=Spread)
+    dispersion: float = 1.0
+    smearing: float = 1.0
 
     def leverage(self, x: Array) -> Array:
         """h_c = Σ_{i in part c} ([1, x]' T)_i² for rows `x` on `columns`: Var = Σ_c h_c v_c."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from tdg.algebra import ridge
 from tdg.algebra.arrays import Array, inverse_root
@@ -21,6 +21,7 @@ from tdg.system import runtime
 
 _EXACT_UP_TO = 600  # features; beyond, Lanczos iteration is faster than an eigendecomposition
 _GRAM_BYTES = 1 << 30  # for the folds' p × p matrices; beyond, every product is a pass over rows
+_PRIOR_DEVIATION = 2.5  # of a logit or log effect, which keeps it finite under separation
 _EVIDENCE = 12.0  # 2 log Bayes factor that the features left out need, to be used
 
 
@@ -98,7 +99,10 @@ def fit_pooled(
     """
     usable = np.append(scaling.usable, True)
     means = (design.mean - scaling.centre) / scaling.scale * usable
-    effects = [_MainEffects(cells[t], shape, design.weight[t], scaling.intercept) for t in trains]
+    least = (design.dispersion or 0.0) / _PRIOR_DEVIATION**2
+    effects = [
+        MainEffects(cells[t], shape, design.weight[t], scaling.intercept, least) for t in trains
+    ]
     between = [part.remove(means[train]) for part, train in zip(effects, trains, strict=True)]
     products = _Products(design, scaling, trains, between)
     problems: list[tuple[int, NormalEquations, Array]] = []
@@ -107,9 +111,9 @@ def fit_pooled(
         with_y += rows[:, -1] @ rows
         trace = (train @ design.squares / scaling.scale**2 * usable)[:-1].sum()
         trace += np.square(rows[:, :-1]).sum()
-        whole = NormalEquations(
-            with_y[:-1], with_y[-1], trace, design.weight @ train - effects[k].rank
-        )
+        # Working weights are no counts of rows.
+        count = (design.size if design.dispersion else design.weight) @ train - effects[k].rank
+        whole = NormalEquations(with_y[:-1], with_y[-1], trace, count, least)
         problems.append((k, whole, np.zeros((design.features, 0))))
         if len(supports[k]) < scaling.usable.sum():
             problems.append((k, *_without(whole, products.columns(supports[k], k), supports[k])))
@@ -133,13 +137,22 @@ def _credible(features: int) -> float:
     return float(special.chdtri(1, 1 / features))
 
 
-class _MainEffects:
-    """Weighted least squares of the cells' means on the levels; nothing without an intercept."""
+class MainEffects:
+    """Weighted least squares of the cells' means on the levels; nothing without an intercept.
 
-    def __init__(self, cells: Array, shape: Sequence[int], weight: Array, intercept: bool) -> None:
+    A `penalty` is a ridge on the levels' effects, about an overall mean that has none.
+    """
+
+    def __init__(
+        self, cells: Array, shape: Sequence[int], weight: Array, intercept: bool, penalty: float
+    ) -> None:
         self.design, self.weight, self.first = indicators(cells, shape), weight, shape[0]
+        about_mean = (
+            linalg.block_diag(*(np.eye(size) - 1 / size for size in shape)) if penalty else 0.0
+        )
+        self.prior = np.sqrt(penalty) * np.atleast_2d(about_mean)
         gram = (self.design.T @ self.design.multiply(weight[:, None])).toarray()
-        self.root = inverse_root(gram * intercept)
+        self.root = inverse_root((gram + penalty * about_mean) * intercept)
         self.rank = self.root.shape[1]
 
     def _solve(self, values: Array) -> Array:
@@ -147,10 +160,11 @@ class _MainEffects:
         return effects
 
     def remove(self, means: Array) -> Array:
-        """√W_g times what the levels leave of the cells' means."""
-        rest: Array = np.sqrt(self.weight)[:, None] * (means - self.design @ self._solve(means))
+        """√W_g times what the levels leave of the cells' means, then the penalty's own rows."""
+        effects = self._solve(means)
+        rest: Array = np.sqrt(self.weight)[:, None] * (means - self.design @ effects)
         rest[np.abs(rest) < 1e-11] = 0.0
-        return rest
+        return np.vstack([rest, self.prior @ effects]) if self.prior.any() else rest
 
     def fit(self, values: Array) -> Array:
         centre = np.average(values, weights=self.weight) if self.rank else 0.0
@@ -171,6 +185,7 @@ def _without(
         y_squares if y_squares > 1e-12 * equations.y_squares else 0.0,
         equations.trace - np.square(explained).sum(),
         equations.rows - len(along),
+        equations.least_penalty,
     )
     return rest, explained
 

@@ -6,7 +6,7 @@ effects are exact given the variances; their degrees of freedom use each cell's 
 within a part, which needs an inverse over the levels only.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special
@@ -31,7 +31,8 @@ class RandomSlopes:
 
     `variances` ((q + 1) × 3) are those of a_1, …, a_q and e by part, and `noise` (G) is σ²_g.
     `precision` (G × 3) is what a cell tells about one coordinate of μ + Σ a, and `posterior`
-    (3 × (L + 1) × (L + 1)) the covariance of the effects in one coordinate of each part.
+    (3 × (L + 1) × (L + 1)) the covariance of the effects in one coordinate of each part. `df`
+    is the trace of the hat matrix.
     """
 
     shape: tuple[int, ...]
@@ -41,6 +42,7 @@ class RandomSlopes:
     noise: Array
     precision: Array
     posterior: Array
+    df: float = 0.0
 
     def _columns(self, cells: Array) -> Array:
         return np.column_stack([level_columns(cells, self.shape), np.full(len(cells), -1)])
@@ -97,7 +99,7 @@ def fit_random_slopes(data: Whitened, known_noise: Array | None = None) -> Rando
         variances, noise = updated, levelled
         if settled:
             break
-    return _given_variances(data, variances, noise)
+    return replace(_given_variances(data, variances, noise), df=float((data.size - left).sum()))
 
 
 def moderated(squares: Array, df: Array) -> Array:

@@ -17,11 +17,12 @@ from tdg.model.fitted import Model
 from tdg.model.inclusion import NO_SET
 from tdg.model.status import STATUSES
 from tdg.model.tables import INTERCEPT
-from tdg.report.text import printable
+from tdg.report.text import loss_name, number, printable
 
 COLOURS = dict(zip(STATUSES, ("#3b6ea5", "#1b9e77", "#d98b00", "#c23b3b"), strict=True))
 _NAMED_CELLS = 30
 _DRAWN_CELLS = 150
+_DRAWN_CURVES = 60
 _STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "tdg",
@@ -133,9 +134,9 @@ def inclusion(model: Model) -> Figure:
     figure, (ax,) = _panels(1, 2.6)
     shown = np.flatnonzero((probability > 0.01) | (len(terms) <= _NAMED_CELLS))
     ax.vlines(shown + 1, 0, probability[shown], color="#dde2e8", linewidth=1)
-    for number in range(sets.max() + 1):
-        members = np.flatnonzero(sets == number)
-        label = None if number else "near-duplicates, of which one is real"
+    for k in range(sets.max() + 1):
+        members = np.flatnonzero(sets == k)
+        label = None if k else "near-duplicates, of which one is real"
         ax.plot(members + 1, probability[members], "o-", color="#d98b00", ms=4, lw=1, label=label)
     alone = shown[sets[shown] == NO_SET]
     ax.plot(alone + 1, probability[alone], "o", color="#3b6ea5", ms=4)
@@ -147,6 +148,62 @@ def inclusion(model: Model) -> Figure:
         ax.set_xlabel("features, in the data's order")
     if sets.max() != NO_SET:
         figure.legend(loc="outside upper right", frameon=False)
+    return figure
+
+
+def residuals(model: Model) -> Figure:
+    """Held-out residuals against predictions, and what the intervals cover in each fifth."""
+    bins, outcome = model.diagnostics.residuals, model.encoder.outcome
+    assert bins is not None
+    figure, (ax, *others) = _panels(2 if bins.coverage else 1, 2.9)
+    label = "prediction" + " of the logarithm" * outcome.log
+    if outcome.has_link:
+        variance = outcome.distribution.variance(bins.prediction) * model.uncertainty.dispersion
+        margin = 1.96 * np.sqrt(variance / bins.size)
+        ax.errorbar(bins.prediction, bins.observed, margin, fmt="o", color="#3b6ea5", ms=4, lw=1)
+        ax.axline((0, 0), slope=1, color="#999", linewidth=0.8)
+        ax.set(title="calibration, ± 1.96 s.e.", xlabel=label, ylabel="observed mean")
+        if not others:
+            ax.set_aspect("equal")
+    else:
+        lowest, low, median, high, highest = bins.quantiles.T
+        ax.fill_between(bins.prediction, lowest, highest, color="#dce8f5", label="95% of rows")
+        ax.fill_between(bins.prediction, low, high, color="#a9c4e2", label="half")
+        ax.plot(bins.prediction, median, ".-", color="#3b6ea5", label="median")
+        ax.axhline(0, color="#999", linewidth=0.8)
+        ax.set(xlabel=label, ylabel="residual")
+        ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    for ax in others:
+        at, percent = np.arange(len(bins.coverage)), 100 * np.array(bins.coverage)
+        ax.plot(at, percent, "o", color="#3b6ea5")
+        ax.axhline(95, color="#999", linestyle="--", linewidth=0.8)
+        ax.set_xticks(at, [f"≤ {number(end, 3)}" for end in bins.upper_ends])
+        ax.set(xlabel=f"{label}, in fifths", ylabel="% inside the 95% interval")
+        ax.set(ylim=(min(percent.min() - 2, 85), 100.5), xlim=(-0.5, len(at) - 0.5))
+    return figure
+
+
+def curves(model: Model) -> Figure:
+    """The strongest splines' effect in each cell, less its mean over the range drawn."""
+    splines, cells = model.encoder.derived.splines, every_cell(model.rows.shape)
+    cells, encoded = cells[:: 1 + len(cells) // _DRAWN_CURVES], len(model.encoder.origins)
+    starts, found = encoded + np.cumsum([0, *(spline.width for spline in splines)]), []
+    for spline, start in zip(splines, starts, strict=False):
+        features = np.append(spline.column, start + np.arange(spline.width))
+        if model.coefficients.support[features].any():
+            x = np.linspace(spline.knots[0], spline.knots[-1], 60)
+            effect = np.column_stack([x, spline.basis(x)]) @ model.estimates(cells, features)[1].T
+            found.append((model.encoder.terms[spline.column], x, effect - effect.mean(axis=0)))
+    found = sorted(found, key=lambda curve: -curve[2].std())[:6]
+    figure, axes = _panels(max(len(found), 1), 2.3)
+    status, handles = model.status.tensor[tuple(cells.T)], {}
+    for ax, (term, x, effect) in zip(axes, found, strict=False):
+        for kind, colour in COLOURS.items():
+            for line in ax.plot(x, effect[:, status == kind], color=colour, lw=0.7, alpha=0.6):
+                handles[kind] = line
+        ax.set_xlabel(_short(term))
+    axes[0].set_ylabel("effect")
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
@@ -163,7 +220,8 @@ def evaluation(records: Sequence[dict[str, Any]]) -> Figure:
         left.set_xscale("log")
         left.xaxis.set_major_formatter("{x:g}")
     left.set(
-        xlabel="MSE / the pooled model's, ± 2 s.e. (lower is better)", ylim=(len(at) - 0.4, -0.6)
+        xlabel=f"{loss_name(records[0])} / the pooled model's, ± 2 s.e. (lower is better)",
+        ylim=(len(at) - 0.4, -0.6),
     )
     left.set_yticks(at, [r["method"] for r in records])
     right.plot(

@@ -42,6 +42,10 @@ def model_parts(model: Model) -> dict[str, Any]:
             features,
         ],
         "inclusion": model.inclusion and _svg(figures.drawn(figures.inclusion, model)),
+        "residuals": model.diagnostics.residuals and _svg(figures.drawn(figures.residuals, model)),
+        "curves": _svg(figures.drawn(figures.curves, model))
+        if model.encoder.derived.splines
+        else None,
         "sets": _sets(model),
         "spectra": _svg(figures.drawn(figures.spectra, model)),
         "coefficients": _svg(figures.drawn(figures.coefficients, model, leading)),

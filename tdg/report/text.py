@@ -8,6 +8,8 @@ from tdg.errors import count, listing
 
 Manifest = Mapping[str, Any]
 Table = tuple[list[str], list[list[str]]]  # the header and the rows
+_NEGLIGIBLE = 0.01  # share of the error: under half a percent of a prediction's typical miss
+_REFERENCES = {"mean": "the overall mean", "group means": "the groups' means"}
 
 
 def printable(text: object) -> str:
@@ -50,19 +52,55 @@ def verdict(manifest: Manifest) -> list[str]:
         held = count(manifest["held_out_rows"]["rows"], "held-out row")
     scores = {score["method"]: score for score in _scores(manifest)}
     own, pooled = scores[manifest["method"]], scores["pooled"]
-    source = " of the source data" if manifest["adaptations"] else ""
-    text = f"In {held}{source}, a prediction of "
-    text += f"{manifest['response']} was off by {number(own['mse'] ** 0.5, 3)} (root mean square)"
-    if own is pooled:
-        return [*sentences, f"{text}."]
-    sentences.append(
-        f"{text}, against {number(pooled['mse'] ** 0.5, 3)} for one pooled regression."
+    held += " of the source data" if manifest["adaptations"] else ""
+    response = (
+        f"log {manifest['response']}" if manifest.get("log_response") else manifest["response"]
     )
-    gain = pooled["mse"] - own["mse"]
-    if own["se_difference"] is None or abs(gain) <= 2 * own["se_difference"] + 1e-9 * pooled["mse"]:
-        return [*sentences, "The data shows no clear difference between the two."]
-    change = f"{abs(gain) / max(pooled['mse'], 1e-300):.0%} {'less' if gain > 0 else 'more'}"
-    return [*sentences, f"That is {change} squared error, a difference beyond chance."]
+    loss, power = ("deviance", 1.0) if _has_link(manifest) else ("squared error", 0.5)
+
+    def shown(score: Manifest) -> str:
+        return number(score["mse"] ** power, 3)
+
+    text = f"In {held}, a prediction of {response} was off by {shown(own)} (root mean square)"
+    if _has_link(manifest):
+        text = f"In {held}, predictions of {response} had a mean deviance of {shown(own)}"
+    references = manifest.get("references") or []
+    rivals = [] if own is pooled else [f"{shown(pooled)} for one pooled regression"]
+    rivals += [f"{shown(score)} for {_REFERENCES[score['method']]}" for score in references[::-1]]
+    sentences.append(f"{text}, against {_series(rivals)}." if rivals else f"{text}.")
+    if not all(_is_clear_gain(own, score, score["se_difference"]) for score in references):
+        if not manifest["features"]:
+            return sentences
+        text = "The features explain nothing that holds up: without them, predictions are as good."
+        return [text, *sentences]
+    if own is pooled:
+        return sentences
+    change = f"{abs(own['mse'] / max(pooled['mse'], 1e-300) - 1):.0%}"
+    for better, worse, word in ((own, pooled, "less"), (pooled, own, "more")):
+        if _is_clear_gain(better, worse, own["se_difference"]):
+            text = f"That is {change} {word} {loss} than the pooled regression"
+            return [*sentences, f"{text}, a difference beyond chance."]
+    return [*sentences, "The data shows no clear difference from the pooled regression."]
+
+
+def _is_clear_gain(ours: Manifest, theirs: Manifest, standard_error: float | None) -> bool:
+    """Over two standard errors, and large enough to matter."""
+    gain = theirs["mse"] - ours["mse"]
+    return standard_error is not None and gain > max(
+        2 * standard_error, _NEGLIGIBLE * theirs["mse"]
+    )
+
+
+def _series(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _has_link(record: Manifest) -> bool:
+    return bool(record.get("family", "gaussian") != "gaussian")
+
+
+def loss_name(record: Manifest) -> str:
+    return "deviance" if _has_link(record) else "MSE"
 
 
 def _scores(manifest: Manifest) -> Any:
@@ -84,9 +122,9 @@ def methods(manifest: Manifest) -> Table:
             number(s["se"], 2),
             "–" if s["weight"] is None else f"{s['weight']:.2f}",
         ]
-        for s in _scores(manifest)
+        for s in [*_scores(manifest), *(manifest.get("references") or [])]
     ]
-    return ["method", "held-out MSE", "s.e.", "weight"], rows
+    return ["method", f"held-out {loss_name(manifest)}", "s.e.", "weight"], rows
 
 
 def spectra(manifest: Manifest) -> Table:
@@ -139,4 +177,11 @@ def evaluation(records: list[dict[str, Any]]) -> Table:
         ]
         for r in records
     ]
-    return ["method", "MSE", "s.e.", "vs pooled", "within-cell r", "95% covers"], rows
+    return [
+        "method",
+        loss_name(records[0]),
+        "s.e.",
+        "vs pooled",
+        "within-cell r",
+        "95% covers",
+    ], rows

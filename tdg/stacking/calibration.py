@@ -1,9 +1,11 @@
 """A stack's variances: what its candidates predict, plus what held-out cells show them to miss."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.algebra.averages import cell_weights
+from tdg.algebra.averages import cell_weights, standard_error
 from tdg.algebra.pattern import smooth
 from tdg.model.parts import SLOPE_PARTS, Part, variance_parts
 from tdg.model.uncertainty import Calibration
@@ -51,11 +53,17 @@ def calibrate(
         bias**2 - noise / held.size - predicted[:, Part.INTERCEPT],
         variance - noise * np.maximum(1 - 1 / held.size, 0) - predicted[:, SLOPE_PARTS].sum(axis=1),
     ]
-    excess = np.maximum(found @ weights / (by_levels @ weights), 0)
+    mean = np.average(found, axis=1, weights=weights)
+    if held.family != "gaussian":  # a working response is so noisy that chance alone would dominate
+        mean[1] -= 2 * (standard_error(found[1], weights) or np.inf)
+    excess = np.maximum(mean / np.average(by_levels, weights=weights), 0)
     total = by_levels * (1 + excess.sum()) + predicted.sum(axis=1)
     in_intercept = (predicted[:, Part.INTERCEPT] + excess[0] * by_levels) / total
     df = _degrees_of_freedom(in_intercept, weights)
     calibration = Calibration(bias / np.sqrt(total), np.sqrt(variance / total), weights, df)
+    if held.family != "gaussian":  # those residuals are mostly the family's noise, which is known
+        df = _degrees_of_freedom(np.ones(len(weights)), weights)
+        calibration = replace(UNCALIBRATED, df=df)
     leverage = np.array([data.mean_leverage[Part.INTERCEPT], data.mean_leverage[SLOPE_PARTS].sum()])
     intercept, slopes = excess / np.where(leverage > 0, leverage, np.inf)
     by_part = variance_parts(intercept=intercept, slopes=slopes)

@@ -9,12 +9,15 @@ from tdg.model.fitted import Model
 from tdg.settings import Columns, Settings
 from tdg.stacking.held_out import HeldOut
 from tdg.stages.ingest import Cohort, ingest
-from tdg.stages.ols import Statistics, ols
+from tdg.stages.ols import ols
+from tdg.stages.prepare import prepare
 from tdg.stages.refine import FullFit, refine
 from tdg.stages.rescreen import rescreen
+from tdg.stages.reweigh import reweigh
 from tdg.stages.screen import screen
 from tdg.stages.select import select
 from tdg.stages.spectral import Spectral, assemble, gamma, svd
+from tdg.stages.statistics import Statistics
 from tdg.system import runtime
 
 P = ParamSpec("P")
@@ -60,7 +63,11 @@ def fit_graph(run: Executor, cohort: Cohort, groups: int) -> Fitted:
     """From an ingested cohort with `groups` group columns to its model."""
     modes, folds = range(groups + 1), range(run.settings.cv + 1)
 
+    if run.settings.family != "gaussian" or run.settings.nonlinear != "none":
+        cohort = run(prepare, cohort)
     screened = run(rescreen, cohort, run(screen, cohort))
+    if run.settings.family != "gaussian":
+        cohort = run(reweigh, cohort, screened)
     statistics = run(ols, cohort, screened)
     bases = [run(svd, statistics, mode=t) for t in modes]
     loadings = [run(gamma, statistics, bases[t], mode=t) for t in modes]

@@ -1,40 +1,46 @@
-"""Stage 1: read a table into a cohort: its encoder, its cells and its design."""
+"""Read a table into a cohort: its encoder, its cells and its design."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
-from tdg.algebra.pattern import cell_folds
-from tdg.data import limits
-from tdg.data.census import Census, outcomes, take_census, usable
-from tdg.data.design import Design
+from tdg.data.census import Census, take_census, usable
+from tdg.data.design import Design, design_from, even_shares, is_narrow
 from tdg.data.encoder import Encoder
 from tdg.data.frames import MatrixPiece
 from tdg.data.numbers import Where, refuse_infinite
+from tdg.data.outcome import asked_outcome
 from tdg.data.profile import Sketch
 from tdg.data.profiling import profile_columns
-from tdg.data.shards import Moments, Shard, by_cell, compact, from_gram, moments
+from tdg.data.shards import (
+    Moments,
+    Shard,
+    Stored,
+    by_cell,
+    compact,
+    merged,
+    moments,
+    opened,
+    shelved,
+)
 from tdg.data.source import Piece, Source
 from tdg.errors import InputError, Note
 from tdg.settings import Columns, Settings, Weighting, reads
 from tdg.system import runtime
-from tdg.system.codec import Blob, put
 
-_CONDENSE_UP_TO = 400  # features; beyond this, per-cell Gram matrices cost more than they save
 _MOST_REPEATS = 10  # larger whole weights are more likely to come from a survey
 _HALVE_ABOVE = 1 << 22  # values of a matrix in memory; a smaller one is not worth a thread
-_SAMPLE_VALUES = 1 << 22  # kept to hold out rows: small cells whole, and a part of large ones
-_LEAST_SAMPLE_ROWS = 100
+_SAMPLE_VALUES, _SAMPLE_ROWS = 1 << 22, 200_000  # kept of narrow data, to check fits on
 
 
 @dataclass(frozen=True)
 class Cohort:
     """`cells` (G × q level indices, sorted) are the observed cells and `rows` their counts.
 
-    If the design is condensed and no cell can be held out, `sample` has real rows to hold out.
+    Narrow data has a `sample` of real rows too: small cells whole, and a part of large ones.
     """
 
     encoder: Encoder
@@ -42,7 +48,7 @@ class Cohort:
     rows: Array
     design: Design
     notes: tuple[Note, ...]
-    sample: Design | None = None
+    sample: Design | None
 
 
 @dataclass
@@ -53,49 +59,40 @@ class _Reading:
     squared_weight: Array
     gaps: Array
     weights: set[float]
-    shards: list[Shard | Blob]
+    shards: list[Stored]
     sketch: Sketch
+    sample: list[Shard] = field(default_factory=list)
 
 
-@reads("fit_intercept", "needs_rows", "weighting")
+@reads("fit_intercept", "needs_rows", "weighting", "family", "log_response")
 def ingest(settings: Settings, source: Source, columns: Columns) -> Cohort:
     """Encode the rows and group them by cell.
 
-    Narrow data is condensed to a Gram matrix per cell as it streams past, and no row is kept.
+    Narrow data is condensed to a Gram matrix per cell as it streams past, but for a sample.
     Wide data is kept as compact shards, on the runtime's shelf if it has one.
     """
-    census = take_census(source, columns, fit_intercept=settings.fit_intercept)
+    outcome = asked_outcome(settings, columns)
+    census = take_census(source, columns, fit_intercept=settings.fit_intercept, outcome=outcome)
     p, cells = len(census.encoder.origins), len(census.cells)
-    if p == 0:
-        raise InputError(
-            "No feature is left to fit: 1 feature(s) or more are needed beside the group columns. "
-            "Check 'features' and 'exclude'."
-        )
     is_sparse = any(sparse.issparse(getattr(piece, "matrix", None)) for piece in source.pieces)
-    condense = (
-        not (settings.needs_rows or is_sparse)
-        and p <= min(_CONDENSE_UP_TO, limits.gram_columns(cells))
-        and census.rows.sum() > 2 * cells * (p + 1)
-    )
-    reading = _read(source, census, condense, None)
+    narrow = not is_sparse and is_narrow(p, census.rows)
+    condense = narrow and not settings.needs_rows
+    reading = _read(source, census, condense, narrow, None)
     present, sketch = reading.moments.weight[:, :-1], reading.sketch
     fill = _pooled_mean(reading.moments.mean[:, :-1], present)
     if reading.gaps.any() and condense:
-        reading = _read(source, census, condense, fill)
+        reading = _read(source, census, condense, narrow, fill)
     elif reading.gaps.any():
         reading.moments = _filled_moments(reading.shards, cells, fill)
     design, notes = _design(reading, census.rows, fill, condense, settings.weighting)
     profiles, found = profile_columns(source, census, design, sketch, reading.gaps)
     encoder = replace(census.encoder, profiles=profiles)
-    cohort = Cohort(encoder, census.cells, census.rows, design, (*census.notes, *notes, *found))
-    if (
-        not condense
-        or cell_folds(census.cells, census.encoder.shape, np.arange(cells), 1).max() == 0
-    ):
-        return cohort
-    rows = np.minimum(census.rows, max(_SAMPLE_VALUES // (cells * p), _LEAST_SAMPLE_ROWS))
-    sample = _read(source, census, False, fill, rows / census.rows)
-    return replace(cohort, sample=_design(sample, rows, fill, False, settings.weighting)[0])
+    sample = (
+        design.part([shelved(merged(reading.sample), runtime.current().shelf)]) if narrow else None
+    )
+    return Cohort(
+        encoder, census.cells, census.rows, design, (*census.notes, *notes, *found), sample
+    )
 
 
 def _pooled_mean(means: Array, weights: Array) -> Array:
@@ -106,9 +103,11 @@ def _pooled_mean(means: Array, weights: Array) -> Array:
 
 
 def _read(
-    source: Source, census: Census, condense: bool, fill: Array | None, share: Array | None = None
+    source: Source, census: Census, condense: bool, sampled: bool, fill: Array | None
 ) -> _Reading:
-    """One pass over the rows, or over a random `share` of each cell's."""
+    """One pass over the rows. If they are `sampled`, some of each cell's are kept as they are."""
+    most = min(_SAMPLE_VALUES // (len(census.encoder.origins) + 1), _SAMPLE_ROWS)
+    share = even_shares(census.rows, most) if sampled else None
     here = runtime.current()
     read = partial(_read_piece, census, condense, fill, share, here.shelf)
     pieces = [part for piece in source.pieces for part in _divided(piece, census)]
@@ -122,6 +121,7 @@ def _read(
             total.gaps += part.gaps
             total.weights |= part.weights
             total.shards += part.shards
+            total.sample += part.sample
             total.sketch.add(part.sketch)
         here.progress(done / len(pieces))
     assert total is not None  # the census has refused a table without rows
@@ -152,18 +152,16 @@ def _read_piece(
     out = _Reading(sums, np.zeros(cells), np.zeros(p), set(), [], sketch)
     observed = np.full(encoder.shape, -1)
     observed[tuple(census.cells.T)] = np.arange(cells)
-    rng = np.random.default_rng(0)
     with runtime.OneBlasThread():
         for batch, x, where in encoder.batches(piece, encoder.roles):
-            y, w = outcomes(batch, encoder.response, encoder.weight, where)
+            y, w = encoder.outcomes(batch, where)
             levels = encoder.levels(batch)
             keep = usable(levels, y, w)
             cell = observed[tuple(np.maximum(levels, 0).T)]
-            if share is not None:
-                keep &= rng.random(len(y)) < share[cell]
             if not keep.any():
                 continue
-            shard = by_cell(np.where(keep, cell, -1), x, y, w)
+            size = encoder.outcome.sizes(batch, where) if encoder.outcome.size else None
+            shard = by_cell(np.where(keep, cell, -1), x, y, w, size)
             part = moments(replace(shard, gaps=fill is not None), fill, condense)
             if fill is not None or not np.isfinite(part.products).all():
                 out.gaps += _count_gaps(x, keep, encoder, where)
@@ -174,6 +172,8 @@ def _read_piece(
             out.squared_weight[shard.cells] += np.add.reduceat(shard.w**2, shard.bounds[:-1])
             if len(out.weights) <= _MOST_REPEATS:
                 out.weights.update(np.unique(shard.w)[: _MOST_REPEATS + 1].tolist())
+            if share is not None:
+                out.sample.append(shard.thinned(share))
             if not condense:
                 out.shards.append(_kept(shard, shelf, copied=not isinstance(piece, MatrixPiece)))
     return out
@@ -187,21 +187,21 @@ def _count_gaps(x: Array, keep: Array, encoder: Encoder, where: Where) -> Array:
     return gaps
 
 
-def _kept(shard: Shard, shelf: str | None, copied: bool) -> Shard | Blob:
+def _kept(shard: Shard, shelf: str | None, copied: bool) -> Stored:
     if copied or shard.gaps:
         shard = replace(shard, x=compact(shard.x))
-    return shard if shelf is None else put(shelf, shard)
+    return shelved(shard, shelf)
 
 
-def _filled_moments(shards: list[Shard | Blob], cells: int, fill: Array) -> Moments:
+def _filled_moments(shards: list[Stored], cells: int, fill: Array) -> Moments:
     total = Moments.zeros(cells, len(fill) + 1, full=False)
     for at, part in runtime.current().mapper(partial(_shard_moments, fill), shards):
         total.add(at, part)
     return total
 
 
-def _shard_moments(fill: Array, stored: Shard | Blob) -> tuple[Array, Moments]:
-    shard = stored.load() if isinstance(stored, Blob) else stored
+def _shard_moments(fill: Array, stored: Stored) -> tuple[Array, Moments]:
+    shard = opened(stored)
     with runtime.OneBlasThread():
         return shard.cells, moments(shard, fill, full=False)
 
@@ -209,23 +209,9 @@ def _shard_moments(fill: Array, stored: Shard | Blob) -> tuple[Array, Moments]:
 def _design(
     reading: _Reading, rows: Array, fill: Array, condense: bool, weighting: Weighting
 ) -> tuple[Design, list[Note]]:
-    total = reading.moments
-    weight = total.weight[:, -1]
+    weight = reading.moments.weight[:, -1]
     unit, size, notes = _weigh(weight, reading.squared_weight, reading.weights, weighting)
-    shards = [from_gram(total.products, rows)] if condense else reading.shards
-    design = Design(
-        shards=tuple(shards),
-        weight=weight / unit,
-        size=size,
-        mean=total.mean,
-        squares=total.squares / unit,
-        with_y=(total.products[:, -1] if condense else total.products) / unit,
-        fill=fill,
-        unit=unit,
-        condensed=condense,
-        stored_rows=np.minimum(rows, len(fill) + 1) if condense else rows,
-    )
-    return design, notes
+    return design_from(reading.moments, reading.shards, rows, size, fill, unit, condense), notes
 
 
 def _weigh(

@@ -34,15 +34,17 @@ class Preview:
             return "group"
         if column in (encoder.response, encoder.weight):
             return "response" if column == encoder.response else "weight"
+        if column == encoder.outcome.size:
+            return "trials" if encoder.outcome.family == "binomial" else "exposure"
         if column not in encoder.features:
             return "not used"
         return "categorical feature" if column in encoder.categories else "numeric feature"
 
 
-def preview(source: Source, roles: dict[str, Any]) -> Preview:
+def preview(source: Source, roles: dict[str, Any], settings: Settings | None = None) -> Preview:
     """`roles` are `Columns` settings. Without a response, only labels are read."""
     if roles.get("response"):
-        found: Any = ingest(Settings(), source, Columns.checked(**roles))
+        found: Any = ingest(settings or Settings(), source, Columns.checked(**roles))
     else:
         name = free_name("response", source.schema.names)
         pieces = tuple(_WithZeros(piece, name) for piece in source.pieces)

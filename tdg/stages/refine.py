@@ -1,10 +1,11 @@
-"""Stage 8: fit each candidate, once on everything and once without what each fold holds out."""
+"""Fit each candidate, once on everything and once without what each fold holds out."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from tdg.algebra.arrays import Array, matvec
+from tdg.algebra.pattern import indicators
 from tdg.algebra.tensor import Tucker, every_cell
 from tdg.candidates import fit_candidates
 from tdg.candidates.base import Candidate, Training, Variances
@@ -12,13 +13,14 @@ from tdg.completion import algorithms
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, Terms
 from tdg.model.parts import Part
+from tdg.regression.pooled_ridge import MainEffects
 from tdg.regression.random_slopes import fit_random_slopes
 from tdg.regression.whitening import Whitened, whiten
 from tdg.settings import Settings, reads
 from tdg.stacking.held_out import HeldOut
-from tdg.stages.ols import Statistics, SufficientStatistics, Sums
-from tdg.stages.screen import FINAL
+from tdg.stages.folds import FINAL
 from tdg.stages.spectral import Spectral
+from tdg.stages.statistics import Statistics, SufficientStatistics
 
 
 @dataclass(frozen=True)
@@ -41,37 +43,41 @@ class FullFit:
     data: Whitened
     noise: Array
 
+    def alone(self, name: str) -> Array:
+        """The weights that put everything on one candidate."""
+        weights: Array = np.eye(len(self.candidates))[list(self.candidates).index(name)]
+        return weights
+
 
 @reads("method", "ranks")
 def refine(
     settings: Settings, statistics: Statistics, spectral: Spectral, fold: int
 ) -> FullFit | HeldOut | None:
     """Fold 0 sees everything. Any other is scored on the cells or rows that it did not see."""
-    if fold >= len(statistics.screened.selections):
+    if fold >= statistics.screened.folds.fits:
         return None
-    if fold == FINAL:
-        training = _training(settings, statistics, FINAL, (statistics.estimates, spectral.tucker))
-        estimates = {c.name: _estimate(c) for c in fit_candidates(settings.method, training)}
-        return FullFit(estimates, training.data, training.random_slopes.noise)
-    if statistics.row_folds:
-        (seen, sums), fit = statistics.row_folds[fold - 1], FINAL
-        held = np.flatnonzero(sums.size)
-    else:
-        seen, sums, fit = statistics, statistics.sums, fold
-        held = np.flatnonzero(statistics.screened.folds.of_cell == fold)
-    training = _training(settings, seen, fit)
-    candidates = fit_candidates(settings.method, training)
-    scored = _scored(candidates, fold, held, statistics.cells[held], seen.take(sums, fit, held))
-    if training.sparse and (final := statistics.selections[FINAL].sparse):
+    if fold != FINAL:
+        return held_out(settings, statistics, fold)
+    training = training_for(settings, statistics, FINAL, (statistics.estimates, spectral.tucker))
+    estimates = {c.name: _estimate(c) for c in fit_candidates(settings.method, training)}
+    return FullFit(estimates, training.data, training.random_slopes.noise)
+
+
+def held_out(settings: Settings, statistics: Statistics, fold: int) -> HeldOut:
+    """Fit the candidates without a fold, and see how they do on it."""
+    seen, fit = statistics.of_fold(fold)
+    training = training_for(settings, seen, fit)
+    scored = _scored(fit_candidates(settings.method, training), seen, fit, fold)
+    if training.sparse and (final := statistics.selections[FINAL].sparse) and not seen.dispersion:
         # With fewer cells, a fold can miss features that the final fit finds. Its larger noise
         # shows that, and such an error says nothing against the final fit.
-        final_noise = final.noise[statistics.screened.folds.training(fit)] + final.inclusion.doubt
+        final_noise = final.noise[seen.seen[fit]] + final.inclusion.doubt
         missed = np.mean(training.sparse.noise + training.sparse.inclusion.doubt - final_noise)
         scored.predicted[..., Part.OTHER] += max(missed, 0.0)
     return scored
 
 
-def _training(
+def training_for(
     settings: Settings,
     statistics: SufficientStatistics,
     fit: int,
@@ -84,23 +90,33 @@ def _training(
         return estimates, algorithms.spectral(estimates, settings.ranks)
 
     data = whiten(statistics.cell_data(fit, less_unselected=True))
-    # Cells with fewer rows than slopes cannot tell their noise from their own effects. Rescreening
-    # can, provided that its features are the whole model.
-    sparse, unselected = statistics.selections[fit].sparse, statistics.pooled[fit].unselected
-    is_whole = sparse and not unselected and len(sparse.columns) == len(statistics.supports[fit])
     return Training(
         groups=statistics.encoder.group_names,
         support=statistics.supports[fit],
         centre=statistics.centre(fit),
         data=data,
         pooled=statistics.pooled[fit],
-        random_slopes=fit_random_slopes(data, sparse.noise if sparse and is_whole else None),
+        random_slopes=fit_random_slopes(data, _known_noise(statistics, fit)),
         completion=lambda: completed or complete(),
         raw=lambda: statistics.cell_data(fit, less_unselected=False),
-        sparse=sparse,
+        sparse=statistics.selections[fit].sparse,
         ranks=settings.ranks,
         is_final=completed is not None,
     )
+
+
+def _known_noise(statistics: SufficientStatistics, fit: int) -> Array | None:
+    """That of a working response, or that which rescreening found if it kept the whole model.
+
+    Cells with fewer rows than slopes could not tell their noise from their own effects.
+    """
+    if statistics.noise is not None:
+        noise: Array = statistics.noise[statistics.seen[fit]]
+        return noise
+    sparse, support = statistics.selections[fit].sparse, statistics.supports[fit]
+    if sparse and not statistics.pooled[fit].unselected and len(sparse.columns) == len(support):
+        return sparse.noise
+    return None
 
 
 def _estimate(candidate: Candidate) -> Estimate:
@@ -116,13 +132,21 @@ def _estimate(candidate: Candidate) -> Estimate:
 
 
 def _scored(
-    candidates: list[Candidate], fold: int, held: Array, cells: Array, sums: Sums
+    candidates: list[Candidate], seen: SufficientStatistics, fit: int, fold: int
 ) -> HeldOut:
     """A residual is c'[x, scores, y] less the intercept, with c = [−slopes, −shared, 1]."""
+    held = np.flatnonzero(seen.held_out.size if seen.held_out else ~seen.seen[fit])
+    cells, sums = seen.cells[held], (seen.held_out or seen.sums).take(held, seen.positions(fit))
     terms = Terms.of(np.stack([c.coefficients().at(cells) for c in candidates], axis=1))
     contrasts = np.dstack([-terms.slopes, -terms.shared, np.ones_like(terms.intercept)])
     variances = [candidate.variances(cells) for candidate in candidates]
     leverage = candidates[0].training.data.mean_leverage
+    rows, references = seen.rows_of(fit, held), _references(seen, fit, held)
+    counts = np.bincount(np.searchsorted(held, rows.cell), minlength=len(held))
+    blocks = zip(
+        np.split(rows.values, counts.cumsum()[:-1]), contrasts, terms.intercept, strict=True
+    )
+    predictors = [a - values[:, :-1] @ c[:, :-1].T for values, c, a in blocks]
     return HeldOut(
         cells=held,
         fold=np.full(len(held), fold),
@@ -130,4 +154,27 @@ def _scored(
         bias=matvec(contrasts, sums.mean) - terms.intercept,
         within=contrasts @ sums.gram @ contrasts.mT / sums.size[:, None, None],
         predicted=np.stack([(v.completion + v.misfit) * leverage for v in variances], axis=1),
+        references=references,
+        reference_losses=np.square(sums.mean[:, -1:] - references)
+        + sums.gram[:, -1:, -1] / sums.size[:, None],
+        counts=counts,
+        y=rows.values[:, -1],
+        weight=rows.weight,
+        trials=rows.size,
+        predictors=np.vstack(predictors),
     )
+
+
+def _references(seen: SufficientStatistics, fit: int, held: Array) -> Array:
+    """What the `held` cells get without features: the mean, and the groups' means. H × 2."""
+    active, shape, outcome = seen.seen[fit], seen.encoder.shape, seen.encoder.outcome
+    (mean, weight), family = (values[active] for values in seen.response), outcome.distribution
+    overall = np.average(mean, weights=weight)
+    if outcome.has_link:  # half an event, so that a cell without any has a finite link
+        overall = (overall * weight.sum() + 0.5) / (weight.sum() + 1)
+        mean = (mean * weight + 0.5) / (weight + 0.5 / overall)
+    linked = family.link(mean)
+    if not seen.held_out:
+        levels = MainEffects(seen.cells[active], shape, weight * family.variance(mean), True, 0.0)
+        linked = indicators(seen.cells, shape) @ levels.fit(linked)
+    return np.column_stack([np.full(len(held), family.link(overall)), linked[held]])

@@ -1,4 +1,4 @@
-"""Stage 3: screen again, with the structure across cells that the group Lasso ignores.
+"""Screen again, with the structure across cells that the group Lasso ignores.
 
 The group Lasso asks each feature to stand out alone. Real features share a low-rank pattern of
 slopes, so each one found makes the next easier to see.
@@ -15,8 +15,9 @@ from tdg.screening.dense import signal_remains
 from tdg.screening.group_lasso import Problem
 from tdg.screening.spike_slab import SparseFit, fit_spike_slab
 from tdg.settings import Settings, reads
+from tdg.stages.folds import FINAL
 from tdg.stages.ingest import Cohort
-from tdg.stages.screen import FINAL, Screened, Selection, is_rescreened, never_nothing, problems
+from tdg.stages.screen import Screened, Selection, is_rescreened, never_nothing, problems
 from tdg.system import runtime
 
 _KEEP_ALL_UP_TO = 500  # features, where the signal turns out to be spread over them

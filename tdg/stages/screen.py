@@ -1,4 +1,4 @@
-"""Stage 2: choose the features that get a coefficient of their own in every cell.
+"""Choose the features that get a coefficient of their own in every cell.
 
 The folds are drawn here, and each is screened without the cells or rows that it holds out.
 """
@@ -10,20 +10,19 @@ from functools import partial
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.algebra.pattern import cell_folds
 from tdg.data import limits
 from tdg.data.design import Design
-from tdg.data.scaling import Scaling, pooled_scaling
+from tdg.data.scaling import Scaling
 from tdg.errors import Note, count
 from tdg.model.inclusion import Inclusion
 from tdg.screening import group_lasso, penalty
 from tdg.screening.group_lasso import Problem
 from tdg.screening.spike_slab import SparseFit
 from tdg.settings import Settings, reads
+from tdg.stages.folds import FINAL, Folds, draw_folds, views
 from tdg.stages.ingest import Cohort
 from tdg.system import runtime
 
-FINAL = 0  # the number of the fit that sees everything; the folds' count from 1
 _ROWS_PER_FEATURE = 1.5  # with fewer in the median cell, OLS has twice the noise in excess error
 _OLS_SHARE = 0.75  # of the median cell's rows: the most features that the paper's OLS is given
 
@@ -36,30 +35,6 @@ class Selection:
     alpha: float | None = None
     notes: tuple[Note, ...] = ()
     sparse: SparseFit | None = None
-
-
-@dataclass(frozen=True)
-class Folds:
-    """Fit 0 sees everything, and fit k all but the cells with `of_cell == k`.
-
-    Where no cell can be held out there are `of_rows` folds of each cell's rows instead.
-    `tie_break` ranks the cells by their content, for choices that level names must not sway.
-    """
-
-    of_cell: Array
-    of_rows: int
-    tie_break: Array
-    seed: int
-
-    def training(self, fit: int) -> Array:
-        """The mask of the cells that a fit may see."""
-        mask: Array = (self.of_cell != fit) | (fit == FINAL)
-        return mask
-
-    def row_splits(self, cohort: Cohort) -> Iterator[tuple[Design, Design]]:
-        """(training rows, held-out rows) of each fold of rows."""
-        design = cohort.sample or cohort.design
-        return design.partition(self.of_rows, self.seed, least=2) if self.of_rows else iter(())
 
 
 @dataclass(frozen=True)
@@ -78,10 +53,8 @@ class Screened:
 )
 def screen(settings: Settings, cohort: Cohort) -> Screened:
     """Draw the folds, and run the group Lasso for each where the cells are too small for OLS."""
-    design = cohort.design
-    scaling = pooled_scaling(design, settings.fit_intercept, settings.standardize)
-    folds = _draw_folds(cohort, scaling, settings.cv, settings.random_state)
-    fits = 1 + max(folds.of_cell.max(), folds.of_rows)
+    design, (scaling, folds) = cohort.design, draw_folds(settings, cohort)
+    fits = folds.fits
     if not _screens(settings, design, scaling):
         return Screened(scaling, folds, (Selection(np.flatnonzero(scaling.usable)),) * fits, ())
     selections = []
@@ -93,24 +66,7 @@ def screen(settings: Settings, cohort: Cohort) -> Screened:
 
 def problems(cohort: Cohort, scaling: Scaling, folds: Folds) -> Iterator[Problem]:
     """The rows that each fit may see."""
-    for fit in range(folds.of_cell.max() + 1):
-        yield Problem(cohort.design, scaling, folds.training(fit))
-    for rows, _ in folds.row_splits(cohort):
-        yield Problem(rows, scaling, folds.training(FINAL))
-
-
-def _draw_folds(cohort: Cohort, scaling: Scaling, cv: int, seed: int) -> Folds:
-    """Cells are ranked by size, then by the features; the response only settles what is tied."""
-    design = cohort.design
-    spread = design.squares / design.weight[:, None] / scaling.scale**2
-    level = np.abs(design.mean - scaling.centre) / scaling.scale
-    keys = [level[:, -1], spread[:, -1], (spread + level)[:, :-1].mean(axis=1), design.size]
-    ranked = np.lexsort(np.round(keys, 7))  # so that rounding error breaks no tie
-    order = ranked[np.random.default_rng(seed).permutation(len(ranked))]
-    of_cell = cell_folds(cohort.cells, cohort.encoder.shape, order, cv) + 1
-    largest = int(cohort.rows.max())
-    of_rows = 0 if of_cell.any() or largest == 1 else min(cv, largest)
-    return Folds(of_cell, of_rows, np.argsort(ranked), seed)
+    return (Problem(view.design, scaling, view.active) for view in views(cohort, folds))
 
 
 def _screens(settings: Settings, design: Design, scaling: Scaling) -> bool:

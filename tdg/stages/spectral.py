@@ -1,4 +1,4 @@
-"""Stages 5 to 7: the paper's estimator, one mode at a time. Mode 0 is the coefficients."""
+"""The paper's estimator, one mode at a time. Mode 0 is the coefficients."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from tdg.completion.rank_check import rank_check
 from tdg.errors import InputError, Note, count, listing
 from tdg.model.fitted import RankCheck
 from tdg.settings import Settings, reads
-from tdg.stages.ols import Statistics
+from tdg.stages.statistics import Statistics
 
 
 @dataclass(frozen=True)

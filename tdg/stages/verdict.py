@@ -7,9 +7,9 @@ from tdg.algebra.tensor import every_cell
 from tdg.errors import Note, count
 from tdg.model.status import COMPLETED, FEW_ROWS, OBSERVED, UNIDENTIFIED, WEAK, Status, of_level
 from tdg.model.uncertainty import Uncertainty
-from tdg.stages.ols import Statistics
 from tdg.stages.refine import Estimate
 from tdg.stages.spectral import Spectral
+from tdg.stages.statistics import Statistics
 
 _NOTICEABLE = (
     0.05  # share of the response's variance; a smaller error is no worry, even if noise is

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from tdg.algebra.arrays import Array
 from tdg.data import limits
-from tdg.data.census import outcomes, take_census
-from tdg.data.names import Header
+from tdg.data.census import take_census, usable
+from tdg.data.encoder import Encoder
 from tdg.data.source import Source
 from tdg.errors import Note, listing
 from tdg.model.coefficients import Terms, joined
@@ -23,6 +23,8 @@ from tdg.transfer.correction import REPLACED, correct, effective_rows
 from tdg.transfer.levels import learn_level, with_levels
 
 _PRIOR_ROWS = 5  # what the source's idea of a cell's error is worth
+_REWEIGHTINGS = 4  # of a response with a link: Newton's method from the source model
+_MOST_STEP = 2.0  # in a logit or a log rate
 _FLAT_PRIOR = 1e12  # a variance that leaves the intercept to the rows alone
 
 
@@ -42,6 +44,19 @@ class Target:
         own, scores = self.x[:, model.coefficients.columns], self.x @ model.coefficients.shared.T
         return joined(own, 1.0, scores)
 
+    def linearised(self, model: Model) -> "Target":
+        """With the working response and weights at the model's predictions, if it has a link."""
+        if not model.encoder.outcome.has_link:
+            return self
+        predictor = (self.regressors(model) * model.coefficients.at(self.cells)).sum(axis=1)
+        z, variance = model.encoder.outcome.distribution.linearised(self.y, predictor)
+        # A far prediction would take a step that overshoots: limit each cell's mean step.
+        w, cell = self.w * variance, np.unique(self.cells, axis=0, return_inverse=True)[1]
+        step = np.abs(np.bincount(cell, w * (z - predictor))) / np.bincount(cell, w)
+        return replace(
+            self, y=predictor + (z - predictor) / np.maximum(step / _MOST_STEP, 1)[cell], w=w
+        )
+
 
 def adapt(model: Model, source: Source, response: str, weight: str | None, seed: int) -> Model:
     """Learn any new levels from the rows, then correct each cell that has rows."""
@@ -49,29 +64,18 @@ def adapt(model: Model, source: Source, response: str, weight: str | None, seed:
         roles = Columns(
             groups=tuple(model.groups), response=response, weight=weight, exclude=("*",)
         )
-        census = take_census(source, roles)
+        census = take_census(source, roles, outcome=model.encoder.outcome)
         notes = [note for note in census.notes if "one level" not in note.text]
         known = {}
-        for t, (labels, found) in enumerate(
-            zip(model.encoder.groups, census.encoder.groups, strict=True)
-        ):
+        pairs = zip(model.encoder.groups, census.encoder.groups, strict=True)
+        for t, (labels, found) in enumerate(pairs):
             if new := [text for text in found.texts if labels.code(text) < 0]:
                 model, known[t] = with_levels(model, t, new)
-                notes.append(
-                    Note(f"New in {labels.name!r}, and estimated from their rows: {listing(new)}.")
-                )
-        target = read_target(model, source, response, weight, notes)
-        for t, old in known.items():
-            for level in np.setdiff1d(target.cells[:, t], old):
-                own = target.rows(target.cells[:, t] == level)
-                model = learn_level(
-                    model, t, level, old, own.cells, own.regressors(model), own.y, own.w
-                )
-        cells = np.unique(target.cells, axis=0)
-        model = replace(model, adaptations=())
-        for done, cell in enumerate(cells, start=1):
-            model = _adapt_cell(model, cell, target.rows((target.cells == cell).all(axis=1)), seed)
-            runtime.current().progress(done / len(cells))
+                text = f"New in {labels.name!r}, and estimated from their rows: {listing(new)}."
+                notes.append(Note(text))
+        target, source_model = read_target(model, source, census.encoder, notes), model
+        for _ in range(_REWEIGHTINGS if model.encoder.outcome.has_link else 1):
+            model = _adapted(source_model, known, target.linearised(model), seed)
     if dropped := [" × ".join(a.cell) for a in model.adaptations if a.outcome == REPLACED]:
         text = f"The source model did not help in {listing(dropped)}"
         notes.append(Note(f"{text}; a Lasso on the target rows alone is used there.", True))
@@ -79,31 +83,37 @@ def adapt(model: Model, source: Source, response: str, weight: str | None, seed:
     return replace(model, status=status, notes=(*model.notes, *notes))
 
 
-def read_target(
-    model: Model, source: Source, response: str, weight: str | None, notes: list[Note]
-) -> Target:
-    """The usable rows in the model's own encoding. They are held in memory."""
+def _adapted(model: Model, known: dict[int, Array], target: Target, seed: int) -> Model:
+    """`known` holds the old levels of each group column that has new ones."""
+    for t, old in known.items():
+        for level in np.setdiff1d(target.cells[:, t], old):
+            own = target.rows(target.cells[:, t] == level)
+            model = learn_level(
+                model, t, level, old, own.cells, own.regressors(model), own.y, own.w
+            )
+    cells, model = np.unique(target.cells, axis=0), replace(model, adaptations=())
+    for done, cell in enumerate(cells, start=1):
+        model = _adapt_cell(model, cell, target.rows((target.cells == cell).all(axis=1)), seed)
+        runtime.current().progress(done / len(cells))
+    return model
+
+
+def read_target(model: Model, source: Source, roles: Encoder, notes: list[Note]) -> Target:
+    """The usable rows in the model's own encoding. `roles` names their response and weights."""
     encoder, scaling = spelled_as(model.encoder, source.schema.names), model.scaling
     limits.check_memory(
         32 * source.rows * len(model.fill),
         f"{source.rows:,} target rows",
         "Fit them with `tdg run`.",
     )
-    header, predictor, parts = Header(source.schema.names), Predictor(model), []
-    response = header.find(response, "the response")
-    weight = weight and header.find(weight, "the weight")
-    others = [*encoder.group_names, response, *filter(None, [weight])]
+    predictor, parts = Predictor(model), []
     for piece in source.pieces:
-        for batch, x, where in encoder.batches(piece, others, predictor.unseen):
-            cells, (y, w) = encoder.levels(batch), outcomes(batch, response, weight, where)
-            x = (
-                predictor.centred(x.toarray() if sparse.issparse(x) else x, where)
-                / scaling.scale[:-1]
-            )
-            keep = (cells.min(axis=1) >= 0) & ~np.isnan(y) & (w > 0)
-            parts.append(
-                [v[keep] for v in (cells, x, (y - scaling.centre[-1]) / scaling.scale[-1], w)]
-            )
+        for batch, x, where in encoder.batches(piece, roles.roles, predictor.unseen):
+            cells, (y, w) = encoder.levels(batch), roles.outcomes(batch, where)
+            x = predictor.centred(x.toarray() if sparse.issparse(x) else x, cells, where)
+            x, y = x / scaling.scale[:-1], (y - scaling.centre[-1]) / scaling.scale[-1]
+            w = w * roles.outcome.sizes(batch, where)
+            parts.append([values[usable(cells, y, w)] for values in (cells, x, y, w)])
     notes += predictor.notes
     return Target(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -128,6 +138,8 @@ def _adapt_cell(model: Model, cell: Array, target: Target, seed: int) -> Model:
     if has_intercept:
         fitted = source + target.regressors(model) @ change
         gap, sampling = np.average(target.y - fitted, weights=target.w), error / n
+        if model.encoder.outcome.has_link:  # rows without an event agree, yet tell little
+            sampling = max(sampling, errors.dispersion / target.w.sum())
         # A gap of more than two standard errors widens the prior: the source may just be wrong.
         prior = max(errors.variance[at][Part.INTERCEPT], gap**2 - 4 * sampling)
         prior = _FLAT_PRIOR if fit.outcome == REPLACED else prior

@@ -1,7 +1,9 @@
 """The stored form of the recipe that turns rows into cells and features."""
 
+from tdg.data.derived import Derived, Spline
 from tdg.data.encoder import Category, Encoder
 from tdg.data.labels import Labels
+from tdg.data.outcome import Outcome
 from tdg.data.profile import Profiles
 from tdg.store.format.schema import ARRAY, SCALAR, SCALARS, dict_of, record, tuple_of
 
@@ -28,6 +30,13 @@ ENCODER = record(
     features=SCALARS,
     categories=dict_of(record(Category, labels=LABELS, reference=SCALAR)),
     widths=dict_of(SCALAR),
+    # From format 2:
     kinds=dict_of(SCALAR),
     profiles=PROFILES,
+    outcome=record(
+        Outcome, family=SCALAR, log=SCALAR, size=SCALAR, labels=SCALARS, recode=dict_of(SCALAR)
+    ),
+    derived=record(
+        Derived, splines=tuple_of(record(Spline, column=SCALAR, knots=SCALARS)), boosters=SCALARS
+    ),
 )

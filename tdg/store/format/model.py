@@ -4,10 +4,18 @@ from tdg.algebra.tensor import Tucker
 from tdg.data.scaling import Scaling
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients
-from tdg.model.fitted import Adaptation, Diagnostics, Model, RankCheck, Score, Spectrum
+from tdg.model.fitted import (
+    Adaptation,
+    Diagnostics,
+    Model,
+    RankCheck,
+    ResidualBins,
+    Score,
+    Spectrum,
+)
 from tdg.model.inclusion import Inclusion
 from tdg.model.status import Status
-from tdg.model.uncertainty import Calibration, Uncertainty
+from tdg.model.uncertainty import Calibration, Spread, Uncertainty
 from tdg.store.format.encoding import ENCODER
 from tdg.store.format.schema import ARRAY, SCALAR, SCALARS, dict_of, record, tuple_of
 
@@ -33,6 +41,10 @@ UNCERTAINTY = record(
     floor=ARRAY.held_in("own_slope_variance"),
     shared=SCALAR.held_in("shared_variance"),
     calibration=record(Calibration, bias=ARRAY, spread=ARRAY, weights=ARRAY, df=SCALAR),
+    # From format 2:
+    spread=record(Spread, knots=SCALARS, factors=SCALARS),
+    dispersion=SCALAR,
+    smearing=SCALAR,
 )
 SCORE = record(Score, method=SCALAR, weight=SCALAR, mse=SCALAR, se=SCALAR, se_difference=SCALAR)
 RANK_CHECK = record(RankCheck, eigen_ratio=SCALARS, information=SCALARS, violated=SCALAR)
@@ -45,8 +57,19 @@ DIAGNOSTICS = record(
     body=tuple_of(SCALARS),
     alpha=SCALAR,
     selected=ARRAY,
-    held_out_rows=SCALAR,  # from format 2
-    row_scores=tuple_of(SCORE),  # from format 2
+    # From format 2:
+    held_out_rows=SCALAR,
+    row_scores=tuple_of(SCORE),
+    references=tuple_of(SCORE),
+    residuals=record(
+        ResidualBins,
+        prediction=ARRAY,
+        observed=ARRAY,
+        size=ARRAY,
+        quantiles=ARRAY,
+        upper_ends=SCALARS,
+        coverage=SCALARS,
+    ),
 )
 ADAPTATION = record(
     Adaptation, cell=SCALARS, rows=SCALAR, outcome=SCALAR, alpha=SCALAR, moved=dict_of(SCALAR)
@@ -64,7 +87,7 @@ MODEL = record(
     uncertainty=UNCERTAINTY,
     status=record(Status, index=ARRAY, statuses=SCALARS, reasons=SCALARS),
     diagnostics=DIAGNOSTICS,
-    notes=tuple_of(record(Note, text=SCALAR, warning=SCALAR)),
+    notes=tuple_of(record(Note, text=SCALAR, warning=SCALAR, advice=SCALAR)),
     adaptations=tuple_of(ADAPTATION),
     inclusion=INCLUSION,  # from format 2
 )

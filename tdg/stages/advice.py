@@ -1,0 +1,78 @@
+"""Settings that a fit's own rows clearly call for: a family, the logarithm, or curved effects."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from tdg.algebra.arrays import Array
+from tdg.errors import Note
+from tdg.model.coefficients import Coefficients, joined
+from tdg.model.uncertainty import Spread
+from tdg.stages.folds import FINAL
+from tdg.stages.statistics import Statistics
+
+_MOST_ROWS = 10_000  # enough to measure a share of the error to about 1%
+_MOST_FEATURES = 30
+_CLEARLY = 0.05  # share of the error that curves would remove
+_FALSE_ALARMS = 1e-4
+_FANS_OUT = 4.0  # variance at the highest predictions over that at the lowest
+_SMALL_COUNT = 10  # a median above which counts are as good as continuous
+_LEAST_SKEW = 0.5  # that of a Poisson with mean 4; ratings and years of school have less
+
+
+def advise(
+    statistics: Statistics, coefficients: Coefficients, spread: Spread, is_linear: bool
+) -> list[Note]:
+    rows = statistics.rows_of(FINAL, np.arange(len(statistics.cells)))
+    outcome, scaling = statistics.encoder.outcome, statistics.screened.scaling
+    name, y = statistics.encoder.response, rows.values[:, -1]
+    notes = []
+    if not outcome.has_link and not outcome.log:
+        notes += _of_response(name, scaling.centre[-1] + scaling.scale[-1] * y, spread)
+    if is_linear:
+        some = slice(None, None, 1 + len(y) // _MOST_ROWS)
+        x, scores = np.split(rows.values[some, :-1], [len(coefficients.columns)], axis=1)
+        vectors = coefficients.at(statistics.cells)[rows.cell[some]]
+        predictor = np.einsum("ij,ij->i", joined(x, 1.0, scores), vectors)
+        z, variance = outcome.distribution.linearised(y[some], predictor)
+        root = np.sqrt((rows.weight * rows.size)[some] * variance)
+        error = (rows.weight * rows.size)[some] @ outcome.distribution.deviance(y[some], predictor)
+        strongest = np.argsort(-np.abs((root**2 * z) @ x))[:_MOST_FEATURES]
+        gain = _curvature(np.column_stack([predictor, x[:, strongest]]), z - predictor, root)
+        if gain > _CLEARLY * error and error > 1e-9 * len(z):
+            text = f"The residuals are curved: curves would remove about {gain / error:.0%} of the"
+            notes.append(Note(f"{text} error or more. Try the setting nonlinear = 'auto'."))
+    return [replace(note, advice=True) for note in notes]
+
+
+def _of_response(name: str, y: Array, spread: Spread) -> list[Note]:
+    values = np.unique(y.round(9))
+    if len(values) == 2:
+        text = f"{name!r} takes two values, and a linear fit's predictions can lie beyond them"
+        return [Note(f"{text}. For probabilities, set family = 'binomial'.")]
+    is_skewed = np.mean((y - y.mean()) ** 3) > _LEAST_SKEW * y.std() ** 3 and len(values) > 2
+    if is_skewed and values[0] >= 0 and not (values % 1).any() and np.median(y) <= _SMALL_COUNT:
+        return [Note(f"{name!r} looks like a count. If it is, set family = 'poisson'.")]
+    if is_skewed and values[0] > 0 and spread.factors[-1] > _FANS_OUT * min(spread.factors):
+        text = f"{name!r} is positive and skewed, and its errors grow with the prediction"
+        return [Note(f"{text}. Try the setting log_response = true.")]
+    return []
+
+
+def _curvature(x: Array, residual: Array, root: Array) -> float:
+    """The weighted squares, beyond chance, that squares and cubes of the columns of `x` explain."""
+    x = np.clip(x, *np.quantile(x, [0.01, 0.99], axis=0))  # so that no single row makes a curve
+    x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-9)
+    lines, residual = np.column_stack([np.ones(len(x)), x]), root * residual
+    left = []
+    for design in (lines, np.hstack([lines, x**2, x**3])):
+        coef, _, rank, _ = np.linalg.lstsq(root[:, None] * design, residual, 1e-6)
+        left.append((np.square(residual - root * (design @ coef)).sum(), len(x) - rank))
+    (straight, more), (curved, df) = left
+    if df < 1 or more == df or curved <= 0:
+        return 0.0
+    gain, chance = straight - curved, (more - df) * curved / df
+    return (
+        float(gain - chance) if special.fdtrc(more - df, df, gain / chance) < _FALSE_ALARMS else 0.0
+    )
