@@ -54,7 +54,7 @@ def draw(options: dict[str, Any], seed: int) -> dict[str, float]:
         new_x, new_y = draw_rows(truth.coef, cells, np.random.default_rng([seed, 3]), **errors)
         lower, upper = auto.predict_interval(replace(truth, cells=cells, x=new_x).table(False))
         result[name] = np.mean((lower <= new_y) & (new_y <= upper))
-    sure = auto._model.probability > 0.9
+    sure = auto.inclusion_ > 0.9
     return result | {"sure": sure.sum(), "right": (strength[sure] > 0).sum(), "seconds": seconds}
 
 

@@ -12,10 +12,13 @@ from tdg.report.text import printable
 from tdg_flows import stopping
 from tdg_flows.commands import (
     cache,
+    contrast,
     demo,
     evaluate,
     flags,
     inspect,
+    means,
+    plan,
     predict,
     run,
     runs,
@@ -25,7 +28,21 @@ from tdg_flows.commands import (
 )
 from tdg_tasks.failures import exit_status, plain_message
 
-COMMANDS = (demo, simulate, inspect, run, predict, transfer, evaluate, runs, serve, cache)
+COMMANDS = (
+    demo,
+    simulate,
+    inspect,
+    run,
+    predict,
+    means,
+    contrast,
+    plan,
+    transfer,
+    evaluate,
+    runs,
+    serve,
+    cache,
+)
 
 
 class _Parser(argparse.ArgumentParser):

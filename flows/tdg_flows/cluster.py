@@ -1,7 +1,6 @@
 """Reaching a Dask cluster: a scheduler's address, or "local" for one on this machine."""
 
 import logging
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
@@ -12,6 +11,7 @@ from prefect.runtime import flow_run
 from prefect.settings import get_current_settings
 
 from tdg.errors import InputError
+from tdg.system import runtime
 from tdg_flows.server.guard import is_loopback
 from tdg_tasks.failures import OperationError
 
@@ -31,7 +31,7 @@ def scheduler_address(dask: str) -> Iterator[str]:
 
     cluster: Any = LocalCluster
     with cluster(
-        n_workers=min(os.cpu_count() or 1, 8),
+        n_workers=min(runtime.cores(), 8),
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",  # its health routes are served even without a dashboard

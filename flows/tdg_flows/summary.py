@@ -30,6 +30,8 @@ def show_run(published: "Published") -> None:
     manifest = published.manifest
     groups = " × ".join(f"{name} ({len(levels):,})" for name, levels in manifest["levels"].items())
     say_field("Cohort", f"{manifest['cohort']}: {count(manifest['rows'], 'row')}, {groups}")
+    if manifest["yes"]:
+        say_field("Response", f"{manifest['response']}, where {manifest['yes']!r} counts as yes")
     say_field("Verdict", " ".join(text.verdict(manifest)))
     say_field("Support", text.support(manifest))
     say_field("Ranks", tuple(manifest["ranks"]))
@@ -37,11 +39,12 @@ def show_run(published: "Published") -> None:
         rows = text.adaptations(manifest)[1]
         say_field("Transfer", *("{} (rows: {}): {}. Moved: {}".format(*row) for row in rows[:12]))
         say_field("", *([f"and {len(rows) - 12:,} more, in the report"] if rows[12:] else []))
-    elif manifest["held_out_cells"]:
+    elif manifest["held_out_cells"] or manifest["held_out_rows"]:
         say_table(*text.methods(manifest), key="Methods")
     if manifest["comparison"] and "replaces" not in manifest["comparison"]:  # that is a warning
         say_field("Changes", " ".join(text.changes(manifest["comparison"])))
     say_field("Warnings", *manifest["warnings"])
+    say_field("Advice", *manifest["advice"])
     show_notes(published.notes)
     stages, notes = manifest["stages"], len(manifest["notes"])
     say_field(

@@ -4,6 +4,7 @@ from typing import Any
 
 from tdg.config import Config
 from tdg.errors import InputError
+from tdg.model.summary import summarise
 from tdg.refits import standing
 from tdg.refits.gate import Judgement, judge
 from tdg.store import runs
@@ -43,12 +44,11 @@ def gate(job: Job[Config], cohort: Ref, model: Ref) -> Ref | None:
     name = CohortFolder.around(run.uri)[1]
 
     def compute(ingested: Any, new: Any) -> tuple[str, Judgement | None]:
-        subject = {"response": new.encoder.response, "levels": new.groups}
         try:
             old = run.model()
         except InputError:
             return name, None
-        comparable = standing.same_subject(run.manifest, subject)
+        comparable = standing.same_subject(run.manifest, summarise(new))
         return name, judge(old, new, ingested) if comparable else None
 
     return cached(job, "gate", compute, [cohort, model], [name, run.manifest["files"]])

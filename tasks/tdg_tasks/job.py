@@ -1,6 +1,5 @@
 """What steps are given, and the small references that they hand to each other."""
 
-import os
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -67,4 +66,4 @@ def stage_name(stage: str, index: dict[str, Any]) -> str:
 
 def side_by_side() -> int:
     """How many steps run at once on one machine. Each keeps a core busy and its inputs loaded."""
-    return max(2, min(os.cpu_count() or 1, runtime.THREADS))
+    return max(2, min(runtime.cores(), runtime.THREADS))

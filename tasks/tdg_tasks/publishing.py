@@ -21,7 +21,10 @@ from tdg_tasks.caching import cached
 from tdg_tasks.job import Job, Ref
 
 _NO_NUMBERS = {*Placement.model_fields, *Upkeep.model_fields}  # and `notify` is a secret
-_ORDER = ("ingest", "screen", "ols", "svd", "gamma", "assemble", "refine", "select", "transfer")
+_ORDER = (
+    "ingest", "prepare", "screen", "rescreen", "reweigh", "ols", "svd", "gamma", "assemble",
+    "refine", "select", "transfer",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

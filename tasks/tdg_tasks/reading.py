@@ -76,7 +76,9 @@ def _stamp(uri: str) -> tuple[int, ...]:
 
 
 @contextmanager
-def source_for(run: Run, model: Model, request: Any, cache: Cache) -> Iterator[Source]:
+def source_for(
+    run: Run, model: Model, request: Any, cache: Cache, *, has_groups: bool = True
+) -> Iterator[Source]:
     """New rows for a stored model. What had to be converted to Parquet is removed afterwards.
 
     The run's spellings of a missing value always hold. Its other settings for reading describe
@@ -86,7 +88,8 @@ def source_for(run: Run, model: Model, request: Any, cache: Cache) -> Iterator[S
     settings = run.manifest.get("settings", {})
     stored = {k: v for k, v in settings.items() if k in ReadOptions.model_fields}
     missing = [*dict.fromkeys([*stored.get("missing", ()), *given.get("missing", ())])]
-    names = {"groups": model.groups, "labels": list(model.encoder.categories)}
+    labels = [*model.encoder.categories, *([] if has_groups else model.groups)]
+    names = {"groups": model.groups if has_groups else [], "labels": labels}
 
     def read(inherited: dict[str, Any]) -> Source:
         options = ReadOptions(**inherited | given | {"missing": missing})

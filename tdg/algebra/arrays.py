@@ -26,6 +26,13 @@ def inverse_root(gram: Array) -> Array:
     return root
 
 
+def normal_draws(covariance: Array, draws: int, rng: np.random.Generator) -> Array:
+    """From N(0, `covariance`), which may be singular: d × `draws`."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T  # whatever the vectors' signs
+    return np.asarray(root @ rng.standard_normal((len(values), draws)))
+
+
 def matvec(matrices: Array, vectors: Array) -> Array:
     """(G × m × d) times (G × d), cell by cell."""
     product: Array = np.matmul(matrices, vectors[..., None])[..., 0]

@@ -31,7 +31,7 @@ class Ridge:
     @property
     def variance(self) -> float:
         """The mean posterior variance of a coefficient: σ² tr (X'X + λ)⁻¹ / p."""
-        return self.noise / self.penalty * max(1 - self.df / len(self.coef), 0.0)
+        return self.noise / self.penalty * max(1 - self.df / max(len(self.coef), 1), 0.0)
 
 
 @dataclass(frozen=True)

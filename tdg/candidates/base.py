@@ -14,6 +14,7 @@ from tdg.completion.cells import CellData
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, Shared, Terms, joined
 from tdg.model.parts import Part
+from tdg.model.uncertainty import Correlation
 from tdg.regression.pooled_ridge import PooledRidge
 from tdg.regression.random_slopes import RandomSlopes
 from tdg.regression.whitening import Whitened
@@ -97,6 +98,13 @@ class Candidate(ABC):
     @abstractmethod
     def variances(self, cells: Array) -> Variances:
         """How far those of `cells` may be from the truth."""
+
+    def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
+        """Draws (cells × `draws`) of the error of completion. Only their correlation counts."""
+        fit = self.training.random_slopes
+        return Correlation(
+            *(fit.error_draws(cells, part, draws, rng) for part in (Part.INTERCEPT, Part.OTHER))
+        )
 
     def shared_variance(self) -> float:
         """The mean variance of a slope outside the support."""

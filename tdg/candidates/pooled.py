@@ -1,10 +1,13 @@
 """`pooled`: one ridge for all cells, with a main effect for each level."""
 
+import numpy as np
+
 from tdg.algebra.arrays import Array
 from tdg.candidates.base import Candidate, Variances
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, Shared, Terms
 from tdg.model.parts import Part
+from tdg.model.uncertainty import Correlation
 
 
 class Pooled(Candidate):
@@ -23,6 +26,10 @@ class Pooled(Candidate):
             of_levels = self.training.random_slopes.variance(cells)
             variance[:, Part.INTERCEPT] = of_levels[:, Part.INTERCEPT]
         return Variances(variance)
+
+    def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
+        slopes = np.tile(rng.standard_normal(draws), (len(cells), 1))
+        return Correlation(super().error_draws(cells, draws, rng).intercept, slopes)
 
     def shared_variance(self) -> float:
         return self.training.pooled.ridge.variance

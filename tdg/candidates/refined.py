@@ -8,7 +8,8 @@ from tdg.algebra.arrays import Array
 from tdg.candidates.base import Candidate, Training, Variances
 from tdg.model.coefficients import Coefficients, Shared, blend
 from tdg.model.parts import Part, variance_parts
-from tdg.regression.tucker_error import disagreement, tucker_variance
+from tdg.model.uncertainty import Correlation
+from tdg.regression.tucker_error import disagreement, tucker_draws, tucker_variance
 from tdg.regression.tucker_likelihood import Likelihood, State
 from tdg.regression.tucker_search import search_ranks
 
@@ -50,3 +51,7 @@ class Refined(Candidate):
         own = state.noise * likelihood.own_variance(state) * likelihood.scale**2 @ data.mean_by_part
         own[Part.INTERCEPT] = at_mean
         return Variances(completion, variance_parts(intercept=at_mean, slopes=slopes), own)
+
+    def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
+        first, others = tucker_draws(self.likelihood, self.states[0], cells, draws, rng)
+        return Correlation(first, others if len(self.training.data.parts) > 1 else first)

@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, matvec
+from tdg.algebra.arrays import Array, matvec, normal_draws
 from tdg.candidates.base import Candidate, Training, Variances
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, Terms, joined
 from tdg.model.parts import SLOPE_PARTS, Part, variance_parts
+from tdg.model.uncertainty import Correlation
 from tdg.regression.random_slopes import fit_random_slopes
 from tdg.regression.whitening import whiten
 
@@ -61,6 +62,16 @@ class Sparse(Candidate):
             own_level = self.intercepts.own_variance[Part.INTERCEPT]
         misfit = variance_parts(intercept=own_level, slopes=own)
         return Variances(variance_parts(intercept=level, slopes=completion), misfit, misfit)
+
+    def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
+        """The factors' errors go with the levels, as those of crossed random slopes do."""
+        training, by_levels = self.training, super().error_draws(cells, draws, rng)
+        size = self.fit.slab.df * training.pooled_variance(cells)[:, Part.OTHER].mean()
+        slopes = by_levels.slopes * np.sqrt(size / np.square(by_levels.slopes).mean())
+        slopes += self.fit.slab.loadings(cells) @ normal_draws(self.fit.spread, draws, rng)
+        if self.intercepts is None:
+            return Correlation(by_levels.intercept, slopes)
+        return Correlation(self.intercepts.error_draws(cells, Part.INTERCEPT, draws, rng), slopes)
 
     def shared_variance(self) -> float:
         return 0.0

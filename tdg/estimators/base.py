@@ -14,6 +14,7 @@ from tdg.algebra.tensor import every_cell
 from tdg.data import limits
 from tdg.data.frames import column_names, is_frame, open_data
 from tdg.data.missing import check_columns, for_some_columns, with_missing
+from tdg.data.names import free_name
 from tdg.data.source import Source
 from tdg.errors import InputError
 from tdg.estimators import inputs
@@ -166,8 +167,13 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
 
     def _new_rows(self, X: Any) -> Source:
         model, X = self._fitted, inputs.as_table(X, least_rows=0)
-        labels = [*model.encoder.roles, *model.encoder.categories]
-        source = open_data(X, inputs.known_columns(self, X), labels, {})
+        names, encoder = inputs.known_columns(self, X), model.encoder
+        numeric = set(encoder.features) - set(encoder.categories)
+        # Columns that are no numeric features stay out of the matrix. There must be one such.
+        labels, spare = [name for name in names if name not in numeric], free_name("row", names)
+        source = open_data(
+            X, names, labels, {} if labels else {spare: np.zeros(X.shape[0], np.int8)}
+        )
         return with_missing(source, self._fitted_with.get("missing", ()))
 
     def _missing(self, response: str) -> list[str]:

@@ -14,12 +14,12 @@ from tdg.algebra.arrays import Array
 from tdg.data.labels import label_text
 from tdg.errors import InputError, listing
 from tdg.estimators import inputs
-from tdg.estimators.base import TensorModel
+from tdg.estimators.answers import AnsweringModel
 from tdg.model.predict import UnseenLevels
 from tdg.settings import Method, Nonlinear, Solver, Weighting
 
 
-class TensorDGClassifier(ClassifierMixin, TensorModel):  # type: ignore[misc]
+class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
     """A logistic regression for every combination of group levels, the unseen ones too.
 
     It is `TensorDG(family="binomial")` for any two labels, and has its other parameters and

@@ -4,14 +4,19 @@ import os
 
 import numpy as np
 
+from tdg.errors import Note
+from tdg.estimators import inputs
 from tdg.estimators.classifier import TensorDGClassifier
 from tdg.estimators.regressor import TensorDG
+from tdg.refits import standing
 from tdg.store import runs
+from tdg.system import files
 
 
 def load(folder: str | os.PathLike[str]) -> TensorDG | TensorDGClassifier:
-    """Open a saved model, a run folder, or the newest run in `runs/<cohort>`."""
+    """Open a saved model, a run folder, or the current run in `runs/<cohort>`."""
     run = runs.open_run(folder)
+    inputs.warn(Note(text, True) for text in standing.cautions(files.absolute(folder), run))
     model, settings = run.model(), run.manifest["settings"]
     estimator: TensorDG | TensorDGClassifier = TensorDG(model.groups)
     if classes := run.manifest.get("classes"):

@@ -7,12 +7,12 @@ from sklearn.base import RegressorMixin
 
 from tdg.algebra.arrays import Array
 from tdg.estimators import inputs
-from tdg.estimators.base import TensorModel
+from tdg.estimators.answers import AnsweringModel
 from tdg.model.predict import UnseenLevels
 from tdg.settings import Family, Method, Nonlinear, Solver, Weighting
 
 
-class TensorDG(RegressorMixin, TensorModel):  # type: ignore[misc]
+class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
     """A linear model for every combination of group levels, the unseen ones too.
 
     In cell g = (i_1, …, i_q), E[y | x] = intercept_[g] + x' coef_[:, g]. Cells without rows get

@@ -1,4 +1,4 @@
-"""A fitted model: all that predicting, reporting and transfer need, and none of the rows."""
+"""A fitted model: all that predicting, reporting and transfer need."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -101,6 +101,17 @@ class Adaptation:
 
 
 @dataclass(frozen=True)
+class Population:
+    """A sample of the training rows' encoded features, without their labels or response.
+
+    Only a model that is not linear in them keeps one, as its means depend on more than theirs.
+    """
+
+    x: Array
+    weight: Array
+
+
+@dataclass(frozen=True)
 class Model:
     """`rows` (p_1 × … × p_q) counts each cell's rows, and `fill` (p) stands for missing values."""
 
@@ -117,6 +128,7 @@ class Model:
     notes: tuple[Note, ...]
     adaptations: tuple[Adaptation, ...] = ()
     inclusion: Inclusion | None = None
+    population: Population | None = None
 
     @property
     def groups(self) -> list[str]:

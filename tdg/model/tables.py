@@ -1,6 +1,6 @@
 """A model's cells and coefficients as Arrow tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,12 @@ MOST_COEFFICIENTS = 10_000_000  # rows of coefficients.parquet
 _ROWS_AT_A_TIME = 1 << 19
 
 
-def _table(model: Model, cells: Array, columns: dict[str, Any]) -> Any:
-    pairs = zip(model.encoder.groups, cells.T, strict=True)
-    labels = {group.name: pa.array(group.values).take(index) for group, index in pairs}
+def labelled(
+    model: Model, cells: Array, columns: dict[str, Any], modes: Sequence[int] | None = None
+) -> Any:
+    """The labels of `cells` in the group columns, or in those of `modes`; then `columns`."""
+    groups = model.encoder.groups if modes is None else [model.encoder.groups[t] for t in modes]
+    labels = {g.name: pa.array(g.values).take(i) for g, i in zip(groups, cells.T, strict=True)}
     return pa.table(labels | {free_name(name, model.groups): v for name, v in columns.items()})
 
 
@@ -38,7 +41,7 @@ def cell_table(model: Model) -> Any:
         "reason": pa.array(model.status.reasons).take(index),
         "expected_rmse": error.ravel(),
     }
-    return _table(model, every_cell(model.encoder.shape), columns)
+    return labelled(model, every_cell(model.encoder.shape), columns)
 
 
 def feature_table(model: Model) -> Any:
@@ -80,4 +83,4 @@ def coefficient_tables(model: Model, features: Array) -> Iterator[Any]:
             "std_error": np.column_stack(model.standard_errors(cells, features))[:, first:].ravel(),
             "status": statuses.take(model.status.index[tuple(repeated.T)]),
         }
-        yield _table(model, repeated, columns)
+        yield labelled(model, repeated, columns)

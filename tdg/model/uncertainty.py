@@ -1,5 +1,6 @@
 """How far a cell's coefficients, and a row's response, may lie from their estimates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import special
 
 from tdg.algebra.arrays import Array
 from tdg.errors import InputError
-from tdg.model.parts import SLOPE_PARTS, part_indicators
+from tdg.model.parts import SLOPE_PARTS, Part, part_indicators
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,20 @@ class Spread:
 
 
 @dataclass(frozen=True)
+class Correlation:
+    """Roots (p_1 × … × p_q × r) of the correlation between cells' errors. None in format 1.
+
+    A cell's row is shorter than one by the part of its error that it shares with no other.
+    """
+
+    intercept: Array
+    slopes: Array
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Correlation":
+        return Correlation(change(self.intercept), change(self.slopes))
+
+
+@dataclass(frozen=True)
 class Uncertainty:
     """Variances in standardised units.
 
@@ -75,6 +90,14 @@ class Uncertainty:
     spread: Spread = field(default_factory=Spread)
     dispersion: float = 1.0
     smearing: float = 1.0
+    correlation: Correlation | None = None
+
+    def root(self, part: Part) -> Array:
+        """L (cells × r): in one coordinate, two cells' errors have correlation L_g · L_h."""
+        if self.correlation is None:
+            return np.zeros((self.noise.size, 0))
+        root = self.correlation.intercept if part is Part.INTERCEPT else self.correlation.slopes
+        return root.reshape(self.noise.size, -1)
 
     def leverage(self, x: Array) -> Array:
         """h_c = Σ_{i in part c} ([1, x]' T)_i² for rows `x` on `columns`: Var = Σ_c h_c v_c."""

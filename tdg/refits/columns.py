@@ -102,6 +102,8 @@ def _profile_change(before: Profile | None, after: Profile | None, growth: float
 
 def _response(model: Model) -> _Column:
     scaling, profile = model.scaling, model.encoder.profiles.get(model.encoder.response)
+    if profile and model.encoder.outcome.has_link:  # its scaling is that of the link
+        return _Column(np.nan, profile.deviation, profile)
     mean = scaling.centre[-1] if scaling.intercept else np.nan
     return _Column(mean, scaling.scale[-1], profile)
 
@@ -116,6 +118,6 @@ def _numbers(model: Model) -> dict[str, _Column]:
         deviations = np.where(model.scaling.usable, scale if is_standardized else np.nan, 0.0)
     return {
         term: _Column(model.fill[j], deviations[j], encoder.profiles.get(term))
-        for j, term in enumerate(encoder.terms)
+        for j, term in enumerate(encoder.terms[: len(encoder.origins)])
         if encoder.features[encoder.origins[j]] not in encoder.categories
     }

@@ -84,8 +84,9 @@ def _rolled_on(before: Labels, after: Labels, lost: list[int]) -> bool:
 
 
 def _error_on_new_data(current: Model, errors: Errors) -> Iterator[str]:
-    deviation = current.scaling.scale[-1]
-    off = f"On the new data the current model is off by {figure(errors.found)} (root mean square)"
+    deviation = errors.deviation
+    measure = "root mean deviance" if current.encoder.outcome.has_link else "root mean square"
+    off = f"On the new data the current model is off by {figure(errors.found)} ({measure})"
     if errors.found > _MOST_ERROR_GROWTH * errors.expected + _ROUNDING * deviation:
         yield f"{off}, where {figure(errors.expected)} was expected."
     elif errors.expected < _USEFUL_ERROR * deviation and errors.found > errors.of_mean:

@@ -12,8 +12,11 @@ from tdg.algebra.tensor import flat_index
 from tdg.data.encoder import Encoder
 from tdg.data.names import free_name
 from tdg.model.fitted import Model
+from tdg.model.summary import held_out_error
 from tdg.model.tables import cell_table
 from tdg.stages.ingest import Cohort
+
+_SAMPLE_VALUES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -21,12 +24,14 @@ class Errors:
     """Root mean squares over the new rows in the cells where the model had rows.
 
     `found` is the model's error, `expected` the error that it claims for those cells, and
-    `of_mean` the error of predicting those rows' own mean.
+    `of_mean` the error of predicting those rows' own mean. `deviation` is that error in training.
+    With a link, each is the root of a mean deviance.
     """
 
     found: float
     expected: float
     of_mean: float
+    deviation: float
 
 
 def errors_on(model: Model, cohort: Cohort) -> Errors | None:
@@ -34,17 +39,23 @@ def errors_on(model: Model, cohort: Cohort) -> Errors | None:
     cells, design = cells_in(model.encoder, cohort.encoder, cohort.cells), cohort.design
     known = (cells.min(axis=1) >= 0) & (model.rows[tuple(np.maximum(cells, 0).T)] > 0)
     cells = np.maximum(cells, 0)
-    if not known.any() or (lines := _lines(model, cells, cohort.encoder)) is None:
+    old, support = model.encoder, np.flatnonzero(model.coefficients.support)
+    used = np.arange(len(old.origins)) if old.derived else support
+    old_kinds, new_kinds = kinds(old), kinds(cohort.encoder)
+    names = {old.features[origin] for origin in old.origins[used]}
+    if not known.any() or any(new_kinds.get(name) != old_kinds[name] for name in names):
         return None
-    intercepts, slopes = lines
+    expected_rmse = cell_table(model)[free_name("expected_rmse", model.groups)].to_numpy()
+    claimed = expected_rmse[flat_index(cells, model.encoder.shape)]
+    if old.outcome.has_link or old.derived:
+        return _on_sample(model, cohort, cells, known, claimed, names)
+    intercepts, slopes = _lines(model, cells, names, cohort.encoder)
     columns = np.flatnonzero(slopes.any(axis=0))
     gradient = design.gradient(columns, slopes[:, columns], known)
     # About a cell's means, ‖y − Xb‖² = y'y − b'X'y − b'X'(y − Xb).
     within = design.squares[:, -1] - (slopes * (design.with_y[:, :-1] + gradient)).sum(axis=1)
     means = design.mean[:, -1]
     bias = means - intercepts - (slopes * design.mean[:, :-1]).sum(axis=1)
-    expected_rmse = cell_table(model)[free_name("expected_rmse", model.groups)].to_numpy()
-    claimed = expected_rmse[flat_index(cells, model.encoder.shape)]
     weight = design.weight * known
 
     def root_mean(squares: Array) -> float:
@@ -55,7 +66,53 @@ def errors_on(model: Model, cohort: Cohort) -> Errors | None:
         found=root_mean(np.maximum(within, 0) / design.weight + bias**2),
         expected=root_mean(claimed**2),
         of_mean=root_mean(design.squares[:, -1] / design.weight + between),
+        deviation=float(model.scaling.scale[-1]),
     )
+
+
+def _on_sample(
+    model: Model, cohort: Cohort, cells: Array, known: Array, claimed: Array, names: set[str]
+) -> Errors | None:
+    """A model that is not linear in the features needs single rows."""
+    design, old, family = (
+        cohort.sample or cohort.design,
+        model.encoder,
+        model.encoder.outcome.distribution,
+    )
+    share = known * min(_SAMPLE_VALUES / (design.features + 1) / design.stored_rows.sum(), 1.0)
+    rows = design.values(np.arange(design.features), np.zeros((design.features, 0)), share)
+    x, y, cell = rows.values[:, :-1], rows.values[:, -1], rows.cell
+    intercepts, slopes = _lines(model, cells, names, cohort.encoder)
+    predictor = intercepts[cell] + np.einsum("ij,ij->i", x, slopes[cell])
+    if old.derived:
+        features = len(old.origins)
+        offsets, mapping = _translated(
+            model, np.zeros(features), np.eye(features), names, cohort.encoder
+        )
+        derived = old.derived.extended(offsets + x @ mapping.T, cells[cell])[:, features:]
+        slopes = model.estimates(cells, np.arange(features, len(model.fill)))[1]
+        predictor += np.einsum("ij,ij->i", derived, slopes[cell])
+    weight, references = (
+        rows.weight * (cohort.design.weight / design.weight)[cell],
+        model.diagnostics.references,
+    )
+    if not len(y) or (old.outcome.has_link and not references):
+        return None
+
+    def root_mean(losses: Array) -> float:
+        return float(np.sqrt(np.average(rows.size * losses, weights=weight)))
+
+    mean = np.full(len(y), np.average(y, weights=weight * rows.size))
+    expected, deviation = root_mean(claimed[cell] ** 2), float(model.scaling.scale[-1])
+    if old.outcome.has_link:
+        expected, deviation = np.sqrt(
+            [held_out_error(model) or 0.0, references[0].mse or 0.0]
+        ).tolist()
+    found, of_mean = (
+        root_mean(family.deviance(y, predictor)),
+        root_mean(family.unit_deviance(y, mean)),
+    )
+    return Errors(found, expected, of_mean, deviation)
 
 
 def cells_in(target: Encoder, source: Encoder, cells: Array) -> Array:
@@ -75,17 +132,21 @@ def kinds(encoder: Encoder) -> dict[str, str]:
     return dict.fromkeys(encoder.features, "numbers") | lists | categories
 
 
-def _lines(model: Model, cells: Array, encoder: Encoder) -> tuple[Array, Array] | None:
+def _lines(model: Model, cells: Array, names: set[str], encoder: Encoder) -> tuple[Array, Array]:
     """The model's intercepts (G) and slopes (G × p) in `cells`, on another encoder's terms."""
-    old, support = model.encoder, np.flatnonzero(model.coefficients.support)
-    old_slopes = np.zeros((len(cells), len(old.terms)))
-    intercepts, old_slopes[:, support] = model.estimates(cells, support)
-    slopes = np.zeros((len(cells), len(encoder.terms)))
-    old_kinds, new_kinds = kinds(old), kinds(encoder)
+    support = np.flatnonzero(model.coefficients.support)
+    slopes = np.zeros((len(cells), len(model.fill)))
+    intercepts, slopes[:, support] = model.estimates(cells, support)
+    return _translated(model, intercepts, slopes, names, encoder)
+
+
+def _translated(
+    model: Model, intercepts: Array, old_slopes: Array, names: set[str], encoder: Encoder
+) -> tuple[Array, Array]:
+    """Linear functions of the model's encoded features `names`, as ones of another encoder's."""
+    old, slopes = model.encoder, np.zeros((len(intercepts), len(encoder.terms)))
     old_spans, new_spans = _spans(old), _spans(encoder)
-    for name in {old.features[origin] for origin in old.origins[support]}:
-        if new_kinds.get(name) != old_kinds[name]:
-            return None
+    for name in sorted(names):
         own = old_slopes[:, old_spans[name]]
         if name not in old.categories:
             slopes[:, new_spans[name]] = own
@@ -95,7 +156,7 @@ def _lines(model: Model, cells: Array, encoder: Encoder) -> tuple[Array, Array] 
         indicators = (codes[:, None] == np.array(before.shown)).astype(float)
         indicators[codes < 0] = model.fill[old_spans[name]]  # as a prediction treats a new label
         effects = own @ indicators.T
-        reference = effects[:, after.reference] if after.reference >= 0 else np.zeros(len(cells))
+        reference = effects[:, after.reference] if after.reference >= 0 else np.zeros(len(effects))
         intercepts = intercepts + reference
         slopes[:, new_spans[name]] = effects[:, after.shown] - reference[:, None]
     return intercepts, slopes

@@ -25,7 +25,14 @@ def ago(time: datetime) -> str:
 
 def subject(manifest: Mapping[str, Any]) -> str:
     """What a run models: 'price by color × clarity'."""
-    return f"{manifest['response']} by {' × '.join(manifest['levels'])}"
+    return f"{_response(manifest)} by {' × '.join(manifest['levels'])}"
+
+
+def _response(manifest: Mapping[str, Any]) -> str:
+    """With the scale that it is modelled on, since errors on two scales cannot be compared."""
+    family = manifest.get("family", "gaussian")
+    name = f"log {manifest['response']}" if manifest.get("log_response") else manifest["response"]
+    return str(name) if family == "gaussian" else f"{name} ({family})"
 
 
 def origin(manifest: Mapping[str, Any]) -> str:
@@ -64,7 +71,7 @@ def overview(cohort: CohortFolder) -> Iterator[tuple[str, ...]]:
 
 def same_subject(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     """Whether two runs share their response and their group columns, in any order."""
-    return bool(one["response"] == other["response"] and {*one["levels"]} == {*other["levels"]})
+    return _response(one) == _response(other) and {*one["levels"]} == {*other["levels"]}
 
 
 def still_held_for(run: runs.Run) -> list[str]:

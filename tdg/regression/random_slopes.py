@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse, special
 
-from tdg.algebra.arrays import Array, conjugate_gradient, matvec
+from tdg.algebra.arrays import Array, conjugate_gradient, matvec, normal_draws
 from tdg.algebra.pattern import indicators, level_columns, quadratic
 from tdg.model.parts import Part
 from tdg.regression.whitening import Whitened
@@ -20,6 +20,7 @@ _MOST_ROUNDS = 25
 _SETTLED = 0.05  # change in a log variance, far below its own sampling error
 _START = {Part.INTERCEPT: 0.2, Part.COMMON: 0.05, Part.OTHER: 0.1}  # shares of y's variance
 _PRIOR_DF = 0.5  # towards the components' mean, which keeps one with few levels off zero
+_ENOUGH_CELLS = 4  # more than the levels, from which the cells themselves show the variance of e_g
 _LEAST_NOISE_DF = 4.0  # towards the pooled noise, however much the cells differ
 _LOG_SPREAD = 0.05  # assumed of the cells' log noise, so that no huge cell gets all the weight
 _LEAST = 1e-9  # variance, as a share of the response's
@@ -69,6 +70,11 @@ class RandomSlopes:
         """The posterior variance of one coordinate of `at(cells)`, by part: cells × 3."""
         return np.column_stack([quadratic(p, self._columns(cells)) for p in self.posterior])
 
+    def error_draws(self, cells: Array, part: Part, draws: int, rng: np.random.Generator) -> Array:
+        """From the posterior of one coordinate of `at(cells)`, about its mean: cells × `draws`."""
+        effects = normal_draws(self.posterior[part], draws, rng)
+        return np.asarray(sum(effects[column] for column in self._columns(cells).T))
+
 
 def fit_random_slopes(data: Whitened, known_noise: Array | None = None) -> RandomSlopes:
     counts = data.by_part.sum(axis=0)
@@ -86,7 +92,9 @@ def fit_random_slopes(data: Whitened, known_noise: Array | None = None) -> Rando
         df = np.vstack([by_mode @ learned * counts, own_df.sum(axis=0)])
         squares = np.vstack([by_mode @ fit.effects[:-1] ** 2, np.square(fit.own).sum(axis=0)])
         squares = squares @ data.by_part
-        mean = squares.sum(axis=0) / np.maximum(df.sum(axis=0), 1e-12)
+        mean = np.tile(squares.sum(axis=0) / np.maximum(df.sum(axis=0), 1e-12), (len(df), 1))
+        if len(data.size) - sum(data.shape) >= _ENOUGH_CELLS:  # large main effects imply no e_g
+            mean[-1] = np.minimum(mean[-1], np.median(noise / data.size))
         updated = np.maximum((squares + _PRIOR_DF * mean) / (df + _PRIOR_DF), _LEAST)
 
         coef = fit.at(data.cells) + fit.own

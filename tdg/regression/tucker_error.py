@@ -1,15 +1,45 @@
 """How sure a Tucker fit is, from the curvature of its likelihood."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, normal_draws
 from tdg.algebra.averages import cell_weights
 from tdg.algebra.tensor import Tucker, row_kronecker
 from tdg.regression.tucker_likelihood import Likelihood, State, at_mean_and_rest, parameters
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """How errors reach the first coordinate, and the rest: each field but `across` is a pair.
+
+    `within` maps the scores' error to them. The basis has the covariance `across` in each direction
+    outside its span, of which they have `outside`. The `origin` adds to the first alone.
+    """
+
+    within: tuple[Array, Array]
+    across: Array
+    outside: Array
+    origin: Array
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, state: State) -> "_Errors":
+        tucker, weights = state.tucker, state.shrinkage * likelihood.share
+        scores, basis = tucker.scores(likelihood.cells), tucker.basis * likelihood.scale[:, None]
+        precision = likelihood.precision(state.misfit).sum(axis=1) / likelihood.sizes[0]
+        weights[: likelihood.observed] += precision
+        outside = likelihood.scale**2 * (1 - np.square(tucker.basis).sum(axis=1))
+        at_mean = likelihood.information / (1 + state.misfit.at_mean * likelihood.information)
+        return cls(
+            within=(basis[:1], np.linalg.qr(basis[1:])[1]),
+            across=np.linalg.pinv(scores.T @ (weights[:, None] * scores), 1e-13),
+            outside=at_mean_and_rest(outside[None])[0],
+            origin=np.array([likelihood.unit[0] / at_mean.sum(), 0.0]),
+        )
 
 
 def tucker_variance(likelihood: Likelihood, state: State, cells: Array) -> Array:
@@ -18,24 +48,40 @@ def tucker_variance(likelihood: Likelihood, state: State, cells: Array) -> Array
     Within the basis it comes from the joint information of the core and the factors; across the
     basis, from the leverage of the cell's scores. The result (cells × 2) is in whitened units.
     """
-    tucker, seen = state.tucker, likelihood.observed
-    root = _covariance_root(likelihood, state)
-    scores = tucker.scores(likelihood.cells)
-    weights = state.shrinkage * likelihood.share
-    weights[:seen] += likelihood.precision(state.misfit).sum(axis=1) / likelihood.sizes[0]
-    across = np.linalg.pinv(scores.T @ (weights[:, None] * scores), 1e-13)
-    basis = tucker.basis * likelihood.scale[:, None]
-    outside = likelihood.scale**2 * (1 - np.square(tucker.basis).sum(axis=1))
-    rest = np.linalg.qr(basis[1:], "r")
+    tucker, root, errors = (
+        state.tucker,
+        _covariance_root(likelihood, state),
+        _Errors.of(likelihood, state),
+    )
     parts = []
     for chunk, spread in _spreads(tucker, cells, root):
-        within = [np.square(rows @ spread).sum(axis=(1, 2)) for rows in (basis[:1], rest)]
-        leverage = ((own := tucker.scores(chunk)) @ across * own).sum(axis=1)
-        parts.append(np.column_stack(within) + np.outer(leverage, [outside[0], outside[1:].sum()]))
-    at_mean = likelihood.information / (1 + state.misfit.at_mean * likelihood.information)
-    origin = likelihood.unit[0] / at_mean.sum()
-    variance: Array = state.noise * (np.maximum(np.vstack(parts), 0) + np.array([origin, 0]))
+        within = [np.square(rows @ spread).sum(axis=(1, 2)) for rows in errors.within]
+        leverage = ((own := tucker.scores(chunk)) @ errors.across * own).sum(axis=1)
+        parts.append(np.column_stack(within) + np.outer(leverage, errors.outside))
+    variance: Array = state.noise * (np.maximum(np.vstack(parts), 0) + errors.origin)
     return variance
+
+
+def tucker_draws(
+    likelihood: Likelihood, state: State, cells: Array, draws: int, rng: np.random.Generator
+) -> list[Array]:
+    """Errors over σ (cells × `draws`) for each column of `tucker_variance`."""
+    tucker, root, errors = (
+        state.tucker,
+        _covariance_root(likelihood, state),
+        _Errors.of(likelihood, state),
+    )
+    found = []
+    for rows, outside, origin in zip(errors.within, errors.outside, errors.origin, strict=True):
+        error = tucker.scores(cells) @ normal_draws(outside * errors.across, draws, rng)
+        error += np.sqrt(origin) * rng.standard_normal(draws)
+        # Each draw takes a random direction of the basis, which on average is the sum over them.
+        directions = rows.T @ rng.choice([-1.0, 1.0], (len(rows), draws))
+        spreads = _spreads(tucker, cells, root @ rng.standard_normal((len(root), draws)))
+        found.append(
+            error + np.vstack([(spread * directions).sum(axis=1) for _, spread in spreads])
+        )
+    return found
 
 
 def disagreement(likelihood: Likelihood, states: list[State], shares: Array, cells: Array) -> Array:
@@ -84,8 +130,8 @@ def _covariance_root(likelihood: Likelihood, state: State) -> Array:
 def _spreads(tucker: Tucker, cells: Array, root: Array) -> Iterator[tuple[Array, Array]]:
     """Some cells at a time, with the roots of their scores' covariances."""
     rank = tucker.ranks[0]
-    for chunk in np.array_split(cells, 1 + len(cells) * rank * len(root) // 4_000_000):
-        yield chunk, (_jacobian(tucker, chunk) @ root).reshape(len(chunk), rank, len(root))
+    for chunk in np.array_split(cells, 1 + len(cells) * rank * root.shape[1] // 4_000_000):
+        yield chunk, (_jacobian(tucker, chunk) @ root).reshape(len(chunk), rank, root.shape[1])
 
 
 def _jacobian(tucker: Tucker, cells: Array) -> Any:

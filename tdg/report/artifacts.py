@@ -55,7 +55,7 @@ def run_artifacts(manifest: text.Manifest, parts: Mapping[str, Any], folder: str
         cells += [escape(one["title"]), table([one["corner"], *one["columns"]], rows)]
     if len(parts["maps"]) > _MOST_MAPS:
         cells.append("The report has more.")
-    plot = image(parts["spectra"].encode(), "svg+xml", "Eigenvalues of each mode")
+    plot = image(parts["plots"]["spectra"].encode(), "svg+xml", "Eigenvalues of each mode")
     sections = {
         "summary": summary,
         "cells": [*cells, table(*parts["reasons"]) if parts["reasons"][1] else ""],

@@ -2,7 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from threading import Lock
 from typing import Any
 
@@ -37,16 +38,29 @@ _STYLE: Any = {
 _drawing = Lock()  # Matplotlib's settings are global
 
 
-def drawn(draw: Callable[..., Figure], *arguments: Any, kind: str = "svg") -> bytes:
+@contextmanager
+def _styled() -> Iterator[None]:
     with _drawing, mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
+        yield
+
+
+def drawn(draw: Callable[..., Figure], *arguments: Any, kind: str = "svg") -> bytes:
+    with _styled():
         file = io.BytesIO()
         metadata = dict.fromkeys(("Date", "Creator", "Type", "Format") if kind == "svg" else ())
         draw(*arguments).savefig(file, format=kind, dpi=130, metadata=metadata)
     return file.getvalue()
 
 
-def _short(label: str, most: int = 34) -> str:
+def figure_of(draw: Callable[[], Figure]) -> Figure:
+    with _styled():
+        figure = draw()
+        figure.draw_without_rendering()  # so that its tick labels are made under the style too
+    return figure
+
+
+def short(label: str, most: int = 34) -> str:
     label = printable(label)
     return label if len(label) <= most else f"{label[: most // 2 - 1]}…{label[-(most // 2) :]}"
 
@@ -75,7 +89,7 @@ def spectra(model: Model) -> Figure:
             )
         ax.axhline(mode.threshold, color="#c23b3b", linestyle="--", linewidth=1, label="threshold")
         ax.set(
-            title=f"{_short(name)}: rank {mode.rank}",
+            title=f"{short(name)}: rank {mode.rank}",
             xlabel="component",
             xlim=(0.4, len(values) + 0.6),
         )
@@ -116,9 +130,9 @@ def coefficients(model: Model, features: Array) -> Figure:
                 handles[kind] = ax.errorbar(at + 1, value, yerr=margin, **style)
         if j:
             (ax.axvline if named else ax.axhline)(0, color="#999", linewidth=0.6)
-        ax.set_title("\n".join(_short(part, 26) for part in terms[j].split("=", 1)))
+        ax.set_title("\n".join(short(part, 26) for part in terms[j].split("=", 1)))
         if named:
-            ax.set_yticks(order, [_short(model.encoder.cell_name(cell)) for cell in cells])
+            ax.set_yticks(order, [short(model.encoder.cell_name(cell)) for cell in cells])
             ax.set_ylim(len(cells) - 0.4, -0.6)
             ax.xaxis.set_major_locator(MaxNLocator(4))
         else:
@@ -143,7 +157,7 @@ def inclusion(model: Model) -> Figure:
     ax.axhline(0.5, color="#999", linestyle="--", linewidth=0.8)
     ax.set(ylim=(0, 1.05), xlim=(0, len(terms) + 1), ylabel="inclusion probability")
     if len(terms) <= _NAMED_CELLS:
-        ax.set_xticks(shown + 1, [_short(term, 20) for term in terms], rotation=45, ha="right")
+        ax.set_xticks(shown + 1, [short(term, 20) for term in terms], rotation=45, ha="right")
     else:
         ax.set_xlabel("features, in the data's order")
     if sets.max() != NO_SET:
@@ -201,7 +215,7 @@ def curves(model: Model) -> Figure:
         for kind, colour in COLOURS.items():
             for line in ax.plot(x, effect[:, status == kind], color=colour, lw=0.7, alpha=0.6):
                 handles[kind] = line
-        ax.set_xlabel(_short(term))
+        ax.set_xlabel(short(term))
     axes[0].set_ylabel("effect")
     figure.legend(handles.values(), handles, loc="outside upper center", ncols=4, frameon=False)
     return figure

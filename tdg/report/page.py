@@ -10,7 +10,7 @@ from tdg.model.status import STATUSES
 from tdg.report import text
 
 
-def render_page(manifest: text.Manifest, parts: Mapping[str, Any]) -> bytes:
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("tdg.report", "."),
         autoescape=True,
@@ -18,6 +18,17 @@ def render_page(manifest: text.Manifest, parts: Mapping[str, Any]) -> bytes:
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
+    environment.globals.update(text=text, statuses=STATUSES)
+    return environment
+
+
+def render_summary(manifest: text.Manifest, parts: Mapping[str, Any]) -> str:
+    """The verdict, any warnings and the map of cells, for a notebook."""
+    template = _environment().get_template("summary.html.j2")
+    return template.render(run=manifest, parts=parts, cell_table="cell_table()")
+
+
+def render_page(manifest: text.Manifest, parts: Mapping[str, Any]) -> bytes:
     settings = [
         [key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)]
         for key, value in manifest["settings"].items()
@@ -27,7 +38,11 @@ def render_page(manifest: text.Manifest, parts: Mapping[str, Any]) -> bytes:
         [stage["name"], "cached" if stage["cached"] else "computed", f"{stage['seconds']:.2f}"]
         for stage in manifest["stages"]
     ]
-    page = environment.get_template("report.html.j2").render(
-        run=manifest, parts=parts, text=text, statuses=STATUSES, settings=settings, stages=stages
+    page = (
+        _environment()
+        .get_template("report.html.j2")
+        .render(
+            run=manifest, parts=parts, settings=settings, stages=stages, cell_table="cells.parquet"
+        )
     )
     return page.encode()

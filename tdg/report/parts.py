@@ -1,14 +1,18 @@
 """The parts of a report that need the model itself. They are made once, and cached."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
+from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell
 from tdg.model.fitted import Model
 from tdg.model.inclusion import NO_SET
 from tdg.model.status import OBSERVED, STATUSES
-from tdg.report import figures
+from tdg.report import answers, figures
 from tdg.report.text import number
 
 _MAPPED_CELLS = 4_000
@@ -17,39 +21,48 @@ _LISTED = 20  # features
 
 
 def model_parts(model: Model) -> dict[str, Any]:
-    """Plain JSON values: the cell maps, the leading features and the plots as SVG."""
-    support = np.flatnonzero(model.coefficients.support)
-    cells = every_cell(model.rows.shape)
-    cells = cells[:: 1 + len(cells) * len(support) // 4_000_000]
-    slopes = model.estimates(cells, support)[1]
+    """Plain JSON values: the cell maps, the leading features, a plan, and the plots as SVG."""
+    rows = [
+        [model.encoder.terms[j], *(number(v, 3) for v in (size, *np.quantile(slopes, [0, 0.5, 1])))]
+        for j, size, slopes in zip(*_leading(model), strict=True)
+    ]
+    header = ["feature", "effect of one deviation", "lowest slope", "median", "highest"]
+    return {
+        **map_parts(model),
+        "features": [header, rows],
+        "sets": _sets(model),
+        "plan": answers.top_of_plan(model),
+        "plots": {name: _svg(figures.drawn(draw)) for name, draw in plots(model).items()},
+    }
+
+
+def map_parts(model: Model) -> dict[str, Any]:
+    maps = _maps(model)
+    mapped = sum(len(row["cells"]) for one in maps for row in one["rows"])
+    return {"maps": maps, "mapped": mapped, "reasons": _reasons(model)}
+
+
+def plots(model: Model) -> dict[str, Callable[[], Figure]]:
+    """How to draw each plot that applies to this model."""
+    leading = _leading(model)[0][: 6 - model.scaling.intercept]
+    each: dict[str, tuple[Callable[[Model], Figure], object]] = {
+        "means": (answers.means, True),
+        "residuals": (figures.residuals, model.diagnostics.residuals),
+        "inclusion": (figures.inclusion, model.inclusion),
+        "curves": (figures.curves, model.encoder.derived.splines),
+        "spectra": (figures.spectra, True),
+        "coefficients": (partial(figures.coefficients, features=leading), True),
+    }
+    return {name: partial(draw, model) for name, (draw, applies) in each.items() if applies}
+
+
+def _leading(model: Model) -> tuple[Array, Array, Array]:
+    """The features with the largest effects, those effects, and their slopes in the cells."""
+    support, cells = np.flatnonzero(model.coefficients.support), every_cell(model.rows.shape)
+    slopes = model.estimates(cells[:: 1 + len(cells) * len(support) // 4_000_000], support)[1]
     strength = np.sqrt(np.square(slopes).mean(axis=0)) * model.scaling.scale[support]
     order = np.argsort(-strength, kind="stable")[:_LISTED]
-    features = [
-        [
-            model.encoder.terms[support[j]],
-            *(number(v, 3) for v in (strength[j], *np.quantile(slopes[:, j], [0, 0.5, 1]))),
-        ]
-        for j in order
-    ]
-    leading = support[order[: 6 - model.scaling.intercept]]
-    maps = _maps(model)
-    return {
-        "maps": maps,
-        "mapped": sum(len(row["cells"]) for one in maps for row in one["rows"]),
-        "reasons": _reasons(model),
-        "features": [
-            ["feature", "effect of one deviation", "lowest slope", "median", "highest"],
-            features,
-        ],
-        "inclusion": model.inclusion and _svg(figures.drawn(figures.inclusion, model)),
-        "residuals": model.diagnostics.residuals and _svg(figures.drawn(figures.residuals, model)),
-        "curves": _svg(figures.drawn(figures.curves, model))
-        if model.encoder.derived.splines
-        else None,
-        "sets": _sets(model),
-        "spectra": _svg(figures.drawn(figures.spectra, model)),
-        "coefficients": _svg(figures.drawn(figures.coefficients, model, leading)),
-    }
+    return support[order], strength[order], slopes.T[order]
 
 
 def _sets(model: Model) -> list[Any]:

@@ -76,16 +76,15 @@ def _degrees_of_freedom(share: Array, weights: Array) -> float:
     return float(cells / max(np.average(share, weights=weights) ** 2, 1e-6))
 
 
-def given_rows(completion: Array, own: Array, data: Whitened, noise: Array) -> Array:
-    """diag(S²) v + diag(S) τ²: what an observed cell's rows leave of its error, G × 3.
+def given_rows(completion: Array, own: Array, data: Whitened, noise: Array) -> tuple[Array, Array]:
+    """diag(S²) v and diag(S) τ², the two errors that an observed cell's rows leave: each G × 3.
 
     v is the variance of `completion`, τ² that of the cell's `own` effect, and S is `_shrinkage`.
     """
     shrinkage = _shrinkage(own, data, noise)
     of_completion = np.square(shrinkage).sum(axis=2) @ data.mean_by_part
     of_own = np.diagonal(shrinkage, axis1=1, axis2=2) @ data.mean_by_part
-    left: Array = of_completion * completion + of_own * own
-    return left
+    return of_completion * completion, of_own * own
 
 
 def own_slope_variance(own: Array, data: Whitened, noise: Array) -> Array:

@@ -12,7 +12,14 @@ from tdg.settings import Settings, reads
 from tdg.stages.folds import FINAL, Prepared, View, views
 from tdg.stages.ingest import Cohort
 from tdg.stages.screen import Screened
-from tdg.stages.statistics import Statistics, SufficientStatistics, Sums, sample_of, sums_of
+from tdg.stages.statistics import (
+    Statistics,
+    SufficientStatistics,
+    Sums,
+    population_of,
+    sample_of,
+    sums_of,
+)
 
 
 @reads("sample_split", "body", "arms", "random_state")
@@ -33,10 +40,13 @@ def ols(settings: Settings, cohort: Cohort, screened: Screened) -> Statistics:
     notes = [*cohort.notes, *screened.selections[FINAL].notes]
     if not statistics.pooled[FINAL].ridge.converged:
         notes.append(Note("The pooled ridge stopped before it had fully converged.", True))
+    final = next(views(cohort, folds))
+    real = final.response.rows if final.response else final.design
     return Statistics(
         **vars(statistics),
         rows=cohort.rows,
         fill=cohort.design.fill,
+        population=population_of(cohort.encoder, final.rows, real.weight),
         estimates=statistics.cell_estimates(FINAL, *layout),
         own_folds=own_folds,
         notes_so_far=tuple(notes),

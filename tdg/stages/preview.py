@@ -41,10 +41,10 @@ class Preview:
         return "categorical feature" if column in encoder.categories else "numeric feature"
 
 
-def preview(source: Source, roles: dict[str, Any], settings: Settings | None = None) -> Preview:
+def preview(source: Source, roles: dict[str, Any], settings: Settings) -> Preview:
     """`roles` are `Columns` settings. Without a response, only labels are read."""
     if roles.get("response"):
-        found: Any = ingest(settings or Settings(), source, Columns.checked(**roles))
+        found: Any = ingest(settings, source, Columns.checked(**roles))
     else:
         name = free_name("response", source.schema.names)
         pieces = tuple(_WithZeros(piece, name) for piece in source.pieces)

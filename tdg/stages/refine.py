@@ -13,10 +13,12 @@ from tdg.completion import algorithms
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, Terms
 from tdg.model.parts import Part
+from tdg.model.uncertainty import Correlation
 from tdg.regression.pooled_ridge import MainEffects
 from tdg.regression.random_slopes import fit_random_slopes
 from tdg.regression.whitening import Whitened, whiten
 from tdg.settings import Settings, reads
+from tdg.stacking.correlation import compacted, draws_for
 from tdg.stacking.held_out import HeldOut
 from tdg.stages.folds import FINAL
 from tdg.stages.spectral import Spectral
@@ -29,6 +31,7 @@ class Estimate:
 
     coefficients: Coefficients
     variances: Variances
+    correlation: Correlation
     has_cell_effects: bool
     shared_variance: float
     notes: list[Note]
@@ -121,9 +124,11 @@ def _known_noise(statistics: SufficientStatistics, fit: int) -> Array | None:
 
 def _estimate(candidate: Candidate) -> Estimate:
     shape = candidate.training.data.shape
+    cells, rng = every_cell(shape), np.random.default_rng(list(candidate.name.encode()))
     return Estimate(
         candidate.coefficients(),
-        candidate.variances(every_cell(shape)),
+        candidate.variances(cells),
+        candidate.error_draws(cells, draws_for(len(cells)), rng).mapped(compacted),
         candidate.has_cell_effects,
         candidate.shared_variance(),
         candidate.notes(),

@@ -57,6 +57,7 @@ def select(
         coefficients=coefficients,
         uncertainty=uncertainty,
         status=status,
+        population=statistics.population,
         inclusion=statistics.screened.inclusion,
         diagnostics=_diagnostics(
             settings.method, statistics, spectral, full, stack, held, residuals

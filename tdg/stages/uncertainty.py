@@ -11,6 +11,7 @@ from tdg.model.parts import SLOPE_PARTS, Part
 from tdg.model.uncertainty import Uncertainty
 from tdg.stacking import calibration, row_checks
 from tdg.stacking.calibration import correlated
+from tdg.stacking.correlation import mixed
 from tdg.stacking.held_out import HeldOut
 from tdg.stages.folds import FINAL
 from tdg.stages.refine import FullFit
@@ -34,14 +35,20 @@ def uncertainty_of(
     unseen = replace(errors, variance=errors.variance.copy(), noise=errors.noise.copy())
     candidates, seen = full.candidates.values(), tuple(statistics.cells.T)
     errors.noise[seen] = cell_noise
+    completion = [c.variances.completion.reshape(errors.variance.shape) for c in candidates]
+    shared, weights = (
+        correlated(stack.unseen, completion),
+        np.tile(stack.unseen, (*errors.noise.shape, 1)),
+    )
     if stack.observed @ [c.has_cell_effects for c in candidates]:
-        shape = errors.variance.shape
-        implied = correlated(
-            stack.observed, [c.variances.completion.reshape(shape) for c in candidates]
+        implied, weights[seen] = correlated(stack.observed, completion)[seen], stack.observed
+        shared[seen], own = calibration.given_rows(
+            implied, _own(full, stack), full.data, full.noise
         )
-        errors.variance[seen] = calibration.given_rows(
-            implied[seen], _own(full, stack), full.data, full.noise
-        )
+        errors.variance[seen] = shared[seen] + own
+    share = np.minimum(shared / np.maximum(errors.variance, 1e-300), 1)
+    each = [c.correlation for c in candidates]
+    errors = replace(errors, correlation=mixed(each, weights.reshape(-1, len(each)), share))
     if held is None:
         return errors, None
     tested, weights = (errors, stack.observed) if of_rows else (unseen, stack.unseen)

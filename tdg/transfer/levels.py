@@ -15,6 +15,7 @@ from tdg.model.coefficients import Coefficients, Terms
 from tdg.model.fitted import Model
 from tdg.model.parts import Part, part_indicators
 from tdg.model.status import COMPLETED, FEW_ROWS, WEAK, of_level
+from tdg.model.uncertainty import Correlation
 from tdg.transfer.correction import effective_rows
 
 _PRIOR_DF = 5  # rows that the source's noise level is worth
@@ -35,12 +36,15 @@ def with_levels(model: Model, mode: int, texts: list[str]) -> tuple[Model, Array
     noise = mode_dot(errors.noise, mixing.T, mode)
     variance = mode_dot(errors.variance, kept.T, mode)
     variance[~of_level(noise.shape, mode, moved)] = errors.unseen_variance
+    correlation = errors.correlation and errors.correlation.mapped(
+        lambda root: mode_dot(root, kept.T, mode)
+    )
     extended = replace(
         model,
         encoder=replace(model.encoder, groups=groups),
         rows=mode_dot(model.rows, kept.T, mode).astype(int),
         coefficients=replace(model.coefficients.remixed(mode, mixing), cells=cells),
-        uncertainty=replace(errors, variance=variance, noise=noise),
+        uncertainty=replace(errors, variance=variance, noise=noise, correlation=correlation),
         status=replace(model.status, index=model.status.index.take(kept.argmax(axis=1), mode)),
     )
     return extended, moved
@@ -100,6 +104,16 @@ def learn_level(
     reason = f"Its level of {model.groups[mode]} is new, and was estimated from {len(y):,} rows."
     status = model.status.where(mask, verdict, reason)
     uncertainty = replace(errors, variance=variance)
+    if errors.correlation:  # what the level's own error adds is common to its cells
+        common = np.sqrt(1 - errors.variance / np.maximum(variance, 1e-300)) * mask[..., None]
+        roots = [
+            np.concatenate([root, common[..., part, None]], axis=-1)
+            for root, part in (
+                (errors.correlation.intercept, Part.INTERCEPT),
+                (errors.correlation.slopes, Part.OTHER),
+            )
+        ]
+        uncertainty = replace(uncertainty, correlation=Correlation(*roots))
     return replace(model, coefficients=coefficients, uncertainty=uncertainty, status=status)
 
 

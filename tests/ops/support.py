@@ -28,7 +28,18 @@ from tdg_flows.cli import carry_out
 from tdg_flows.server.api import Api
 
 REPOSITORY = Path(__file__).parents[2]
-STAGES = ["ingest", "screen", "ols", "svd", "gamma", "assemble", "refine", "select", "publish"]
+STAGES = [
+    "ingest",
+    "screen",
+    "rescreen",
+    "ols",
+    "svd",
+    "gamma",
+    "assemble",
+    "refine",
+    "select",
+    "publish",
+]
 SECRET = "s3cr3t-t0ken"
 COHORT = 'data = "data.parquet"\nresponse = "y"\ngroups = ["g1", "g2"]\ncv = 2\n'
 

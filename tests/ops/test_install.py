@@ -47,5 +47,5 @@ def test_the_demo_from_a_git_url(shell):
 
     with shell.serving() as (_, api):
         (run,) = named(api, "fit demo")
-        assert [task["state_type"] for task in of_run(api, "task_runs", run)] == ["COMPLETED"] * 18
+        assert [task["state_type"] for task in of_run(api, "task_runs", run)] == ["COMPLETED"] * 19
         assert api.call("/admin/settings")["server"]["analytics_enabled"] is False

@@ -58,7 +58,8 @@ def test_tdg_run_uses_the_running_server_and_tells_it_everything(service):
     graph = api.call(f"/flow_runs/{run['id']}/graph-v2")["nodes"]
     parents = {names[key]: {names[p["id"]] for p in node["parents"]} for key, node in graph}
     assert {name.split()[0] for name in parents} == {*STAGES}
-    assert parents["ols"] == {"ingest", "screen"}
+    assert parents["rescreen"] == {"ingest", "screen"}
+    assert parents["ols"] == {"ingest", "rescreen"}
     assert parents["gamma mode 2 (g2)"] == {"ols", "svd mode 2 (g2)"}
     assert parents["refine fold 1"] == {"ols", "assemble"}
     assert parents["publish"] == {"select"}
@@ -69,7 +70,7 @@ def test_tdg_run_uses_the_running_server_and_tells_it_everything(service):
     assert any(log["message"].startswith("Wrote ") for log in logs)
 
     again = shell.tdg("run cohort.toml --name told", env={"PYTHONPROFILEIMPORTTIME": "1"})
-    assert "15 of 15 from the cache" in again.stdout
+    assert "16 of 16 from the cache" in again.stdout
     rerun = next(other for other in named(api, "fit told") if other["id"] != run["id"])
     states = {task["name"]: task["state_name"] for task in of_run(api, "task_runs", rerun)}
     assert states.pop("told: publish") == "Completed"  # it writes a new run folder

@@ -52,6 +52,9 @@ def add_columns(data: Any) -> None:
     add_setting(data, "--features", "GLOBS")
     add_setting(data, "--exclude", "GLOBS")
     add_setting(data, "--weight", "COL")
+    add_setting(data, "--family", "F")
+    add_setting(data, "--trials", "COL")
+    add_setting(data, "--exposure", "COL")
 
 
 def add_cohort_flags(parser: argparse.ArgumentParser) -> None:
@@ -62,6 +65,8 @@ def add_cohort_flags(parser: argparse.ArgumentParser) -> None:
     fit = parser.add_argument_group("fit")
     add_setting(fit, "--method", "M")
     add_setting(fit, "--ranks", "R0,R1,..")
+    add_setting(fit, "--log-response", None)
+    add_setting(fit, "--nonlinear", "HOW")
     add_set(fit, "cv=3")
     where = parser.add_argument_group("where")
     add_setting(where, "--name", "NAME")

@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> None:
     from tdg.config import Config, read_toml, write_toml
     from tdg.read.options import ReadOptions
-    from tdg.settings import Columns
+    from tdg.settings import Columns, Settings
     from tdg.stages.preview import preview
     from tdg.store.cache import Cache
     from tdg.system import runtime
@@ -49,7 +49,11 @@ def main(arguments: argparse.Namespace) -> None:
         runtime.using(shelf=shelf),
     ):
         say_field("Data", f"{count(source.rows, 'row')}, {count(len(source.schema), 'column')}")
-        found = preview(source, dict(config.part(Columns))) if "groups" in given else None
+        found = (
+            preview(source, dict(config.part(Columns)), config.part(Settings))
+            if "groups" in given
+            else None
+        )
     _show_columns(source.schema, found)
     if found:
         _show_cells(found)
@@ -57,7 +61,11 @@ def main(arguments: argparse.Namespace) -> None:
     if not config.response:
         say(f"Add {'' if found else '--groups and '}--response to check the rest.")
     if arguments.write_config:
-        keys = [k for k in ("data", *Columns.model_fields, *ReadOptions.model_fields) if k in given]
+        keys = [
+            k
+            for k in ("data", "family", *Columns.model_fields, *ReadOptions.model_fields)
+            if k in given
+        ]
         write_toml(Path(arguments.write_config), {key: getattr(config, key) for key in keys})
         say_field("Fit it", f"tdg run {arguments.write_config}", wrap=False)
 

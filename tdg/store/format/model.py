@@ -8,6 +8,7 @@ from tdg.model.fitted import (
     Adaptation,
     Diagnostics,
     Model,
+    Population,
     RankCheck,
     ResidualBins,
     Score,
@@ -15,7 +16,7 @@ from tdg.model.fitted import (
 )
 from tdg.model.inclusion import Inclusion
 from tdg.model.status import Status
-from tdg.model.uncertainty import Calibration, Spread, Uncertainty
+from tdg.model.uncertainty import Calibration, Correlation, Spread, Uncertainty
 from tdg.store.format.encoding import ENCODER
 from tdg.store.format.schema import ARRAY, SCALAR, SCALARS, dict_of, record, tuple_of
 
@@ -45,6 +46,7 @@ UNCERTAINTY = record(
     spread=record(Spread, knots=SCALARS, factors=SCALARS),
     dispersion=SCALAR,
     smearing=SCALAR,
+    correlation=record(Correlation, intercept=ARRAY, slopes=ARRAY),
 )
 SCORE = record(Score, method=SCALAR, weight=SCALAR, mse=SCALAR, se=SCALAR, se_difference=SCALAR)
 RANK_CHECK = record(RankCheck, eigen_ratio=SCALARS, information=SCALARS, violated=SCALAR)
@@ -89,5 +91,7 @@ MODEL = record(
     diagnostics=DIAGNOSTICS,
     notes=tuple_of(record(Note, text=SCALAR, warning=SCALAR, advice=SCALAR)),
     adaptations=tuple_of(ADAPTATION),
-    inclusion=INCLUSION,  # from format 2
+    # From format 2:
+    inclusion=INCLUSION,
+    population=record(Population, x=ARRAY, weight=ARRAY),
 )

@@ -1,0 +1,89 @@
+"""The three questions with their arguments as people give them, for Python and the commands."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tdg.algebra.arrays import Array
+from tdg.data.source import Source
+from tdg.errors import InputError, Note
+from tdg.model.fitted import Model
+from tdg.questions import means, plan
+from tdg.questions.averages import Averages, averages, rows_of, training_rows
+from tdg.questions.cells import Cells, mask_of, number_by_cell, union_of
+from tdg.system import runtime
+
+Several = Sequence[Cells] | Mapping[str, Any] | str
+
+
+def cell_means(
+    model: Model,
+    over: Source | None,
+    by: Sequence[str] | str | None,
+    weights: Any,
+    level: float,
+    own_rows: bool,
+) -> tuple[Any, list[Note]]:
+    """`weights` name a column of `over`, or are numbers for the cells."""
+    notes: list[Note] = []
+    column = weights if isinstance(weights, str) else None
+    if over is None and (own_rows or column):
+        raise InputError("Each cell's own rows, and a column of weights, need rows in 'over'.")
+    of_cells = None if column or weights is None else _by_cell(model, weights, "weights", 0.0)
+    with runtime.OneBlasThread():
+        found = _averages(model, over, notes, weight=column, own_rows=own_rows)
+        by = [by] if isinstance(by, str) else by
+        return means.cell_means(model, found, by, of_cells, level, notes), notes
+
+
+def contrast(
+    model: Model, a: Cells, b: Cells, over: Source | None, term: str | None, level: float
+) -> tuple[Any, list[Note]]:
+    notes: list[Note] = []
+    with runtime.OneBlasThread():
+        found = _averages(model, over, notes, term=means.term_index(model, term))
+        return means.contrast(model, found, a, b, term, level, notes), notes
+
+
+def sampling_plan(
+    model: Model, rows: float, targets: Several | None, exclude: Several | None, costs: Any
+) -> plan.Plan:
+    shape, encoder = model.rows.shape, model.encoder
+    prices = np.ones(shape) if costs is None else _by_cell(model, costs, "costs", 1.0)
+    prices = np.where(union_of(encoder, exclude or []), np.inf, prices)
+    wanted = np.ones(shape, bool) if targets is None else union_of(encoder, targets)
+    with runtime.OneBlasThread():
+        return plan.plan(model, rows, wanted, prices)
+
+
+def _averages(
+    model: Model,
+    over: Source | None,
+    notes: list[Note],
+    weight: str | None = None,
+    own_rows: bool = False,
+    term: int | None = None,
+) -> Averages:
+    if over is None:
+        return averages(model, training_rows(model), term)
+    notes += over.notes
+    return averages(model, rows_of(model, over, weight, own_rows, notes), term)
+
+
+def _by_cell(model: Model, numbers: Any, role: str, absent: float) -> Array:
+    """From an Arrow table, {cells: number}, or an array with the shape of the cells."""
+    if hasattr(numbers, "column_names"):
+        return number_by_cell(model.encoder, numbers, role, absent)
+    if isinstance(numbers, Mapping):
+        found = np.full(model.rows.shape, absent)
+        for cells, number in numbers.items():
+            found[mask_of(model.encoder, cells)] = number
+    else:
+        found = np.asarray(numbers, float)
+    if found.shape != model.rows.shape or not (np.isfinite(found) & (found >= 0)).all():
+        raise InputError(
+            f"{role!r} needs a number of zero or more for each of the {model.rows.shape} cells, or "
+            "a table of group columns and one column of numbers."
+        )
+    return found

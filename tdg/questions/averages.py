@@ -1,0 +1,140 @@
+"""Each cell's mean response over a population of rows, and how it depends on the coefficients."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from tdg.algebra.arrays import Array
+from tdg.algebra.tensor import every_cell, flat_index
+from tdg.data.names import Header
+from tdg.data.numbers import numbers
+from tdg.data.source import Source
+from tdg.errors import InputError, Note
+from tdg.model.coefficients import Terms, joined
+from tdg.model.fitted import Model
+from tdg.model.predict import Predictor, spelled_as, unknown_level
+
+_AT_A_TIME = 1 << 22  # predictions
+_STEP = 0.05  # of a feature's deviation, to either side, for the slope of a curved mean
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Encoded features without gaps, with their `weight` and, if it counts, each one's `cell`.
+
+    `shift` moves them, in the linear terms only, to the mean of the population that they stand for.
+    """
+
+    x: Array
+    weight: Array
+    cell: Array | None = None
+    shift: Array | float = 0.0
+
+
+@dataclass(frozen=True)
+class Averages:
+    """For every cell: the `mean`, in the response's units, of rows of total `weight`.
+
+    `gradient` (cells × k) is its derivative in the coordinates of the model's uncertainty, and
+    `shared` (cells) the length of its derivative in the slopes that all cells share.
+    """
+
+    mean: Array
+    gradient: Array
+    shared: Array
+    weight: Array
+
+
+def training_rows(model: Model) -> list[Rows]:
+    """A linear model needs only the features' mean. Any other keeps a sample of them."""
+    mean = model.fill[: len(model.encoder.origins)]
+    if model.population is None:
+        return [Rows(mean[None], np.ones(1))]
+    x, weight = model.population.x, model.population.weight
+    return [Rows(x, weight, None, mean - np.average(x, axis=0, weights=weight))]
+
+
+def rows_of(
+    model: Model, source: Source, weight: str | None, own_cells: bool, notes: list[Note]
+) -> Iterator[Rows]:
+    """A table's rows in batches. It needs the group columns only if rows keep their `own_cells`."""
+    names, predictor = source.schema.names, Predictor(model)
+    encoder = spelled_as(model.encoder, names, groups=own_cells)
+    weight = weight and Header(names).find(weight, "the weights")
+    others = [*filter(None, [weight]), *(encoder.group_names if own_cells else [])]
+    if not source.rows:
+        raise InputError("There are no rows to average over.")
+    for piece in source.pieces:
+        for batch, x, where in encoder.batches(piece, others or names[-1:], predictor.unseen):
+            w = numbers(batch[weight], weight, where) if weight else np.ones(x.shape[0])
+            if not (is_valid := np.isfinite(w) & (w >= 0)).all():
+                place = where(int(is_valid.argmin()))
+                raise InputError(f"The weight {weight!r} is missing or negative in {place}.")
+            levels = encoder.levels(batch) if own_cells else None
+            if levels is not None and levels.min() < 0:
+                raise unknown_level(encoder, batch, levels, where, can_average=False)
+            x = predictor.filled(x.toarray() if sparse.issparse(x) else x, where)
+            yield Rows(x, w, None if levels is None else flat_index(levels, encoder.shape))
+    notes += predictor.notes
+
+
+def averages(
+    model: Model, population: Iterator[Rows] | list[Rows], term: int | None = None
+) -> Averages:
+    """With `term`, of the mean's slope in that encoded feature instead."""
+    cells, errors = every_cell(model.rows.shape), model.uncertainty
+    vectors = model.coefficients.at(cells)
+    mean, weight, gradient = np.zeros(len(cells)), np.zeros(len(cells)), np.zeros(vectors.shape)
+    step = np.zeros(len(model.encoder.origins))
+    moves = [(1.0, step)]
+    if term is not None:
+        step[term] = _STEP * model.scaling.scale[term]
+        moves = [(1 / (2 * step[term]), step), (-1 / (2 * step[term]), -step)]
+    centre, total = np.zeros(len(step)), 0.0
+    for rows in population:
+        centre, total = centre + rows.weight @ (rows.x + rows.shift), total + rows.weight.sum()
+        for at, x, w in _by_cells(model, rows, len(cells)):
+            weight[at] += w.sum()
+            for factor, move in moves:
+                regressors = _regressors(model, x + move, rows.shift, cells[at[0]])
+                value, slope = model.response(regressors @ vectors[at].T, at)
+                mean[at] += factor * (w @ value)
+                gradient[at] += factor * (w * slope.T) @ regressors
+    if not total > 0:
+        raise InputError("The weights of the rows to average over are all zero.")
+    share = 1 / np.where(weight > 0, weight, np.nan)
+    terms = Terms.of(np.nan_to_num(gradient * share[:, None]))
+    own = np.column_stack([terms.intercept, terms.slopes[:, : len(errors.columns)]])
+    others = np.setdiff1d(np.flatnonzero(model.coefficients.support[: len(step)]), errors.columns)
+    distance = ((centre / total - model.fill[: len(step)]) / model.scaling.scale[: len(step)])[
+        others
+    ]
+    shared = terms.intercept * np.linalg.norm(distance)
+    if term is not None and term in others:
+        shared = np.full(len(cells), model.scaling.scale[-1] / model.scaling.scale[term])
+    return Averages(mean * share, own @ errors.transform, shared, weight)
+
+
+def _by_cells(model: Model, rows: Rows, cells: int) -> Iterator[tuple[Array, Array, Array]]:
+    """(Cells, rows, weights), such that those cells have the same regressors for those rows."""
+    x, weight, outcome = rows.x, rows.weight, model.encoder.outcome
+    if rows.cell is not None:
+        order = np.argsort(rows.cell, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(rows.cell[order])) + 1):
+            yield rows.cell[own[:1]], x[own], weight[own]
+        return
+    if not (outcome.has_link or outcome.log or model.encoder.derived) and weight.any():
+        x, weight = np.average(x, axis=0, weights=weight)[None], weight.sum(keepdims=True)
+    step = 1 if model.encoder.derived.boosters else max(1, _AT_A_TIME // len(x))
+    for start in range(0, cells, step):
+        yield np.arange(start, min(start + step, cells)), x, weight
+
+
+def _regressors(model: Model, x: Array, shift: Array | float, cell: Array) -> Array:
+    extended = model.encoder.derived.extended(x, np.tile(cell, (len(x), 1)))
+    extended[:, : x.shape[1]] += shift
+    standard = (extended - model.scaling.centre[:-1]) / model.scaling.scale[:-1]
+    coefficients = model.coefficients
+    return joined(standard[:, coefficients.columns], 1.0, standard @ coefficients.shared.T)

@@ -1,0 +1,85 @@
+"""Cells as people name them, and tables with a number for each."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tdg.algebra.arrays import Array
+from tdg.algebra.tensor import flat_index
+from tdg.data.encoder import Encoder
+from tdg.data.names import Header
+from tdg.data.numbers import numbers
+from tdg.errors import InputError, listing
+from tdg.model.status import of_level
+
+# A level of each group column in turn, or {column: level or levels} for some of them.
+Cells = Sequence[Any] | Mapping[str, Any] | str
+
+
+def mask_of(encoder: Encoder, cells: Cells) -> Array:
+    """Text is levels joined by ':', or "column=level" for some columns, joined by ':' too."""
+    names, mask = encoder.group_names, np.ones(encoder.shape, bool)
+    named = _parsed(encoder, cells) if isinstance(cells, str) else cells
+    if not isinstance(named, Mapping):
+        named = named if isinstance(named, Sequence | np.ndarray) else [named]
+        if len(named) != len(names):
+            raise InputError(
+                f"{cells!r} is no cell. Give a level of each of {listing(names)}, or name the "
+                f"column, as in '{names[0]}={encoder.groups[0].texts[0]}'."
+            )
+        named = dict(zip(names, named, strict=True))
+    for name, levels in named.items():
+        mode = names.index(Header(names).find(name, "a group column"))
+        levels = levels if isinstance(levels, list | tuple | set) else [levels]
+        codes = np.array([encoder.groups[mode].require(level) for level in levels])
+        mask &= of_level(encoder.shape, mode, codes)
+    return mask
+
+
+def _parsed(encoder: Encoder, text: str) -> Sequence[str] | Mapping[str, str]:
+    """Levels may hold ':' themselves, so the known ones are matched first."""
+    names, levels, rest = encoder.group_names, [], text + ":"
+    for labels in encoder.groups:
+        found = [known for known in labels.texts if rest.startswith(known + ":")]
+        levels.append(max(found, key=len, default=rest.partition(":")[0]))
+        rest = rest[len(levels[-1]) + 1 :]
+    if not text.startswith(tuple(f"{name}=" for name in names)):
+        return text.split(":") if rest or not levels[-1] else levels
+    starts = "|".join(re.escape(name) for name in names)
+    pairs = re.split(f"(?:^|:)({starts})=", text)[1:]
+    return dict(zip(pairs[::2], pairs[1::2], strict=True))
+
+
+def union_of(encoder: Encoder, several: Sequence[Cells] | Mapping[str, Any] | str) -> Array:
+    """The mask of the cells that any of `several` names."""
+    several = [several] if isinstance(several, Mapping | str | tuple) else several
+    mask = np.zeros(encoder.shape, bool)
+    for cells in several:
+        mask |= mask_of(encoder, cells)
+    return mask
+
+
+def number_by_cell(encoder: Encoder, table: Any, role: str, absent: float) -> Array:
+    """From an Arrow table of some group columns and one of numbers. Other cells get `absent`."""
+    groups = [labels for labels in encoder.groups if labels.name in table.column_names]
+    others = [name for name in table.column_names if name not in encoder.group_names]
+    if not groups or len(others) != 1 or not len(table):
+        raise InputError(
+            f"{role!r} needs rows with some of the group columns {listing(encoder.group_names)} "
+            f"and one column of numbers, but has {listing(table.column_names)}."
+        )
+    batch = table.combine_chunks().to_batches()[0]
+    values = numbers(batch[others[0]], others[0], lambda row: f"row {row + 1} of {role!r}")
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"The numbers in {role!r} must all be there, and be zero or more.")
+    codes = np.column_stack([[g.require(v) for v in batch[g.name].to_pylist()] for g in groups])
+    sizes = [len(labels) for labels in groups]
+    flat = flat_index(codes, sizes)
+    if len(np.unique(flat)) < len(flat):
+        raise InputError(f"{role!r} names a cell more than once. Add those rows up first.")
+    found = np.full(int(np.prod(sizes)), absent)
+    found[flat] = values
+    shape = [len(labels) if labels in groups else 1 for labels in encoder.groups]
+    return np.broadcast_to(found.reshape(shape), encoder.shape)

@@ -1,0 +1,133 @@
+"""Where more rows would cut the error of the cells' coefficients the most.
+
+In each whitened coordinate, cell g's error is B_g ξ + e_g, with ξ standard normal and shared by
+all cells. n new rows observe that error with variance σ²_g / n. Rows are placed a few at a time,
+each lot where it takes the most off the summed variance for its cost (greedy A-optimal design).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tdg.algebra.arrays import Array
+from tdg.algebra.pattern import identifiable
+from tdg.algebra.tensor import every_cell
+from tdg.errors import InputError, Note, count
+from tdg.model.fitted import Model
+from tdg.model.parts import Part
+from tdg.model.status import FEW_ROWS, UNIDENTIFIED
+from tdg.model.tables import labelled
+from tdg.questions.means import NEEDS_REFIT
+
+_LOTS = 40  # the gain is so flat near the best plan that finer ones add under 1% to it
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An Arrow `table` of the cells to sample, and the mean squared error before and after."""
+
+    table: Any
+    before: float
+    after: float
+    notes: tuple[Note, ...]
+
+    @property
+    def gain(self) -> float:
+        return 1 - self.after / self.before if self.before else 0.0
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """Those of one `Part`: B is `shared` and Var e is `own`. A row gives this `precision`."""
+
+    shared: Array
+    own: Array
+    precision: Array
+    leverage: float
+
+    def given(self, rows: Array) -> tuple[Array, Array, Array]:
+        """(C, d, v) after `rows` more in each cell: covariance C C' + diag(d), and variances v."""
+        kept = 1 / (1 + rows * self.precision * self.own)
+        seen = np.flatnonzero(rows)
+        weighted = self.shared[seen] * np.sqrt(rows * self.precision * kept)[seen, None]
+        _, values, vectors = np.linalg.svd(weighted, full_matrices=False)
+        learned = (self.shared @ vectors.T) * (1 - 1 / np.sqrt(1 + values**2))
+        shared, own = kept[:, None] * (self.shared - learned @ vectors), kept * self.own
+        return shared, own, np.square(shared).sum(axis=1) + own
+
+    def gains(self, rows: Array, more: Array, targets: Array) -> Array:
+        """Σ_h t_h Cov(h, g)² / (Var g + σ²_g / n): what n `more` rows in each cell g would gain."""
+        shared, own, variance = self.given(rows)
+        squares = (shared @ (shared.T @ (targets[:, None] * shared)) * shared).sum(axis=1)
+        squares += targets * own * (2 * variance - own)
+        precision = more * self.precision
+        gains: Array = self.leverage * squares * precision / (1 + precision * variance)
+        return gains
+
+
+def plan(model: Model, budget: float, targets: Array, costs: Array) -> Plan:
+    """Spend `budget` for the `targets`, at `costs` that are infinite where no row can be had."""
+    if model.uncertainty.correlation is None:
+        raise InputError(f"{NEEDS_REFIT}, from which a plan follows. Refit to get one.")
+    costs, targets = costs.ravel(), targets.ravel() / max(targets.sum(), 1)
+    if not targets.any() or not (costs > 0).all():
+        raise InputError("A plan needs at least one target cell, and costs above zero.")
+    if not costs.min() <= budget < np.inf:
+        raise InputError(
+            f"'rows' is {budget:g}, which buys no row in any cell that may be sampled."
+        )
+    parts, cells = _errors(model), every_cell(model.rows.shape)
+    rows, links, gain = np.zeros(len(cells)), np.zeros(len(cells), bool), np.zeros(len(cells))
+    while (left := budget - rows @ np.where(rows > 0, costs, 0)) >= costs.min():
+        lot, unlinked = budget / _LOTS, _unlinked(model, rows)
+        may_link = unlinked & (costs <= left) & targets[unlinked].any()
+        more = np.maximum(np.round(lot / costs), 1)
+        if (
+            may_link.any()
+        ):  # nothing else identifies those cells, whatever their prior variance says
+            more = np.maximum(more, FEW_ROWS + len(model.uncertainty.parts))
+        more = np.minimum(more, np.floor(left / costs)) * (may_link if may_link.any() else 1)
+        gains = sum(part.gains(rows, more, targets) for part in parts)
+        best = int(np.argmax(np.where(more > 0, gains / np.maximum(more, 1) / costs, -1)))
+        rows[best], gain[best] = rows[best] + more[best], gain[best] + np.asarray(gains)[best]
+        links[best] |= may_link[best]
+    unit = model.scaling.scale[-1] ** 2
+    now, then = (unit * sum(p.leverage * p.given(n)[2] for p in parts) for n in (0 * rows, rows))
+    chosen = np.argsort(-np.where(rows > 0, gain + links, -1), kind="stable")[
+        : np.count_nonzero(rows)
+    ]
+    before = float(targets @ now)
+    columns = {
+        "rows": rows[chosen].astype(int),
+        "cost": rows[chosen] * costs[chosen],
+        "gain": unit * gain[chosen] / max(before, 1e-300),
+        "rows_now": model.rows.ravel()[chosen],
+        "status": model.status.tensor.ravel()[chosen].tolist(),
+        "links": links[chosen],
+    }
+    notes = []
+    if remaining := int(np.count_nonzero(targets[_unlinked(model, rows)])):
+        notes.append(Note(f"{count(remaining, 'cell')} would still not be identifiable.", True))
+    return Plan(
+        labelled(model, cells[chosen], columns), before, float(targets @ then), tuple(notes)
+    )
+
+
+def _unlinked(model: Model, rows: Array) -> Array:
+    """The cells that no chain of observed cells would link, with these `rows` added."""
+    cells, shape = every_cell(model.rows.shape), model.rows.shape
+    if UNIDENTIFIED not in model.status.statuses:
+        return np.zeros(len(cells), bool)
+    return ~identifiable(cells[model.rows.ravel() + rows > 0], cells, shape)
+
+
+def _errors(model: Model) -> list[_Errors]:
+    errors, parts = model.uncertainty, []
+    for part in map(Part, np.unique(errors.parts)):
+        variance, root = errors.variance[..., part].ravel(), errors.root(part)
+        own = variance * np.maximum(1 - np.square(root).sum(axis=1), 0)
+        leverage = float(errors.mean_leverage[part])
+        precision = leverage / np.count_nonzero(errors.parts == part) / errors.noise.ravel()
+        parts.append(_Errors(np.sqrt(variance)[:, None] * root, own, precision, leverage))
+    return parts
