@@ -1,4 +1,4 @@
-"""Means, contrasts and plans against planted truth, and held-out cells' means against their rows."""
+"""Means, contrasts and plans against planted truth, and held-out cells' means against rows."""
 
 import argparse
 from dataclasses import replace
@@ -76,7 +76,7 @@ def errors(options: dict[str, Any], seed: int) -> dict[str, Any]:
 
 
 def plan_gains(seed: int) -> list[float]:
-    """The error now, and its fall as predicted, with the plan, and with as many rows spread evenly."""
+    """The error now, and its fall: as predicted, with the plan, and with rows spread evenly."""
     truth = simulate(features=10, rows=60, imbalance=1.0, seed=seed)
     model, rng = fit(truth), np.random.default_rng([seed, 2])
     budget, cells = round(PLANNED * len(truth.y)), np.argwhere(np.ones_like(truth.observed))

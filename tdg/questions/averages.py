@@ -64,10 +64,12 @@ def rows_of(
     encoder = spelled_as(model.encoder, names, groups=own_cells)
     weight = weight and Header(names).find(weight, "the weights")
     others = [*filter(None, [weight]), *(encoder.group_names if own_cells else [])]
+    # A batch needs some column, and in memory the features are a matrix apart.
+    others = others or [next((n for n in names if n not in encoder.features), names[0])]
     if not source.rows:
         raise InputError("There are no rows to average over.")
     for piece in source.pieces:
-        for batch, x, where in encoder.batches(piece, others or names[-1:], predictor.unseen):
+        for batch, x, where in encoder.batches(piece, others, predictor.unseen):
             w = numbers(batch[weight], weight, where) if weight else np.ones(x.shape[0])
             if not (is_valid := np.isfinite(w) & (w >= 0)).all():
                 place = where(int(is_valid.argmin()))
