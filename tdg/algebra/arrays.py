@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array = NDArray[Any]
 NULL = 1e-10  # eigenvalues of a Gram matrix below this share of the largest are rounding error
@@ -24,6 +25,21 @@ def inverse_root(gram: Array) -> Array:
     values, vectors = positive_part(gram / np.outer(scale, scale))
     root: Array = vectors / np.sqrt(values) / scale[:, None]
     return root
+
+
+def orthonormalised(matrix: Array) -> tuple[Array, Array]:
+    """Q and R of a tall matrix. On small ones `np.linalg.qr` spends most of its time in Python."""
+    reflectors, scales, *_ = lapack.dgeqrf(matrix)
+    basis = lapack.dorgqr(reflectors, scales)[0]
+    return basis, basis.T @ matrix
+
+
+def solve_positive(system: Array, sides: Array) -> Array:
+    """The solution of a positive definite system, without SciPy's checks and copies."""
+    _, solution, failed = lapack.dposv(system.T, sides, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The system is not positive definite.")
+    return np.asarray(solution)
 
 
 def normal_draws(covariance: Array, draws: int, rng: np.random.Generator) -> Array:

@@ -1,5 +1,6 @@
 """Unfoldings, mode products and tensors in Tucker form."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,14 +9,23 @@ import numpy as np
 from tdg.algebra.arrays import Array, outer
 
 
+def _stacked(tensor: Array, mode: int) -> Array:
+    """The tensor with three axes: the modes before `mode`, itself, and those after it."""
+    shape = tensor.shape
+    return tensor.reshape(math.prod(shape[:mode]), shape[mode], math.prod(shape[mode + 1 :]))
+
+
 def unfold(tensor: Array, mode: int) -> Array:
     """M_t[tensor]: one row for each index of `mode`."""
-    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+    return _stacked(tensor, mode).swapaxes(0, 1).reshape(tensor.shape[mode], -1)
 
 
 def mode_dot(tensor: Array, matrix: Array, mode: int) -> Array:
     """tensor ×_t matrix as the paper defines it: `matrix` is old size × new size."""
-    return np.moveaxis(np.tensordot(tensor, matrix, (mode, 0)), -1, mode)
+    stacked = _stacked(tensor, mode)
+    is_last = stacked.shape[2] == 1
+    product: Array = stacked[:, :, 0] @ matrix if is_last else matrix.T @ stacked
+    return product.reshape(*tensor.shape[:mode], matrix.shape[1], *tensor.shape[mode + 1 :])
 
 
 def multiply(tensor: Array, matrices: Sequence[Array]) -> Array:
@@ -27,8 +37,8 @@ def multiply(tensor: Array, matrices: Sequence[Array]) -> Array:
 
 def row_kronecker(matrices: Sequence[Array], rows: int) -> Array:
     """Row i is the Kronecker product of the matrices' rows i."""
-    product = np.ones((rows, 1))
-    for matrix in matrices:
+    product = matrices[0] if matrices else np.ones((rows, 1))
+    for matrix in matrices[1:]:
         product = outer(product, matrix).reshape(rows, product.shape[1] * matrix.shape[1])
     return product
 
@@ -73,6 +83,7 @@ class Tucker:
         """∂ scores / ∂ (the cell's row of the factor of group `mode`): cells × r_0 × r_t."""
         others = [row for t, row in enumerate(self.rows(cells)) if t != mode]
         pair = (self.ranks[0], self.ranks[mode + 1])
-        core = np.moveaxis(self.core, mode + 1, 1).reshape(pair[0] * pair[1], -1)
+        stacked = unfold(self.core, mode + 1).reshape(pair[1], pair[0], -1).swapaxes(0, 1)
+        core = stacked.reshape(pair[0] * pair[1], -1)
         result: Array = (row_kronecker(others, len(cells)) @ core.T).reshape(-1, *pair)
         return result

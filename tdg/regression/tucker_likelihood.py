@@ -14,9 +14,17 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from tdg.algebra.arrays import NULL, Array, conjugate_gradient, matvec, outer
+from tdg.algebra.arrays import (
+    NULL,
+    Array,
+    conjugate_gradient,
+    matvec,
+    orthonormalised,
+    outer,
+    solve_positive,
+)
 from tdg.algebra.tensor import Tucker, every_cell, mode_dot, row_kronecker, unfold
 from tdg.model.parts import Part
 from tdg.regression.random_slopes import RandomSlopes
@@ -26,6 +34,7 @@ _MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
 _COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
 _MOST_UNSEEN = 2_000  # unseen cells; a regular sample stands for more
 _LEVELS_SHARE = 0.1  # of the levels' variance in the scale, as the cells' own may be zero
+_MOST_DENSE = 10_000  # levels × cells, up to which a dense product beats a sparse one's overhead
 _LEAST_SPARE = 0.05  # share of the cells' directions taken as free, even under saturated ranks
 
 
@@ -77,15 +86,22 @@ class Likelihood:
         axes = vectors[:, :, last].mT
         along = np.column_stack([with_mean, matvec(axes, with_y - mean * with_mean[:, None])])
         # A cell's first axis gives the prediction at its mean; the others are centred there.
-        self.axes = np.concatenate([mean[:, None, :], axes], axis=1)
+        self.axes = np.ascontiguousarray(np.concatenate([mean[:, None, :], axes], axis=1))
         self.values = np.column_stack([at_mean, (values * (values > least))[:, last]])
         self.estimates = along / np.where(self.values > 0, self.values, np.inf)
         y_squares = (data.y_squares / additive.noise).sum()
         self.floor = max(y_squares - np.vdot(along, self.estimates), 1e-13 * y_squares, 1e-100)
         self.directions = int((self.values > 0).sum())
         self.size, self.information = data.size, data.size / additive.noise
+        self._counts = at_mean_and_rest(self.values > 0)
+        self._first_squares = at_mean_and_rest(self.values * np.square(self.axes[:, :, 0]))
+        self._traces = at_mean_and_rest(self.values)
+        # With over half as many axes as coordinates, one square matrix is less to read than the
+        # axes twice.
+        is_tall = 2 * axes.shape[1] > axes.shape[2]
+        self._centred = axes.mT * self.values[:, None, 1:] @ axes if is_tall else None
         self._discounts = 1 / (1 + _MISFITS[:, None] * self.information)
-        self._log_determinants = -np.log(self._discounts) @ at_mean_and_rest(self.values > 0)
+        self._log_determinants = -np.log(self._discounts) @ self._counts
 
         is_unseen = np.ones(data.shape, bool)
         is_unseen[tuple(data.cells.T)] = False
@@ -99,10 +115,16 @@ class Likelihood:
             _sum_by(index, size) for index, size in zip(self.cells.T, data.shape, strict=True)
         ]
 
+    def _discount(self, misfit: Misfit) -> Array:
+        """The share of its information that each cell keeps, at its mean and elsewhere: G × 2."""
+        shares: Array = 1 / (1 + self.information[:, None] * np.array(misfit))
+        return shares
+
     def precision(self, misfit: Misfit) -> Array:
         """What each cell tells about the Tucker part along each of its axes."""
-        by_axis = np.repeat(misfit, [1, self.values.shape[1] - 1])
-        precision: Array = self.values / (1 + np.outer(self.information, by_axis))
+        discount = self._discount(misfit)
+        precision: Array = self.values * discount[:, 1:]
+        precision[:, 0] = self.values[:, 0] * discount[:, 0]
         return precision
 
     def fitted(self, state: State) -> Array:
@@ -155,9 +177,7 @@ class Likelihood:
         best = np.unravel_index(np.argmin(deviances), deviances.shape)
         noise, misfit = squares[best] / rows, Misfit(*_MISFITS[list(best)])
         # The misfit is estimated from what the ranks leave over, so they cost more, as in AICc.
-        unknown = 1 - np.average(
-            self.precision(misfit)[self.values > 0] / self.values[self.values > 0]
-        )
+        unknown = 1 - np.vdot(self._discount(misfit), self._counts) / max(self.directions, 1)
         cost = _COST * df * (1 + unknown * (1 / self._spare(state) - 1))
         score = self.rows * np.log(squares[best]) + determinants[best] + cost
         distance = np.square(fitted - self.prior_mean)[: self.observed].sum(axis=1).mean()
@@ -166,7 +186,7 @@ class Likelihood:
 
     def reduced(self, state: State, basis: Array) -> tuple[Array, Array]:
         """Each of the M cells' normal equations for its coordinates in `basis` (k × r)."""
-        projected = (self.axes.reshape(-1, len(basis)) @ basis).reshape(*self.values.shape, -1)
+        projected = self.axes @ np.ascontiguousarray(basis)
         weighted = projected.mT * self.precision(state.misfit)[:, None, :]
         shrinkage = state.shrinkage * self.share[:, None]
         grams, sides = (
@@ -192,27 +212,33 @@ class Likelihood:
         tucker, precision, seen = state.tucker, self.precision(state.misfit), self.observed
         scores, shrinkage = tucker.scores(self.cells), state.shrinkage * self.share[:, None]
         pulled = scores.T @ (shrinkage * scores)
+        discount, means = self._discount(state.misfit), self.axes[:, 0]
 
         def back(residuals: Array) -> Array:
             product: Array = matvec(self.axes.mT, precision * residuals).T @ scores[:seen]
             return product
 
         def apply(step: Array) -> Array:
-            image: Array = back(matvec(self.axes, scores[:seen] @ step.T)) + step @ pulled
-            return image
+            moved = scores[:seen] @ step.T
+            if self._centred is None:
+                return np.asarray(back(matvec(self.axes, moved)) + step @ pulled)
+            at_mean = precision[:, :1] * np.vecdot(means, moved)[:, None]
+            image = discount[:, 1:] * matvec(self._centred, moved) + at_mean * means
+            return np.asarray(image.T @ scores[:seen] + step @ pulled)
 
-        typical = precision.sum(axis=1) / self.sizes[0]
-        across = np.linalg.pinv(
-            scores[:seen].T @ (typical[:, None] * scores[:seen]) + pulled, 1e-13
-        )
-        first = np.square(self.axes[:, :, 0]).ravel() @ precision.ravel()
+        totals = np.vecdot(discount, self._traces)
+        across = scores[:seen].T @ (totals[:, None] / self.sizes[0] * scores[:seen]) + pulled
+        identity = np.eye(len(across))
+        across = solve_positive(across + (1e-13 * across.trace() + 1e-100) * identity, identity)
+        first = np.vdot(discount, self._first_squares)
         # The first coordinate, the intercept, is often on another scale than the slopes.
-        slopes = (precision.sum() - first) / max(self.sizes[0] - 1, 1)
-        down = 1 / (np.append(first, np.full(self.sizes[0] - 1, slopes)) + shrinkage.sum() + 1e-300)
+        diagonal = np.full(self.sizes[0], (totals.sum() - first) / max(self.sizes[0] - 1, 1))
+        diagonal[0] = first
+        down = 1 / (diagonal + shrinkage.sum() + 1e-300)
         fitted = scores @ tucker.basis.T + state.origin * self.unit
         descent = back(self.residuals(fitted)) + (self.prior_mean - fitted).T @ (shrinkage * scores)
         step = conjugate_gradient(apply, lambda r: down[:, None] * r @ across, descent, 4, 1e-2)
-        basis, triangle = np.linalg.qr(tucker.basis + step)
+        basis, triangle = orthonormalised(tucker.basis + step)
         return Tucker(basis, mode_dot(tucker.core, triangle.T, 0), tucker.factors)
 
     def _core_step(
@@ -228,10 +254,10 @@ class Likelihood:
             pairs.reshape(rank, rank, width, width).swapaxes(1, 2).reshape(size, size)
         )
         system[-1] = system[:, -1] = np.append(grams[:, :-1, -1].T @ mix, grams[:, -1, -1].sum())
-        system[np.diag_indices(size + 1)] *= 1 + 1e-11
-        system[np.diag_indices(size + 1)] += 1e-14 * np.trace(system) + 1e-100
+        diagonal = system.ravel()[:: size + 2]
+        diagonal += 1e-11 * diagonal + 1e-14 * diagonal.sum() + 1e-100
         side = np.append(descent[:, :-1].T @ mix, descent[:, -1].sum())
-        step = linalg.cho_solve(linalg.cho_factor(system, check_finite=False), side, False, False)
+        step = solve_positive(system, side)
         core = tucker.core + step[:-1].reshape(tucker.ranks)
         return replace(tucker, core=core), origin + float(step[-1])
 
@@ -240,14 +266,11 @@ class Likelihood:
         rank = factor.shape[1]
         descent = sides - matvec(grams, matvec(slopes, factor[self.cells[:, mode]]))
         systems = self.levels[mode] @ (slopes.mT @ grams @ slopes).reshape(len(slopes), -1)
-        systems = systems.reshape(-1, rank, rank)
-        systems += (1e-13 * np.trace(systems, axis1=1, axis2=2)[:, None, None] + 1e-100) * np.eye(
-            rank
-        )
+        diagonals = systems[:, :: rank + 1]
+        diagonals += 1e-13 * diagonals.sum(axis=1, keepdims=True) + 1e-100
         side = self.levels[mode] @ matvec(slopes.mT, descent)
-        factor, triangle = np.linalg.qr(
-            factor + np.linalg.solve(systems, side[:, :, None])[:, :, 0]
-        )
+        step = np.linalg.solve(systems.reshape(-1, rank, rank), side[:, :, None])[:, :, 0]
+        factor, triangle = orthonormalised(factor + step)
         factors = (*tucker.factors[:mode], factor, *tucker.factors[mode + 1 :])
         return Tucker(tucker.basis, mode_dot(tucker.core, triangle.T, mode + 1), factors)
 
@@ -259,6 +282,6 @@ def at_mean_and_rest(values: Array) -> Array:
 
 def _sum_by(index: Array, size: int) -> Any:
     """The matrix that adds up rows with the same `index`."""
-    return sparse.csr_array(
-        (np.ones(len(index)), (index, np.arange(len(index)))), (size, len(index))
-    )
+    rows = len(index)
+    matrix = sparse.csr_array((np.ones(rows), (index, np.arange(rows))), (size, rows))
+    return matrix.toarray() if size * rows <= _MOST_DENSE else matrix

@@ -15,6 +15,8 @@ _MOST_CORE = 400  # entries, in the search; fixed ranks may ask for more
 _MOST_LOADINGS = 3_000  # with the core, they bound the information matrix that is inverted
 _MOST_MOVES = 15
 _TRIAL_SWEEPS = 3  # enough to rank the moves; only the best one is run until it settles
+_FINALISTS = 2  # moves that go on after one sweep, which brings most of what a move can gain
+_MOST_ROUNDS = 40  # of `_TRIAL_SWEEPS` each, for a fit to settle
 _SETTLED = 0.5  # gain in deviance, well under the cost of one parameter
 _MOST_SATURATED = 0.9  # parameters per direction of the cells: some must remain to show misfit
 _RIVAL = 3.0  # times the least error in left-out cells, up to which a fit joins the average
@@ -34,19 +36,17 @@ def search_ranks(
     filled = likelihood.prior_mean.copy()
     filled[: likelihood.observed] += own
     starts = [
-        _truncated(likelihood, _filled(likelihood, spectral, first), spectral.origin, first),
-        _truncated(likelihood, filled, 0.0, first),
+        *_moved(likelihood, spectral, [first]),
+        *_truncated(likelihood, filled, 0.0, [first]),
     ]
-    state = _settled(likelihood, min((_swept(likelihood, s) for s in starts), key=_score))
+    state = _best(likelihood, starts)
     tried = {first}
     for _ in range(0 if ranks else _MOST_MOVES):
         moves = [r for r in _moves(state.tucker.ranks, likelihood) if r not in tried]
-        trials = [
-            _truncated(likelihood, _filled(likelihood, state, move), state.origin, move)
-            for move in moves
-        ]
-        best = min((_swept(likelihood, trial) for trial in trials), key=_score, default=None)
-        if best is None or (best := _settled(likelihood, best)).score >= state.score:
+        if (
+            not moves
+            or (best := _best(likelihood, _moved(likelihood, state, moves))).score >= state.score
+        ):
             break
         state = best
         tried.add(best.tucker.ranks)
@@ -81,41 +81,63 @@ def _moves(ranks: tuple[int, ...], likelihood: Likelihood) -> Iterator[tuple[int
             yield move
 
 
-def _filled(likelihood: Likelihood, state: State, ranks: tuple[int, ...]) -> Array:
-    """The fit in all M cells; to make room for higher `ranks`, with what it leaves unexplained."""
-    filled = likelihood.fitted(state)
-    if any(new > old for new, old in zip(ranks, state.tucker.ranks, strict=True)):
+def _moved(likelihood: Likelihood, state: State, moves: list[tuple[int, ...]]) -> list[State]:
+    """The fit cut to each of `moves`. Higher ranks get what it leaves unexplained, to fill them."""
+    fitted = likelihood.fitted(state)
+    lower = [move for move in moves if np.less_equal(move, state.tucker.ranks).all()]
+    starts = _truncated(likelihood, fitted, state.origin, lower)
+    if higher := [move for move in moves if move not in lower]:
         least = 1 / np.median(likelihood.information)
         slopes = max(state.misfit.slopes, least) / likelihood.scale[-1] ** 2
         at_mean = max(state.misfit.at_mean, least)
-        filled[: likelihood.observed] += likelihood.own(state, slopes, at_mean)
-    return filled
+        fitted[: likelihood.observed] += likelihood.own(state, slopes, at_mean)
+        starts += _truncated(likelihood, fitted, state.origin, higher)
+    return starts
 
 
-def _truncated(likelihood: Likelihood, filled: Array, origin: float, ranks: Sequence[int]) -> State:
-    """The higher-order SVD of the cells' coefficients (M × k), cut to `ranks`."""
-    filled = filled - origin * likelihood.unit
-    basis = _leading(filled.T, ranks[0])
-    tensor = np.zeros((ranks[0], *likelihood.sizes[1:]))
-    tensor[(slice(None), *likelihood.cells.T)] = (likelihood.share[:, None] * filled @ basis).T
-    factors = tuple(_leading(unfold(tensor, t), ranks[t]) for t in range(1, len(ranks)))
-    core = multiply(tensor, [np.eye(ranks[0]), *factors])
-    return likelihood.tuned(State(Tucker(basis, core, factors), origin))
+def _truncated(
+    likelihood: Likelihood, filled: Array, origin: float, moves: list[tuple[int, ...]]
+) -> list[State]:
+    """The higher-order SVD of the cells' coefficients (M × k), cut to each of the ranks `moves`."""
+    if not moves:
+        return []
+    filled, most = filled - origin * likelihood.unit, np.max(moves, axis=0)
+    basis = _leading(filled.T, most[0])
+    whole = np.zeros((most[0], *likelihood.sizes[1:]))
+    whole[(slice(None), *likelihood.cells.T)] = (likelihood.share[:, None] * filled @ basis).T
+    factors_of = {
+        rank: [_leading(unfold(whole[:rank], t), most[t]) for t in range(1, len(most))]
+        for rank in {move[0] for move in moves}
+    }
+    states = []
+    for first, *others in moves:
+        factors = tuple(f[:, :rank] for f, rank in zip(factors_of[first], others, strict=True))
+        core = multiply(whole[:first], [np.eye(first), *factors])
+        states.append(likelihood.tuned(State(Tucker(basis[:, :first], core, factors), origin)))
+    return states
 
 
 def _leading(matrix: Array, rank: int) -> Array:
     return np.linalg.svd(matrix, full_matrices=rank > min(matrix.shape))[0][:, :rank]
 
 
-def _swept(likelihood: Likelihood, state: State) -> State:
-    for _ in range(_TRIAL_SWEEPS):
+def _swept(likelihood: Likelihood, state: State, sweeps: int) -> State:
+    for _ in range(sweeps):
         state = likelihood.sweep(state)
     return likelihood.tuned(state)
 
 
+def _best(likelihood: Likelihood, starts: list[State]) -> State:
+    """Race the `starts`, and run the winner until it settles."""
+    heat = sorted((_swept(likelihood, start, 1) for start in starts), key=_score)
+    final = (_swept(likelihood, state, _TRIAL_SWEEPS - 1) for state in heat[:_FINALISTS])
+    winner, before = min(zip(final, heat, strict=False), key=lambda pair: pair[0].score)
+    return winner if before.score - winner.score < _SETTLED else _settled(likelihood, winner)
+
+
 def _settled(likelihood: Likelihood, state: State) -> State:
-    for _ in range(40):
-        previous, state = state, _swept(likelihood, state)
+    for _ in range(_MOST_ROUNDS):
+        previous, state = state, _swept(likelihood, state, _TRIAL_SWEEPS)
         if previous.score - state.score < _SETTLED:
             break
     return state
@@ -131,9 +153,7 @@ def _with_lower_ranks(likelihood: Likelihood, state: State) -> tuple[list[State]
     while (cap := max(state.tucker.ranks[1:]) - 1) and errors[-1] < _RIVAL * min(errors):
         first, *others = state.tucker.ranks
         lower = feasible([first, *(min(rank, cap) for rank in others)], likelihood.sizes)
-        state = _settled(
-            likelihood, _truncated(likelihood, likelihood.fitted(state), state.origin, lower)
-        )
+        state = _best(likelihood, _moved(likelihood, state, [lower]))
         states.append(state)
         errors.append(left_out_error(likelihood, state))
     order = [i for i in np.argsort(errors, kind="stable") if errors[i] < _RIVAL * min(errors)]
