@@ -2,7 +2,7 @@
 
     python peers.py PEER PROBLEM.npz
 
-prints one JSON line for each timed solve, with the tolerance, the seconds and the objective.
+prints one JSON line for each timed solve, with its CPU seconds and whether it reached the goal.
 """
 
 import json
@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 Solver = Callable[[float], Any]  # from a tolerance to the cells × p coefficients
-THREADS = 2
+THREADS = 1  # for every solver, so that CPU seconds compare fairly on a shared machine
 
 
 def interleaved(x: Any) -> Any:
@@ -97,9 +97,9 @@ def main(peer: str, path: str) -> None:
     solve, tolerance, reached = prepare(x, y, alphas), 1e-2, 0
     print("{}", flush=True)
     while reached < 3 and tolerance > 1e-12:
-        began = time.perf_counter()
+        began = time.process_time()
         coef = solve(tolerance)
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
         is_solved = bool(objective(x, y, coef, alphas[-1]) <= goal)
         print(json.dumps({"seconds": seconds, "solved": is_solved}), flush=True)
         reached, tolerance = (reached + 1, tolerance) if is_solved else (0, tolerance / 10)

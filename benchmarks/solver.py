@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,8 +23,8 @@ from tdg.data.frames import column_names
 from tdg.data.scaling import pooled_scaling
 from tdg.estimators.inputs import labelled
 from tdg.screening import group_lasso, penalty
+from tdg.settings import Settings
 from tdg.stages.ingest import ingest
-from tdg.system import runtime
 
 PEERS = ("adelie", "skglm", "celer", "group-lasso")
 SLACK = 1e-6  # a peer has solved the problem within this share of tdg's objective
@@ -39,10 +39,10 @@ CASES: dict[str, tuple[dict[str, Any], Any]] = {  # options of simulate, and λ 
 
 def best_time(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     times: list[float] = []
-    while len(times) < repeats and sum(times) < 10:
-        began = time.perf_counter()
+    while len(times) < repeats and sum(times) < 3:
+        began = time.process_time()
         result = function()
-        times.append(time.perf_counter() - began)
+        times.append(time.process_time() - began)
     return min(times), result
 
 
@@ -72,37 +72,29 @@ def timed_peer(python: str, peer: str, problem: Path, cap: float) -> float | Non
 
 
 def own_times(x: Any, y: Any, groups: Any, shares: Any, plain: bool) -> tuple[Any, ...]:
-    """Seconds of the solver, of it at the peers' accuracy and of the public fit; the penalties;
-    and the last solution."""
+    """Seconds of the solver and of the public `fit` or `path`; the penalties; the last solution."""
     options = {"fit_intercept": not plain, "standardize": not plain}
-    cohort = ingest(*labelled(x, y, None, column_names(x), groups, None), fit_intercept=not plain)
+    rows = labelled(x, y, None, column_names(x), groups, None)
+    cohort = ingest(Settings(fit_intercept=not plain), *rows)
     scaling, active = pooled_scaling(cohort.design, **options), np.ones(len(cohort.cells), bool)
     alphas = group_lasso.Problem(cohort.design, scaling, active).alpha_max * np.array(shares)
 
-    def solve(tolerance: float = group_lasso.TOLERANCE) -> Any:
-        with runtime.OneBlasThread():
-            problem = group_lasso.Problem(cohort.design, scaling, active)
-            one = partial(group_lasso.solve, tolerance=tolerance)
-            return [*penalty.path(problem, alphas, one)][-1]
-
-    def objective(solution: Any) -> float:
+    def solve() -> Any:
         problem = group_lasso.Problem(cohort.design, scaling, active)
-        v = np.column_stack([solution.coef, -np.ones(len(active))])
-        squares = np.einsum("gi,gij,gj->", v, problem.grams(solution.columns), v)
-        return float(squares / problem.total + solution.alpha * solution.norms.sum())
+        return [*penalty.path(problem, alphas, group_lasso.solve)][-1]
 
-    def fit() -> Any:
-        screen = GroupLassoScreen(groups, warm_start=True, **options)
-        return [screen.set_params(alpha=float(alpha)).fit(x, y) for alpha in alphas][-1]
+    def public() -> Any:
+        screen = GroupLassoScreen(groups, float(alphas[0]), **options)
+        if len(alphas) == 1:
+            return screen.fit(x, y).coef_
+        return screen.path(x, y, alphas=alphas)[1][..., -1]
 
-    (solver, solution), (public, screen) = best_time(solve), best_time(fit)
+    (solver, solution), (whole, coef) = best_time(solve), best_time(public)
     assert solution.converged
-    goal = objective(solution) * (1 + SLACK)
-    loosest = next(t for t in np.logspace(-2, -9, 8) if objective(solve(t)) <= goal)
-    return solver, best_time(partial(solve, loosest))[0], public, alphas, screen.coef_
+    return solver, whole, alphas, coef
 
 
-def case_row(name: str, python: str, cap: float) -> list[Any]:
+def case_row(name: str, python: str, rivals: Sequence[str], cap: float) -> list[Any]:
     options, shares = CASES[name]
     truth = simulate(**{"features": 2_000, "rows": 150, "sparsity": 20} | options)
     x, y = truth.x.reshape(55, 150, -1), truth.y.reshape(55, 150)
@@ -113,7 +105,7 @@ def case_row(name: str, python: str, cap: float) -> list[Any]:
     with tempfile.TemporaryDirectory() as folder:
         goal, problem = peers.objective(x, y, coef, alphas[-1]) * (1 + SLACK), Path(folder, "p.npz")
         np.savez(problem, x=x, y=y, alphas=alphas, goal=goal)
-        for peer in PEERS:
+        for peer in rivals:
             if peer != "adelie" and not name.startswith("p ="):
                 row.append("–")
                 continue
@@ -131,19 +123,19 @@ def soy_row(folder: Path) -> list[Any]:
     table = pa.Table.from_pandas(data.x[data.groups].join(markers.astype("Int8")))
     *own, _, coef = own_times(table, data.y, data.groups, [0.7], plain=False)
     times = _passes(one_pass, own)
-    return ["soy, λ = 0.7 λ_max", coef.any(axis=0).sum(), *times, *"–" * len(PEERS)]
+    return ["soy, λ = 0.7 λ_max", coef.any(axis=0).sum(), *times]
 
 
 def _passes(one_pass: float, times: list[float]) -> list[str]:
     return [f"{one_pass:.2g}", *(f"{t:.3g} ({t / one_pass:.1f} passes)" for t in times)]
 
 
-def report(python: str, folder: Path | None, cap: float) -> None:
+def report(python: str, folder: Path | None, rivals: Sequence[str], cap: float) -> None:
     def rows() -> Iterator[list[Any]]:
-        yield from (case_row(name, python, cap) for name in CASES)
-        yield from [soy_row(folder)] if folder else []
+        yield from (case_row(name, python, rivals, cap) for name in CASES)
+        yield from [[*soy_row(folder), *"–" * len(rivals)]] if folder else []
 
-    title = "Screening in seconds; for a peer, also as a multiple of each of tdg's three times"
-    header = ["case", "active", "one pass", "solver", "at the peers' accuracy", "fit", *PEERS]
+    title = "Screening in CPU seconds; for a peer, also as a multiple of each of tdg's two times"
+    header = ["case", "active", "one pass", "solver", "fit or path", *rivals]
     with threadpool_limits(peers.THREADS):
         print_table(title, header, rows())

@@ -26,10 +26,11 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--data", type=Path, help="the folder with soynam.parquet")
     parser.add_argument("--peers", type=Path, default=Path(".venv-peers"), help="their environment")
+    parser.add_argument("--rivals", nargs="*", choices=solver.PEERS, default=solver.PEERS)
     parser.add_argument("--cap", type=float, default=20, help="seconds for one solve by a peer")
     arguments = parser.parse_args()
     if "solver" in arguments.only:
-        solver.report(peer_python(arguments.peers), arguments.data, arguments.cap)
+        solver.report(peer_python(arguments.peers), arguments.data, arguments.rivals, arguments.cap)
     if "scale" in arguments.only:
         scale.report()
     if "commands" in arguments.only:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -19,9 +19,11 @@ from tdg.errors import InputError, Note
 from tdg.estimators import inputs
 from tdg.screening import group_lasso, penalty
 from tdg.screening.group_lasso import Problem, Solution
-from tdg.settings import Solver
+from tdg.settings import Settings, Solver
 from tdg.stages.ingest import Cohort, ingest
 from tdg.system import runtime
+
+_PATH_END = 0.1  # of λ_max; much below it, noise features enter by the hundred
 
 
 class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
@@ -78,25 +80,15 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        settings = inputs.settings_of(self)
-        if not (self.tol > 0 and self.max_iter >= 1):
-            raise InputError("'tol' must be positive and 'max_iter' at least 1.")
-        X = inputs.as_table(X)
-        names = column_names(X)
-        source, columns = inputs.labelled(X, y, sample_weight, names, self.groups, None)
-        solve = partial(
-            group_lasso.solve, solver=self.solver, tolerance=self.tol, max_iterations=self.max_iter
-        )
+        settings, X = self._settings(), inputs.as_table(X)
+        names, alpha = column_names(X), settings.alpha
         with runtime.OneBlasThread():
-            cohort = ingest(settings, source, columns)
-            design, alpha = cohort.design, settings.alpha
-            scaling = pooled_scaling(design, self.fit_intercept, self.standardize)
-            problem = Problem(design, scaling, np.ones(len(cohort.cells), bool))
-            fits = hasattr(self, "coef_") and self.coef_.shape == design.mean[:, :-1].shape
+            cohort, problem = self._read(settings, X, y, sample_weight, names)
+            fits = hasattr(self, "coef_") and self.coef_.shape == cohort.design.mean[:, :-1].shape
             if self.warm_start and fits and isinstance(alpha, float):
-                solution = solve(problem, alpha, self._solution)
+                solution = self._solve(problem, alpha, self._solution)
             else:
-                solution = penalty.solve_at(problem, alpha, solve, settings.random_state)
+                solution = penalty.solve_at(problem, alpha, self._solve, settings.random_state)
         self._keep(cohort, problem, solution, names)
         inputs.remember_columns(self, X)
         if not solution.converged:
@@ -107,9 +99,52 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         inputs.warn([*cohort.notes, empty])
         return self
 
+    def path(
+        self, X: Any, y: Any, sample_weight: Any = None, *, alphas: int | Sequence[float] = 20
+    ) -> tuple[Array, Array, Array]:
+        """The solutions for many penalties, from one reading of the rows. It fits nothing in place.
+
+        `alphas` are the penalties, or how many to space evenly in log from the least one that
+        selects nothing down to a tenth of it. As `sklearn.linear_model.lasso_path` does, it returns
+
+        alphas : (m,), largest first.
+        coefs : (observed cells, p, m), each laid out as `coef_`.
+        dual_gaps : (m,), the relative gaps reached.
+        """
+        settings, X, asked = self._settings(), inputs.as_table(X), _checked_alphas(alphas)
+        with runtime.OneBlasThread():
+            cohort, problem = self._read(settings, X, y, sample_weight, column_names(X))
+            if isinstance(asked, int):
+                asked = (problem.alpha_max or 1.0) * np.geomspace(1, _PATH_END, asked)
+            coefs = np.zeros((len(asked), len(cohort.cells), cohort.design.features))
+            gaps = np.empty(len(asked))
+            for step, solution in enumerate(penalty.path(problem, asked.tolist(), self._solve)):
+                slopes = solution.coef / problem.scaling.scale[solution.columns]
+                coefs[step][:, solution.columns], gaps[step] = slopes, solution.gap
+                if not solution.converged:
+                    warnings.warn(solution.unconverged(), ConvergenceWarning, stacklevel=2)
+        inputs.warn(cohort.notes)
+        return asked, np.moveaxis(coefs, 0, -1), gaps
+
+    def _settings(self) -> Settings:
+        settings = inputs.settings_of(self)
+        if not (self.tol > 0 and self.max_iter >= 1):
+            raise InputError("'tol' must be positive and 'max_iter' at least 1.")
+        return settings
+
+    def _read(
+        self, settings: Settings, X: Any, y: Any, weight: Any, names: list[str]
+    ) -> tuple[Cohort, Problem]:
+        cohort = ingest(settings, *inputs.labelled(X, y, weight, names, self.groups, None))
+        scaling = pooled_scaling(cohort.design, self.fit_intercept, self.standardize)
+        return cohort, Problem(cohort.design, scaling, np.ones(len(cohort.cells), bool))
+
+    def _solve(self, problem: Problem, alpha: float, start: Solution | None) -> Solution:
+        return group_lasso.solve(problem, alpha, start, self.solver, self.tol, self.max_iter)
+
     def _keep(self, cohort: Cohort, problem: Problem, solution: Solution, names: list[str]) -> None:
         encoder, mean = cohort.encoder, cohort.design.mean
-        self._solution: Solution = solution
+        self._solution: Solution = replace(solution, working=None)  # which would hold the rows
         self.coef_: Array = np.zeros((len(mean), cohort.design.features))
         slopes = solution.coef / problem.scaling.scale[solution.columns]
         self.coef_[:, solution.columns] = slopes
@@ -146,3 +181,16 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         return inputs.with_input_tags(super().__sklearn_tags__())
+
+
+def _checked_alphas(alphas: Any) -> int | Array:
+    """A number of penalties, or the penalties with the largest first."""
+    values = np.asarray(alphas)
+    if values.dtype.kind in "iuf" and values.size and (np.isfinite(values) & (values > 0)).all():
+        if values.ndim == 1:
+            return -np.sort(-values.astype(float))
+        if values.ndim == 0 and values.dtype.kind != "f":
+            return int(values)
+    raise InputError(
+        f"'alphas' must be a list of positive penalties, or how many to take, not {alphas!r}."
+    )

@@ -3,11 +3,12 @@
     min_b  (1/N) Σ_g ‖y_g − X_g b_g‖² + λ Σ_j ‖b_·j‖
 
 The rows are read once to find the features that violate the optimality conditions and once more,
-for those columns only, to form per-cell Gram matrices. All iterations run on those.
+for those columns only, to form per-cell Gram matrices. All iterations run on those, and a path
+of penalties keeps them.
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,19 +17,25 @@ from scipy import sparse
 from tdg.algebra.arrays import Array, outer
 from tdg.data.design import Design
 from tdg.data.scaling import Scaling
-from tdg.screening.working_set import WorkingSet, duality_gap, norms
+from tdg.screening.descent import Descent, duality_gap, norms
+from tdg.screening.working_set import WorkingSet
 from tdg.settings import Solver
 
 TOLERANCE = 1e-9  # on the duality gap, as a share of the objective at zero
 MAX_ITERATIONS = 20_000
-_FIRST_SET = 40  # features in the first working set, which then at most doubles
+_FIRST_SET = 40  # features in the first working set; one pass gathers so many as fast as one
+_GROWTH = 3  # features that may join for each active one, as every round costs a pass
+_NEARLY = 0.98  # of the penalty: a feature with such a pull is likely to enter as others move
+_ROUGH = 1e-3  # the fall of the gap that is enough to see which features enter next
+_FEW_JOIN = 0.05  # share of a large set; once no more are joining, the set is taken for final
 
 
 @dataclass(frozen=True)
 class Solution:
     """`coef` (G × k) belongs to the standardised features `columns`; the others are zero.
 
-    `gradient_norms` (p) are ‖X_j'r‖, which tell a warm start which features are next.
+    `gradient_norms` (p) are ‖X_j'r‖, which tell a warm start which features are next. A warm
+    start on the same problem also takes over the `working` set.
     """
 
     alpha: float
@@ -38,6 +45,7 @@ class Solution:
     gap: float
     iterations: int
     converged: bool
+    working: WorkingSet | None = field(default=None, repr=False)
 
     @property
     def norms(self) -> Array:
@@ -69,6 +77,11 @@ class Problem:
     def total(self) -> float:
         """N."""
         return float(self.design.weight[self.active].sum())
+
+    @property
+    def height(self) -> int:
+        """The rows of each of the `factors`."""
+        return int(self.design.stored_rows.max()) + 1
 
     @cached_property
     def _offsets(self) -> Array:
@@ -163,35 +176,60 @@ def solve(
         gap = duality_gap(0.0, 0.0, y_squares, gradient_norms.max(), penalty)
     else:
         columns, coef, gradient_norms, gap = start.columns, start.coef, start.gradient_norms, np.inf
+    working = start.working if start and start.working and start.working.rows is problem else None
     iterations = 0
     while gap > target and iterations < max_iterations:
         outside = gradient_norms * problem.scaling.usable
         outside[columns] = 0
-        violators = np.flatnonzero(outside > penalty)
-        room = max(_FIRST_SET, len(columns))
-        added = violators[np.argsort(-outside[violators], kind="stable")[:room]]
-        columns, coef = np.append(columns, added), np.pad(coef, ((0, 0), (0, len(added))))
-        by_factors = len(columns) > problem.design.stored_rows.max()
-        whole = problem.factors(columns) if by_factors else problem.grams(columns)
-        chosen = WorkingSet(whole, by_factors, y_squares)
+        violators, room = int((outside > penalty).sum()), max(_FIRST_SET, _GROWTH * len(columns))
+        working = _with_strongest(problem, working, columns, outside, penalty, room)
+        descent = Descent(working, y_squares, penalty)
         if solver == "block":
             # While features still wait outside, an exact solution would be wasted.
-            aim = (
-                target / 2
-                if len(violators) <= room
-                else max(target / 2, 1e-3 * min(gap, y_squares))
+            coef = working.placed(columns, coef)
+            is_early = violators > (
+                min(room, _FEW_JOIN * len(columns)) if working.is_large else room
             )
-            coef, fitted, used = chosen.minimise(coef, penalty, aim, max_iterations - iterations)
+            point = descent.minimise(
+                coef, target / 2, max_iterations - iterations, _ROUGH * is_early
+            )
+            iterations += max(descent.iterations, 1)
         else:
-            coef = _with_package(problem.factors(columns), penalty, max_iterations)
-            fitted, used = chosen.times(coef), 1 if len(added) else max_iterations
-        iterations += used
-        alive, sums = norms(coef) > 0, chosen.sums(coef, fitted)
-        columns, coef = columns[alive], coef[:, alive]
+            point = descent.at(
+                _with_package(problem.factors(working.columns), penalty, max_iterations)
+            )
+            iterations += 1 if violators else max_iterations
+        alive = norms(point.coef) > 0
+        columns, coef = working.columns[alive], point.coef[:, alive]
         gradient_norms = problem.gradient_norms(columns, coef)
-        gap = duality_gap(*sums, gradient_norms.max(), penalty)
-    relative = 2 * gap / y_squares if y_squares else 0.0
-    return Solution(alpha, columns, coef, gradient_norms, relative, iterations, bool(gap <= target))
+        gap = duality_gap(*descent.sums(point), gradient_norms.max(), penalty)
+    relative, converged = 2 * gap / y_squares if y_squares else 0.0, bool(gap <= target)
+    return Solution(alpha, columns, coef, gradient_norms, relative, iterations, converged, working)
+
+
+def _with_strongest(
+    problem: Problem,
+    working: WorkingSet | None,
+    active: Array,
+    outside: Array,
+    penalty: float,
+    room: int,
+) -> WorkingSet:
+    """A set with the `active` features and up to `room` of those that pull hardest from `outside`.
+
+    The `working` set serves again if it has every violator among them, or can be extended.
+    """
+    likely = max(int((outside > _NEARLY * penalty).sum()), _FIRST_SET - len(active))
+    joining = np.argsort(-outside, kind="stable")[: min(likely, room, np.count_nonzero(outside))]
+    wanted = np.append(active, joining)
+    if working is None or len(working.columns) > _FIRST_SET + 2 * len(wanted):  # mostly idle
+        return WorkingSet(problem, wanted)
+    if np.isin(np.append(active, joining[outside[joining] > penalty]), working.columns).all():
+        return working
+    if not working.by_factors:
+        return WorkingSet(problem, wanted)
+    working.extend(np.setdiff1d(wanted, working.columns))
+    return working
 
 
 def _with_package(factors: Array, penalty: float, most: int) -> Array:

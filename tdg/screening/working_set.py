@@ -1,135 +1,120 @@
-"""The group Lasso on a fixed set of k features: ½ Σ_g ‖y_g − X_g b_g‖² + penalty · Σ_j ‖b_·j‖."""
+"""The cells' matrices on the k features that may be active, kept from one solve to the next."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import Protocol
 
 import numpy as np
 
 from tdg.algebra.arrays import Array, matvec
 from tdg.system import runtime
 
+Product = Callable[[Array], Array]  # from b (G × k) to X_g'X_g b_g
 _LARGE = 1 << 19  # numbers in the cells' matrices, from which iterations are bound by memory
 _CHUNK = 1 << 17  # numbers that stay in a core's cache between two products
-_REFRESH = 1e-5  # the fall of the gap after which rounding errors of single precision are cleared
 
 
-def norms(coef: Array) -> Array:
-    """‖b_·j‖ for each feature."""
-    values: Array = np.sqrt(np.einsum("gj,gj->j", coef, coef))
-    return values
+class Rows(Protocol):
+    """Each cell's Gram matrix of [X[:, columns], y], or a factor of it with `height` rows."""
 
+    @property
+    def height(self) -> int: ...
 
-def duality_gap(
-    size: float, aligned: float, residual: float, largest: float, penalty: float
-) -> float:
-    """At the rescaled residual, from Σ_j ‖b_·j‖, b'X'r, ‖r‖² and the largest ‖X_j'r‖."""
-    shrink = min(1.0, penalty / largest) if largest > 0 else 1.0
-    return (1 - shrink) ** 2 * residual / 2 + penalty * size - shrink * aligned
+    def grams(self, columns: Array) -> Array: ...
+
+    def factors(self, columns: Array) -> Array: ...
 
 
 class WorkingSet:
-    """`whole` holds each cell's Gram matrix of [X, y], or if `by_factors` a factor of it."""
+    """Gram matrices of `columns`, or the rows themselves once there are fewer of those.
 
-    def __init__(self, whole: Array, by_factors: bool, y_squares: float) -> None:
-        self.by_factors, self.y_squares = by_factors, y_squares
-        if by_factors:
-            self.matrix = whole[:, :, :-1]
-            self.with_y = matvec(self.matrix.mT, whole[:, :, -1])
-            diagonal = np.einsum("gij,gij->gj", self.matrix, self.matrix)
+    `with_y` (G × k) is X_g'y_g, and `curvature` (k) each feature's largest ‖X_gj‖².
+    """
+
+    def __init__(self, rows: Rows, columns: Array) -> None:
+        self.rows, self.by_factors = rows, len(columns) >= rows.height
+        self.columns = columns
+        self._blocks: list[Array] = []
+        self.with_y, self.curvature = self._gather(columns)
+        self._chunks: list[tuple[slice, Array]] = []
+
+    def _gather(self, columns: Array) -> tuple[Array, Array]:
+        """Read one more block. Returns its `with_y` and `curvature`."""
+        if self.by_factors:
+            whole = self.rows.factors(columns)
+            block = whole[:, :, :-1]
+            with_y, diagonal = (
+                matvec(block.mT, whole[:, :, -1]),
+                np.einsum("gij,gij->gj", block, block),
+            )
         else:
-            self.matrix, self.with_y = whole[:, :-1, :-1], whole[:, :-1, -1].copy()
-            diagonal = np.diagonal(self.matrix, axis1=1, axis2=2)
-        self.curvature = np.maximum(diagonal.max(axis=0), 1e-300)
+            whole = self.rows.grams(columns)
+            block, with_y = whole[:, :-1, :-1], whole[:, :-1, -1].copy()
+            diagonal = np.diagonal(block, axis1=1, axis2=2)
+        self._blocks.append(block)
+        return with_y, np.maximum(diagonal.max(axis=0), 1e-300)
 
-    def times(self, coef: Array, matrix: Array | None = None) -> Array:
+    def extend(self, columns: Array) -> None:
+        """Take in more features without reading the others again. Only if `by_factors`."""
+        with_y, curvature = self._gather(columns)
+        self.columns, self._chunks = np.append(self.columns, columns), []
+        self.with_y = np.hstack([self.with_y, with_y])
+        self.curvature = np.append(self.curvature, curvature)
+
+    def placed(self, columns: Array, coef: Array) -> Array:
+        """The coefficients of some of the set's `columns`, with zeros for its others."""
+        order, whole = np.argsort(self.columns), np.zeros(self.with_y.shape)
+        whole[:, order[np.searchsorted(self.columns, columns, sorter=order)]] = coef
+        return whole
+
+    @property
+    def is_large(self) -> bool:
+        return sum(block.size for block in self._blocks) >= _LARGE
+
+    def times(self, coef: Array) -> Array:
         """X_g'X_g b_g."""
-        matrix = self.matrix if matrix is None else matrix
-        product = matvec(matrix, coef)
-        return matvec(matrix.mT, product) if self.by_factors else product
+        if not self.by_factors:
+            return matvec(self._blocks[0], coef)
+        ends = np.cumsum([block.shape[2] for block in self._blocks])
+        fitted = np.sum(list(map(matvec, self._blocks, np.hsplit(coef, ends[:-1]))), axis=0)
+        return np.hstack([matvec(block.mT, fitted) for block in self._blocks])
 
-    def sums(self, coef: Array, fitted: Array) -> tuple[float, float, float]:
-        """The first three arguments of `duality_gap`, given `fitted` = times(coef)."""
-        aligned = float(np.vdot(coef, self.with_y - fitted))
-        residual = self.y_squares - float(np.vdot(coef, self.with_y)) - aligned
-        return float(norms(coef).sum()), aligned, residual
-
-    def minimise(
-        self, coef: Array, penalty: float, target: float, most: int
-    ) -> tuple[Array, Array, int]:
-        """The solution to a gap of `target`, its `times`, and the iterations used."""
-        used, fitted = 0, self.times(coef)
-        with self._quick_times() as times:
-            while used < most and (gap := self._gap(coef, fitted, penalty)) > target:
-                aim = target if times == self.times else max(target, _REFRESH * gap)
-                coef, steps = self._fista(times, coef, fitted, penalty, aim, most - used)
-                used, fitted = used + steps, self.times(coef)
-        return coef, fitted, max(used, 1)
-
-    def _gap(self, coef: Array, fitted: Array, penalty: float) -> float:
-        largest = norms(self.with_y - fitted).max(initial=0.0)
-        return duality_gap(*self.sums(coef, fitted), largest, penalty)
+    def _in_single_precision(self) -> Iterator[tuple[slice, Array]]:
+        """A few cells at a time, with their blocks side by side and every curvature one."""
+        inverse, (count, height, _) = self.curvature**-0.5, self._blocks[0].shape
+        scale = inverse if self.by_factors else np.outer(inverse, inverse)
+        step = max(1, _CHUNK // (height * len(inverse)))
+        for cells in (slice(start, start + step) for start in range(0, count, step)):
+            whole = np.concatenate([block[cells] for block in self._blocks], axis=2)
+            whole *= scale
+            yield cells, whole.astype(np.float32)
 
     @contextmanager
-    def _quick_times(self) -> Iterator[Callable[[Array], Array]]:
+    def quick_times(self) -> Iterator[Product]:
         """`times` for steps: on large sets in single precision, a few cells at a time per core."""
-        if self.matrix.size < _LARGE:
+        if not self.is_large:
             yield self.times
             return
-        root, single = np.sqrt(self.curvature), np.empty(self.matrix.shape, np.float32)
-        np.divide(self.matrix, root if self.by_factors else np.outer(root, root), out=single)
-        step = max(1, _CHUNK // single[0].size)
+        root, self._chunks = np.sqrt(self.curvature), self._chunks or [*self._in_single_precision()]
         with runtime.OneBlasThread() as allowed, ThreadPoolExecutor(runtime.THREADS) as pool:
-            shares = np.array_split(np.arange(0, len(single), step), min(allowed, runtime.THREADS))
+            threads = min(allowed, runtime.THREADS)
+            shares = [self._chunks[first::threads] for first in range(threads)]
 
             def times(move: Array) -> Array:
-                size = np.abs(move * root).max() or 1.0
-                values = (move * (root / size)).astype(np.float32)
+                scaled = move * root
+                size = max(scaled.max(), -scaled.min()) or 1.0
+                values = (scaled / size).astype(np.float32)[:, :, None]
 
-                def multiply(starts: Array) -> None:
-                    for cells in (slice(start, start + step) for start in starts):
-                        values[cells] = self.times(values[cells], single[cells])
+                def multiply(chunks: list[tuple[slice, Array]]) -> None:
+                    for cells, matrix in chunks:
+                        product = matrix @ values[cells]
+                        values[cells] = matrix.mT @ product if self.by_factors else product
 
                 others = pool.map(multiply, shares[1:])
                 multiply(shares[0])
                 list(others)
-                product: Array = values * (root * size)
+                product: Array = values[:, :, 0] * (root * size)
                 return product
 
             yield times
-
-    def _fista(
-        self,
-        times: Callable[[Array], Array],
-        coef: Array,
-        fitted: Array,
-        penalty: float,
-        target: float,
-        most: int,
-    ) -> tuple[Array, int]:
-        """Accelerated proximal gradient with restarts, a step per feature and a step search."""
-        point, point_fitted, momentum, stiffness = coef, fitted, 1.0, 1.0
-        for iteration in range(1, most + 1):
-            while True:
-                step = 1 / (stiffness * self.curvature)
-                trial = point + step * (self.with_y - point_fitted)
-                lengths = norms(trial)
-                trial *= np.maximum(lengths - step * penalty, 0) / np.where(
-                    lengths > 0, lengths, 1.0
-                )
-                move = trial - point
-                change, scaled = times(move), move * self.curvature
-                if np.vdot(move, change) <= stiffness * np.vdot(move, scaled) * (1 + 1e-6):
-                    break
-                stiffness *= 1.5
-            advance, trial_fitted = trial - coef, point_fitted + change
-            if np.vdot(scaled, advance) < 0:
-                momentum = 1.0
-            following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
-            push = (momentum - 1) / following
-            point = trial + push * advance
-            point_fitted = trial_fitted + push * (trial_fitted - fitted)
-            coef, fitted, momentum = trial, trial_fitted, following
-            if iteration % 3 == 0 and self._gap(coef, fitted, penalty) <= target:
-                return coef, iteration
-        return coef, most

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso
 
 from library.cohorts import GROUPS, fitted, frame, said, small
-from tdg import GroupLassoScreen, TdgWarning, TensorDG, simulate
+from tdg import GroupLassoScreen, InputError, TdgWarning, TensorDG, simulate
 
 PLAIN = {"fit_intercept": False, "standardize": False}
 
@@ -129,3 +129,51 @@ def test_sparse_input_gives_the_dense_result():
     dense, thin = (GroupLassoScreen([0, 1]).fit(m, truth.y) for m in (x, sparse.csc_array(x)))
     np.testing.assert_allclose(thin.coef_, dense.coef_, atol=1e-8)
     assert sparse.issparse(thin.transform(sparse.csr_array(x)))
+
+
+@pytest.mark.parametrize("rows", [30, 200])
+@pytest.mark.parametrize("large", [False, True])
+def test_every_point_of_a_path_meets_the_optimality_conditions(rows, large, monkeypatch):
+    if large:  # as if the working set were: single precision, and a few cells at a time
+        monkeypatch.setattr("tdg.screening.working_set._LARGE", 0)
+    truth = small(features=200, sparsity=5, rows=rows, correlation=0.5, imbalance=0.3)
+    screen = GroupLassoScreen(GROUPS, tol=1e-12, **PLAIN)
+    alphas, coefs, gaps = screen.path(frame(truth), truth.y, alphas=[0.015, 0.5, 0.03, 0.1, 0.02])
+    assert alphas.tolist() == [0.5, 0.1, 0.03, 0.02, 0.015]
+    assert gaps.max() <= 1e-12
+    assert coefs[..., -1].any(axis=0).sum() > 40
+    for alpha, coef in zip(alphas, np.moveaxis(coefs, -1, 0), strict=True):
+        pull, norms = gradient(truth, coef), np.linalg.norm(coef, axis=0)
+        active = norms > 0
+        np.testing.assert_allclose(
+            pull[:, active], alpha * coef[:, active] / norms[active], atol=1e-7
+        )
+        assert np.linalg.norm(pull[:, ~active], axis=0).max(initial=0) <= alpha
+
+
+def test_a_path_starts_empty_and_agrees_with_single_fits():
+    truth = small(features=60, sparsity=4)
+    x, screen = (
+        frame(truth).assign(x1=lambda f: 100 * f.x1 + 7),
+        GroupLassoScreen(GROUPS, tol=1e-13),
+    )
+    alphas, coefs, _ = screen.path(x, truth.y, alphas=4)
+    assert not hasattr(screen, "coef_")
+    assert np.abs(coefs[..., 0]).max() < 1e-12
+    assert alphas[-1] == pytest.approx(alphas[0] / 10)
+    single = screen.set_params(alpha=alphas[-1]).fit(x, truth.y)
+    np.testing.assert_allclose(coefs[..., -1], single.coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("alphas", [0, 0.1, [], [0.1, -1], [np.nan], "cv", [[0.1]]])
+def test_a_path_refuses_what_are_no_penalties(alphas):
+    with pytest.raises(InputError, match="list of positive penalties"):
+        GroupLassoScreen(GROUPS).path(frame(small()), small().y, alphas=alphas)
+
+
+def test_copies_of_a_feature_share_its_coefficients():
+    truth = small(features=60, sparsity=4)
+    x, screen = frame(truth), GroupLassoScreen(GROUPS, 0.05, tol=1e-12)
+    once = screen.fit(x, truth.y).coef_
+    twice = screen.fit(x.join(x[truth.features].add_prefix("copy ")), truth.y).coef_
+    np.testing.assert_allclose(twice[:, :60] + twice[:, 60:], once, atol=1e-6)
