@@ -8,6 +8,7 @@ from pydantic import Field
 
 from tdg.config import Request
 from tdg.errors import InputError, Note
+from tdg.model.narrowing import narrowed
 from tdg.model.predict import Predictor, UnseenLevels
 from tdg.read.options import ReadOptions
 from tdg.read.write import write_table
@@ -22,6 +23,14 @@ class _Prediction(Request):
     run: str = Field(description="A run folder, or runs/<cohort> for that cohort's current run.")
     data: str = Field(description="The rows to predict: a file, or a folder of Parquet files.")
     out: str = Field(description="The file to write: .parquet, .csv or .tsv.")
+    subject_features: str | None = Field(
+        None, description="A table of features with one row for each subject, to join to the data."
+    )
+    columns: tuple[str, ...] = Field(
+        (),
+        description="The input columns to write, as names or globs. Default: all. With this, "
+        "only the features that the model uses are read.",
+    )
     interval: float | None = Field(
         None, gt=0, lt=1, description="Add prediction intervals at this level, such as 0.95."
     )
@@ -40,8 +49,11 @@ class Prediction(ReadOptions, _Prediction):
     def check(self) -> runs.Run:
         """The run to predict from, unless the request is bound to fail."""
         run = runs.open_run(self.run)
-        out, data = files.absolute(self.out), files.absolute(self.data)
-        if out == data or out.startswith((data + "/", run.uri + "/")):
+        out, data = (
+            files.absolute(self.out),
+            [*map(files.absolute, filter(None, [self.data, self.subject_features]))],
+        )
+        if out in data or out.startswith(tuple(f"{uri}/" for uri in (*data, run.uri))):
             raise InputError(f"{self.out} is in the data or the run folder. Choose another --out.")
         if folders.children(self.out):
             raise InputError(f"{self.out} is a folder. Give --out the name of a file.")
@@ -63,9 +75,11 @@ def predict(job: Prediction) -> Predicted:
     """Write the input rows, in order, with their predictions."""
     run = job.check()
     model = run.model()
-    predictor = Predictor(model, job.interval, job.unseen_levels)
+    predictor = Predictor(
+        narrowed(model) if job.columns else model, job.interval, job.unseen_levels
+    )
     with source_for(run, model, job, Cache.at(None)) as source:
-        schema, batches = predictor.table(source)
+        schema, batches = predictor.table(source, job.columns)
         write_table(job.out, schema, _with_progress(batches, source.rows))
     cautions = [Note(text, True) for text in standing.cautions(files.absolute(job.run), run)]
     notes = (*cautions, *source.notes, *predictor.notes)

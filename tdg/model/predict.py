@@ -12,11 +12,12 @@ from scipy import sparse
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell, flat_index
-from tdg.data.encoder import Encoder, Unseen
+from tdg.data.encoder import BATCH_VALUES, Encoder, Unseen, located
+from tdg.data.frames import MatrixPiece
 from tdg.data.labels import MISSING, label_text
 from tdg.data.names import Header, free_name
 from tdg.data.numbers import Where, numbers, refuse_infinite
-from tdg.data.source import Source
+from tdg.data.source import Piece, Source
 from tdg.errors import InputError, Note, count, suggestion
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
@@ -27,6 +28,10 @@ from tdg.model.status import UNIDENTIFIED, WEAK
 
 UnseenLevels = Literal["error", "average"]
 AVERAGED = "unseen level"
+_WIDE_ROWS = 1_024  # in a batch of wide data, as Arrow spends microseconds on each column of each
+_WIDE_VALUES = 1 << 26  # at most in such a batch: a quarter of a gigabyte as float32
+_BLOCK_VALUES = 1 << 17  # widened to float64 at a time, so that they stay in a core's cache
+_LEAST_COLUMNS = 64  # of such a block, as rows in memory order are read a few cache lines at a time
 _SHORT_LABEL = 4  # letters; a year or a code is always near another, so none is suggested
 
 
@@ -60,20 +65,34 @@ class Predictor:
         return Flags(self.model.encoder)
 
     def batches(self, source: Source, keep: list[str]) -> Iterator[tuple[Any, Predictions]]:
-        """Each batch of the columns `keep`, with its predictions."""
+        """Each batch of the distinct columns `keep`, with its predictions."""
         encoder = spelled_as(self.model.encoder, source.schema.names)
         outcome = encoder.outcome
         exposure = outcome.size if outcome.family == "poisson" else None
         exposure = exposure and Header(source.schema.names).find(exposure, "the exposure")
         others = list(dict.fromkeys([*keep, *encoder.group_names, *filter(None, [exposure])]))
         for piece in source.pieces:
-            for batch, x, where in encoder.batches(piece, others, self.unseen):
+            for batch, x, where in self._encoded(encoder, piece, others):
                 levels = encoder.levels(batch)
                 if levels.min() < 0 and self.unseen_levels == "error":
                     raise unknown_level(encoder, batch, levels, where)
                 size = _exposures(batch, exposure, where) if exposure else 1.0
                 regressors = self.regressors(x, levels, where)
-                yield batch.select(keep), self._predict(levels, x, regressors, size)
+                yield batch.select(range(len(keep))), self._predict(levels, x, regressors, size)
+                del batch, x  # before the next are read
+
+    def _encoded(
+        self, encoder: Encoder, piece: Piece, others: list[str]
+    ) -> Iterator[tuple[Any, Any, Where]]:
+        """`Encoder.batches`, but with more rows at a time where the table is wide."""
+        width = len(encoder.origins) + len(others)
+        if isinstance(piece, MatrixPiece) or width * _WIDE_ROWS <= BATCH_VALUES:
+            yield from encoder.batches(piece, others, self.unseen)
+            return
+        names = list(dict.fromkeys([*others, *encoder.features]))
+        rows = int(np.clip(_WIDE_VALUES // max(len(names), len(encoder.origins)), 1, _WIDE_ROWS))
+        for batch, where in located(piece, names, rows):
+            yield batch, encoder.matrix(batch, where, self.unseen), where
 
     def regressors(self, x: Any, levels: Array, where: Where) -> Array:
         """The rows × d values that a cell's coefficient vector multiplies."""
@@ -85,18 +104,38 @@ class Predictor:
                 raise InputError("The sparse matrix holds NaN or infinity. Fill them first.")
             self._flags.check(x, None, {}, where)
             own, scores = x[:, columns].toarray() - centre[columns], x @ shared - centre @ shared
-        else:
+        elif model.encoder.derived:
             x = self.centred(x.toarray() if sparse.issparse(x) else x, levels, where)
             own, scores = x[:, columns], x @ shared
+        else:
+            has_gaps = self._checked(x, where) is not None
+
+            def centred(some: Array | slice) -> Array:
+                values = (
+                    np.where(np.isnan(x[:, some]), model.fill[some], x[:, some])
+                    if has_gaps
+                    else x[:, some]
+                )
+                return np.asarray(values - centre[some])
+
+            own, scores = centred(columns), np.zeros((len(x), shared.shape[1]))
+            step = max(_BLOCK_VALUES // len(x), _LEAST_COLUMNS)
+            for some in (slice(start, start + step) for start in range(0, len(centre), step)):
+                scores += centred(some) @ shared[some]
         return joined(own / scale[columns], 1.0, scores)
 
-    def filled(self, x: Array, where: Where) -> Array:
-        """Encoded features with their missing values filled. Doubtful ones are flagged."""
+    def _checked(self, x: Array, where: Where) -> Array | None:
+        """Flag the doubtful values, and return the mask of the missing ones if there are any."""
         gaps = None
         if not np.isfinite(x.sum(dtype=float)):
             refuse_infinite(x, self.model.encoder.terms, where)
             gaps = np.isnan(x)
         self._flags.check(x, gaps, self.unseen, where)
+        return gaps
+
+    def filled(self, x: Array, where: Where) -> Array:
+        """Encoded features with their missing values filled. Doubtful ones are flagged."""
+        gaps = self._checked(x, where)
         return x if gaps is None else np.where(gaps, self.model.fill[: x.shape[1]], x)
 
     def centred(self, x: Array, levels: Array, where: Where) -> Array:
@@ -159,20 +198,28 @@ class Predictor:
             notes.append(Note(f"{text} got the average over the known levels.", True))
         return notes + self._flags.notes
 
-    def table(self, source: Source) -> tuple[Any, Iterator[Any]]:
-        """The schema and the batches of the input rows, followed by the columns that tdg adds."""
+    def table(self, source: Source, columns: Sequence[str] = ()) -> tuple[Any, Iterator[Any]]:
+        """The schema and the batches of the input rows, followed by the columns that tdg adds.
+
+        Of the input, only the names or globs `columns` are kept, if there are any.
+        """
         names = source.schema.names
         spelled_as(self.model.encoder, names)
+        if columns:
+            chosen = Header(names).match(columns, "in 'columns'")
+            names = [name for name in names if name in chosen]
         numeric = ["prediction", *(["lower", "upper"] if self.level else [])]
         added = dict.fromkeys(numeric, pa.float64()) | {"status": pa.string(), "flags": pa.string()}
         appended = [(free_name(name, names), kind) for name, kind in added.items()]
-        schema = pa.schema([*source.schema, *appended])
+        schema = pa.schema([*map(source.schema.field, names), *appended])
 
         def extended() -> Iterator[Any]:
             for batch, found in self.batches(source, names):
                 value, ends = found.value, [found.lower, found.upper] if self.level else []
                 texts = found.status, self._flags.texts(len(value))
-                yield pa.record_batch([*batch.columns, value, *ends, *texts], schema=schema)
+                for (name, kind), values in zip(appended, [value, *ends, *texts], strict=True):
+                    batch = batch.append_column(name, pa.array(values, kind))
+                yield batch
 
         return schema, extended()
 

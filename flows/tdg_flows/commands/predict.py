@@ -13,6 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder, or runs/<cohort> for its current")
     parser.add_argument("data", metavar="DATA", help="the rows to predict")
     flags.add_setting(parser, "--out", "FILE", required=True)
+    flags.add_setting(parser, "--columns", "GLOBS")
+    flags.add_setting(parser, "--subject-features", "PATH")
     flags.add_setting(parser, "--interval", "LEVEL")
     flags.add_setting(parser, "--unseen-levels", "HOW")
     flags.add_set(parser, "encoding=cp1252")
