@@ -1,6 +1,7 @@
 """Dividing rows by cell, and by subject, so that a test row has no relative in training."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,28 +36,68 @@ class Holdout(Checked):
         return 1 if (self.hold_out or self.smallest) and not self.subject else self.folds
 
 
-def split_rows(
-    table: Any, encoder: Encoder, holdout: Holdout, seed: int, usable: Array | None = None
-) -> list[tuple[Array, Array]]:
-    """Masks (train, test) over the rows of an Arrow table. A test mask may be empty.
+@dataclass(frozen=True)
+class RowLabels:
+    """Each row's flat `cell`, which is −1 if it is not usable, and the rank of its `subject`."""
+
+    cell: Array
+    subject: Array | None
+    subjects: int
+
+
+def label_rows(
+    batches: Iterable[tuple[Any, Array | bool]], encoder: Encoder, subject: str | None
+) -> RowLabels:
+    """From Arrow batches, each with the mask of its usable rows. It keeps 4 or 8 bytes of a row."""
+    cells, codes = [], []
+    numbers: dict[str, int] = {}
+    for batch, usable in batches:
+        levels = encoder.levels(batch)
+        usable = (levels.min(axis=1) >= 0) & usable
+        flat = flat_index(np.maximum(levels, 0), encoder.shape)
+        cells.append(np.where(usable, flat, -1).astype(np.int32))
+        if subject is not None:
+            texts, index = distinct(batch[subject])
+            found = [numbers.setdefault(text or "", len(numbers)) for text in texts]
+            codes.append(np.array(found, np.int32)[index])
+            if (codes[-1][usable] == numbers.get("", -1)).any():
+                raise InputError(f"The subject {subject!r} is missing in some rows. Fill it in.")
+    if subject is None:
+        return RowLabels(np.concatenate(cells), None, 0)
+    ranks = np.argsort([numbers[name] for name in sorted(numbers)]).astype(np.int32)
+    return RowLabels(np.concatenate(cells), ranks[np.concatenate(codes)], len(numbers))
+
+
+def splits(
+    labels: RowLabels, encoder: Encoder, holdout: Holdout, seed: int
+) -> Iterator[tuple[Array, Array]]:
+    """Masks (train, test) over the rows. A test mask may be empty.
 
     Folds and `smallest` leave every level linked to the others. With a subject, split k tests the
     k-th share of the subjects and trains on the rest.
     """
-    levels = encoder.levels(table.select(encoder.group_names).combine_chunks().to_batches()[0])
-    usable = (levels.min(axis=1) >= 0) & (True if usable is None else usable)
-    cells, rows = np.unique(levels[usable], axis=0, return_counts=True)
-    flat, rng = flat_index(np.maximum(levels, 0), encoder.shape), np.random.default_rng(seed)
+    usable, rng = labels.cell >= 0, np.random.default_rng(seed)
+    observed, rows = np.unique(labels.cell[usable], return_counts=True)
+    cells = np.column_stack(np.unravel_index(observed, encoder.shape))
     sets = _cell_sets(encoder, cells, rows, holdout, rng)
-    held = [np.isin(flat, flat_index(cells[chosen], encoder.shape)) for chosen in sets]
-    if holdout.subject is None:
-        return [(usable & ~mask, usable & mask) for mask in held]
-    texts, index = distinct(table[holdout.subject].combine_chunks())
-    names, code = np.unique([text or "" for text in texts], return_inverse=True)
-    if (names[code[index[usable]]] == "").any():
-        raise InputError(f"The subject {holdout.subject!r} is missing in some rows. Fill it in.")
-    share = (rng.permutation(len(names)) % holdout.folds)[code[index]]
-    return [(usable & ~m & (share != k), usable & m & (share == k)) for k, m in enumerate(held)]
+    share = (rng.permutation(labels.subjects) % holdout.folds).astype(np.int8)
+    for k, chosen in enumerate(sets):
+        is_held = np.zeros(np.prod(encoder.shape), bool)
+        is_held[observed[chosen]] = True
+        held = is_held[labels.cell]
+        train, test = usable & ~held, usable & held
+        if labels.subject is not None:
+            tested = (share == k)[labels.subject]
+            train, test = train & ~tested, test & tested
+        yield train, test
+
+
+def split_rows(
+    table: Any, encoder: Encoder, holdout: Holdout, seed: int
+) -> Iterator[tuple[Array, Array]]:
+    """`splits` of an Arrow table in memory."""
+    labels = label_rows(((batch, True) for batch in table.to_batches()), encoder, holdout.subject)
+    return splits(labels, encoder, holdout, seed)
 
 
 def _cell_sets(

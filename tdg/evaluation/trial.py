@@ -3,153 +3,238 @@
 The training rows are a table of their own before anything is learned, encoding included.
 """
 
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from tdg.algebra.arrays import Array
-from tdg.data import limits
+from tdg.algebra.families import FAMILIES
+from tdg.algebra.tensor import flat_index
 from tdg.data.census import take_census
-from tdg.data.derived import Derived, has_lightgbm
-from tdg.data.encoder import Encoder
+from tdg.data.encoder import BATCH_ROWS, BATCH_VALUES, Encoder, located
 from tdg.data.names import Header, resolve
 from tdg.data.outcome import asked_outcome
 from tdg.data.source import Source, from_table
 from tdg.errors import Note
-from tdg.evaluation import baselines
-from tdg.evaluation.splits import Holdout, split_rows
+from tdg.evaluation.errors import Errors
+from tdg.evaluation.rivals import Rival, boosting, cell_fits, features, maximin_fit
+from tdg.evaluation.splits import Holdout, label_rows, splits
+from tdg.evaluation.subset import subset
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, joined_predictions
-from tdg.regression.boosting import train_booster
 from tdg.settings import Columns, Settings
 from tdg.stages.graph import Executor, Fitted, fit_graph
 from tdg.stages.ingest import ingest
 from tdg.stages.select import select
 from tdg.system import runtime
+from tdg.system.progress import progress_between
 from tdg.transfer.adapt import adapt
-from tdg.transfer.correction import cross_validated_lasso
 
 LEVEL = 0.95
-_LEAST_BOOSTED = 50  # training rows
+_LARGE = 1 << 25  # values in a table, from which its encoded rows wait on disk
+_LEAST_BATCH = 256  # test rows at a time, as the cost of a wide batch is in its columns
+_CHECKED, _READ, _FITTED = 0.2, 0.5, 0.6  # shares of a large split's time, for its progress bar
+_one_large_split = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The test rows, by position in the data, with each method's `predictions` for them.
-
-    `cell` indexes `labels`, and `covered` marks the rows inside each method's intervals. With a
-    link, `y` and the predictions are per trial or unit of exposure, of which a row has `size`.
-    """
+    """Each method's `errors` in the test rows of the cells with these `labels`."""
 
     labels: tuple[tuple[str, ...], ...]
+    family: str
+    errors: dict[str, Errors]
+    notes: tuple[Note, ...]
+
+
+@dataclass(frozen=True)
+class Tested:
+    """A batch of test rows, with each method's `predictions` for them.
+
+    `cell` indexes the held-out cells, and `covered` marks the rows inside each method's intervals.
+    With a link, `y` and the predictions are per trial or unit of exposure; a row has `size` such.
+    """
+
     cell: Array
-    row: Array
     y: Array
     w: Array
     size: Array
-    family: str
     predictions: dict[str, Array]
     covered: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class FittedSplit:
+    """The `models` and `rivals` of one split, and the rows of `source` in its `test` mask.
+
+    `encoder` is the whole table's, and `cells` are flat indices by it. The rivals take their
+    features from the model `paper`. `names` are the columns to read.
+    """
+
+    source: Source
+    names: list[str]
+    encoder: Encoder
+    test: Array
+    cells: Array
+    models: dict[str, Model]
+    paper: Model
+    rivals: dict[str, Rival]
     notes: tuple[Note, ...]
+
+    def tested(self) -> Iterator[Tested]:
+        for batch in _batches(subset(self.source, self.test), self.names, self.encoder):
+            rows, (y, w, size) = from_table(pa.table(batch)), _outcomes(self.encoder, batch)
+            cell, family = _places(self.encoder, batch, self.cells), self.encoder.outcome.family
+            predictions, covered = {}, {}
+            for name, model in self.models.items():
+                batches = Predictor(model, LEVEL, "average").batches(rows, [])
+                found = joined_predictions([p for _, p in batches])
+                # Counts are predicted whole, and a probability's interval is not one for the row.
+                per = size if family == "poisson" else 1.0
+                predictions[name], whole = found.value / per, y * per
+                if family != "binomial":
+                    covered[name] = (found.lower - 1e-9 <= whole) & (whole <= found.upper + 1e-9)
+            if self.rivals:
+                x, levels = features(self.paper, rows)
+                predictions |= {name: rival(x, levels, cell) for name, rival in self.rivals.items()}
+            yield Tested(cell, y, w, size, predictions, covered)
 
 
 def run_trial(
     source: Source, columns: Columns, settings: Settings, holdout: Holdout, split: int
 ) -> Trial | None:
-    """None if the split has no row to test. The columns used are held in memory."""
+    """None if the split has no row to test. The rows stream; a few bytes of each are held."""
+    with _room_for(source):
+        if (fitted := fit_split(source, columns, settings, holdout, split)) is None:
+            return None
+        family, cells = fitted.encoder.outcome.family, len(fitted.cells)
+        errors: dict[str, Errors] = {}
+        done, rows = 0, fitted.test.sum()
+        for batch in fitted.tested():
+            deviance = FAMILIES[family].unit_deviance
+            pooled = batch.size * deviance(batch.y, batch.predictions["pooled"])
+            for name, predicted in batch.predictions.items():
+                loss, covered = batch.size * deviance(batch.y, predicted), batch.covered.get(name)
+                new = Errors.of_rows(batch.y, predicted, batch.w, loss, pooled, covered)
+                new = new.merged(batch.cell, cells)
+                both = Errors.stacked([errors[name], new] if name in errors else [new])
+                errors[name] = both.merged(np.arange(len(both.rows)) % cells, cells)
+            done += len(batch.y)
+            runtime.current().progress(_FITTED + (1 - _FITTED) * done / rows)
+    levels = np.column_stack(np.unravel_index(fitted.cells, fitted.encoder.shape))
+    return Trial(_labels(fitted.encoder, levels), family, errors, fitted.notes)
+
+
+def fit_split(
+    source: Source, columns: Columns, settings: Settings, holdout: Holdout, split: int
+) -> FittedSplit | None:
+    """Every method and baseline, fitted without the split's test rows. None if it has none."""
     if holdout.subject:
         subject = Header(source.schema.names).find(holdout.subject, "the subject")
         holdout = holdout.model_copy(update={"subject": subject})
         columns = columns.model_copy(update={"exclude": (*columns.exclude, subject)})
-    with runtime.using(shelf=None):  # the first split also checks the values, for all of them
-        asked = asked_outcome(settings, columns)
-        checked = (
-            take_census(source, columns, outcome=asked)
-            if split
-            else ingest(settings, source, columns)
-        )
-    columns, encoder = resolve(columns, source.schema.names), checked.encoder
-    outcome = encoder.outcome
-    table = _in_memory(source, columns, holdout.subject)
-    (y, w), size = (
-        encoder.outcomes(table.to_batches()[0], str),
-        outcome.sizes(table.to_batches()[0], str),
-    )
-    y = np.exp(y) if outcome.log else y
-    usable = ~np.isnan(y) & (w > 0)
-    train, test = split_rows(table, encoder, holdout, settings.random_state, usable)[split]
+    with progress_between(0, _CHECKED):
+        encoder, notes = _checked(source, columns, settings, thoroughly=split == 0)
+    columns = resolve(columns, source.schema.names)
+    train, test, kept, cells = _divided(source, encoder, holdout, settings.random_state, split)
     if not test.any():
         return None
-    cells, cell = np.unique(
-        encoder.levels(table.to_batches()[0])[test], axis=0, return_inverse=True
-    )
-    rows, kept = np.flatnonzero(test), _kept(cell, holdout.target_rows, settings.random_state)
-    columns = columns.model_copy(update={"exclude": ()})
-    with runtime.using(shelf=None, mapper=runtime.threaded, progress=lambda _: None):
-        models, paper = _fit(table.filter(train), columns, settings)
-        held = from_table(table.take(rows))
-        predictions, covered = {}, {}
-        if kept.any():
-            target = from_table(table.take(rows[kept]))
+    used = [*encoder.roles, *columns.features, *columns.categorical, *columns.recode]
+    names, outcome = list(dict.fromkeys(used)), encoder.outcome
+    rivals: dict[str, Rival] = {}
+    models, paper = _fit(subset(source, train), columns, settings)
+    is_least_squares = not outcome.has_link and not outcome.log  # as the paper's baselines are
+    if is_least_squares:
+        rivals["maximin"] = maximin_fit(paper)
+    if kept.any():
+        batches = list(_batches(subset(source, kept), names, encoder))
+        target = from_table(pa.Table.from_batches(batches))
+        with runtime.using(progress=lambda _: None):
             for name in ("auto", "spectral"):
-                adapted = adapt(
+                models[f"{name} + transfer"] = adapt(
                     models[name], target, columns.response, columns.weight, settings.random_state
                 )
-                models[f"{name} + transfer"] = adapted
-        for name, model in models.items():
-            found = joined_predictions(
-                [p for _, p in Predictor(model, LEVEL, "average").batches(held, [])]
-            )
-            # Counts are predicted whole, and a probability's interval is not one for the row.
-            per = size[rows] if outcome.family == "poisson" else 1.0
-            predictions[name], whole = (found.value / per)[~kept], y[rows] * per
-            if outcome.family != "binomial":
-                covered[name] = ((found.lower - 1e-9 <= whole) & (whole <= found.upper + 1e-9))[
-                    ~kept
-                ]
-        others = {}
-        if not outcome.has_link and not outcome.log:  # the paper's baselines are least squares
-            others = _baselines(paper.model, paper, held, cell, y[rows], w[rows], kept)
-        if has_lightgbm() and train.sum() >= _LEAST_BOOSTED and np.ptp(y[train]):
-            training = from_table(table.filter(train))
-            others["boosting"] = _boosting(paper.model, training, y[train], (w * size)[train], held)
-    predictions |= {name: values[~kept] for name, values in others.items()}
-    notes = [note for note in checked.notes if note.warning]
+        if is_least_squares:
+            whole = pa.concat_batches(batches)
+            (y, w, _), cell = _outcomes(encoder, whole), _places(encoder, whole, cells)
+            rivals |= cell_fits(paper, features(paper.model, target)[0], y, w, cell, len(cells))
+    if boosted := boosting(paper.model, source, train):
+        rivals["boosting"], notes = boosted[0], [*notes, *boosted[1]]
     if models["auto"].rows.shape != encoder.shape:
-        notes.append(
-            Note("A level is only in held-out rows. Without transfer it gets the average.", True)
-        )
-    rows, labels = rows[~kept], _labels(encoder, cells)
-    return Trial(
-        labels,
-        cell[~kept],
-        rows,
-        y[rows],
-        w[rows],
-        size[rows],
-        outcome.family,
-        predictions,
-        covered,
-        tuple(notes),
+        text = "A level is only in held-out rows. Without transfer it gets the average."
+        notes.append(Note(text, True))
+    return FittedSplit(
+        source, names, encoder, test, cells, models, paper.model, rivals, tuple(notes)
     )
 
 
-def _in_memory(source: Source, columns: Columns, subject: str | None) -> Any:
-    roles = [
-        *columns.groups,
-        columns.response,
-        columns.weight,
-        columns.size,
-        subject,
-        *columns.features,
-    ]
-    names = [*dict.fromkeys([*filter(None, roles), *columns.categorical, *columns.recode])]
-    size = 8 * source.rows * len(names)
-    limits.check_memory(size, "The rows to evaluate", "Evaluate on a sample of the rows.")
-    batches = [batch for piece in source.pieces for batch in piece.read(names, 1 << 16)]
-    return pa.Table.from_batches(batches).combine_chunks()
+@contextmanager
+def _room_for(source: Source) -> Iterator[None]:
+    """A large table gets temporary disk, and a process one such split at a time.
+
+    Its passes keep the cores busy by themselves, so a second split would only double the memory.
+    """
+    is_large = source.rows * len(source.schema) > _LARGE
+    with (
+        _one_large_split if is_large else nullcontext(),
+        tempfile.TemporaryDirectory() if is_large else nullcontext() as shelf,
+        runtime.using(shelf=shelf, mapper=runtime.threaded),
+    ):
+        yield
+
+
+def _checked(
+    source: Source, columns: Columns, settings: Settings, *, thoroughly: bool
+) -> tuple[Encoder, list[Note]]:
+    """The whole table's encoder and warnings. One split checks the values, for all of them."""
+    found = (
+        ingest(settings, source, columns)
+        if thoroughly
+        else take_census(source, columns, outcome=asked_outcome(settings, columns))
+    )
+    return found.encoder, [note for note in found.notes if note.warning]
+
+
+def _divided(
+    source: Source, encoder: Encoder, holdout: Holdout, seed: int, split: int
+) -> tuple[Array, Array, Array, Array]:
+    """Masks of the rows to train on, to test, and to keep for transfer; and the cells held out."""
+
+    def batches() -> Iterator[tuple[Any, Array]]:
+        names = list(dict.fromkeys([*encoder.roles, *filter(None, [holdout.subject])]))
+        for piece in source.pieces:
+            for batch, where in located(piece, names, BATCH_ROWS):
+                y, w = encoder.outcomes(batch, where)
+                yield batch, ~np.isnan(y) & (w > 0)
+
+    labels = label_rows(batches(), encoder, holdout.subject)
+    train, test = next(islice(splits(labels, encoder, holdout, seed), split, None))
+    cell, kept = labels.cell[test], np.zeros(len(test), bool)
+    kept[test] = _kept(cell, holdout.target_rows, seed)
+    return train, test & ~kept, kept, np.unique(cell)
+
+
+def _batches(source: Source, names: list[str], encoder: Encoder) -> Iterator[Any]:
+    rows = int(np.clip(BATCH_VALUES // max(len(encoder.origins), 1), _LEAST_BATCH, BATCH_ROWS))
+    return (batch for piece in source.pieces for batch in piece.read(names, rows))
+
+
+def _outcomes(encoder: Encoder, batch: Any) -> tuple[Array, Array, Array]:
+    """The response in its own units, the weights, and the trials or exposures."""
+    y, w = encoder.outcomes(batch, str)
+    return np.exp(y) if encoder.outcome.log else y, w, encoder.outcome.sizes(batch, str)
+
+
+def _places(encoder: Encoder, batch: Any, cells: Array) -> Array:
+    """Each row's place among the sorted flat `cells`."""
+    return np.asarray(np.searchsorted(cells, flat_index(encoder.levels(batch), encoder.shape)))
 
 
 def _labels(encoder: Encoder, cells: Array) -> tuple[tuple[str, ...], ...]:
@@ -159,76 +244,25 @@ def _labels(encoder: Encoder, cells: Array) -> tuple[tuple[str, ...], ...]:
 def _kept(cell: Array, target_rows: int, seed: int) -> Array:
     """The rows of each held-out cell that the transfer methods may see."""
     kept, rng = np.zeros(len(cell), bool), np.random.default_rng(seed)
-    for number in range(cell.max() + 1):
+    for number in np.unique(cell) if target_rows else ():
         rows = np.flatnonzero(cell == number)
         kept[rng.permutation(rows)[: min(target_rows, len(rows) // 2)]] = True
     return kept
 
 
-def _fit(table: Any, columns: Columns, settings: Settings) -> tuple[dict[str, Model], Fitted]:
+def _fit(training: Source, columns: Columns, settings: Settings) -> tuple[dict[str, Model], Fitted]:
     """Every method's model, and the paper's stages for its baselines. `auto` fits the others."""
 
     def executor(method: str, **others: str) -> Executor:
         return Executor(settings.model_copy(update={"method": method, **others}))
 
-    cohort, groups = executor("auto")(ingest, from_table(table), columns), len(columns.groups)
-    stack = fit_graph(executor("auto"), cohort, groups)
-    paper = fit_graph(executor("spectral", nonlinear="none"), cohort, groups)
-    alone = {
-        name: executor(name)(select, stack.statistics, stack.spectral, *stack.fits)
-        for name in ("refined", "additive", "pooled")
-    }
+    with progress_between(_CHECKED, _READ):
+        cohort, groups = executor("auto")(ingest, training, columns), len(columns.groups)
+    with runtime.using(progress=lambda _: None):
+        stack = fit_graph(executor("auto"), cohort, groups)
+        paper = fit_graph(executor("spectral", nonlinear="none"), cohort, groups)
+        alone = {
+            name: executor(name)(select, stack.statistics, stack.spectral, *stack.fits)
+            for name in ("refined", "additive", "pooled")
+        }
     return {"auto": stack.model, **alone, "spectral": paper.model}, paper
-
-
-def _features(model: Model, rows: Source) -> tuple[Array, Array]:
-    """The rows' standardised features, and their level indices."""
-    predictor, parts = Predictor(model), []
-    for batch, x, where in model.encoder.batches(rows.pieces[0], model.groups):
-        levels = model.encoder.levels(batch)
-        parts.append((predictor.centred(x, levels, where) / model.scaling.scale[:-1], levels))
-    x, levels = map(np.vstack, zip(*parts, strict=True))
-    return x, levels
-
-
-def _boosting(model: Model, training: Source, y: Array, w: Array, held: Source) -> Array:
-    """LightGBM on the features and the group columns, stopped early on a fifth of the rows."""
-    x, outcome = np.hstack(_features(model, training)), model.encoder.outcome
-    stopping = np.random.default_rng(0).permutation(len(y)) % 5 == 0
-    booster = train_booster(x, y, w / w.mean(), stopping, len(model.groups), outcome.family)
-    return outcome.distribution.mean(Derived(boosters=(booster,)).boosted(*_features(model, held)))
-
-
-def _baselines(
-    model: Model, paper: Fitted, held: Source, cell: Array, y: Array, w: Array, kept: Array
-) -> dict[str, Array]:
-    """The baselines' predictions. With under three kept rows, the Lasso gives their mean."""
-    statistics, spectral = paper.statistics, paper.spectral
-    estimates, scaling = statistics.estimates, model.scaling
-    x = _features(model, held)[0]
-    y, ones = (
-        (y - scaling.centre[-1]) / scaling.scale[-1],
-        np.ones((len(y), int(scaling.intercept))),
-    )
-    selected = np.hstack([ones, x[:, statistics.supports[0]]])
-    data = statistics.cell_data(0, less_unselected=False)
-    means = np.hstack([ones[:1].repeat(len(data.size), axis=0), data.mean[:, :-1]])
-    moment = means.T @ (data.size[:, None] * means)
-    moment[ones.shape[1] :, ones.shape[1] :] += data.gram.sum(axis=0)[:-1, :-1]
-    coefs = estimates.fits.coef + estimates.origin * np.eye(1, len(moment))
-    found = {"maximin": statistics.centre(0) + selected @ baselines.maximin(coefs, moment)}
-    if kept.any():
-        found |= {name: np.zeros(len(y)) for name in ("meta-lm*", "cell ols", "cell lasso")}
-    origin, basis = statistics.centre(0) + estimates.origin, spectral.modes[0].basis.vectors
-    for number in np.unique(cell[kept]):
-        rows, own = cell == number, kept & (cell == number)
-        coef = baselines.meta_lm(basis, selected[own], y[own] - origin, w[own])
-        found["meta-lm*"][rows] = origin + selected[rows] @ coef
-        mean_x, mean_y = (np.average(v[own], 0, w[own]) * scaling.intercept for v in (x, y))
-        coef = baselines.cell_ols(x[own] - mean_x, y[own] - mean_y, w[own])
-        found["cell ols"][rows] = mean_y + (x[rows] - mean_x) @ coef
-        found["cell lasso"][rows] = mean_y
-        if own.sum() >= 3:
-            fit = cross_validated_lasso(x[own], y[own], w[own], scaling.intercept, 0)
-            found["cell lasso"][rows] = fit.intercept + x[rows] @ fit.coef
-    return {name: scaling.centre[-1] + scaling.scale[-1] * v for name, v in found.items()}

@@ -1,61 +1,28 @@
 """From a model and target rows to the adapted model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from tdg.algebra.arrays import Array
-from tdg.data import limits
-from tdg.data.census import take_census, usable
-from tdg.data.encoder import Encoder
+from tdg.data.census import take_census
 from tdg.data.source import Source
 from tdg.errors import Note, listing
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Adaptation, Model
 from tdg.model.parts import SLOPE_PARTS, Part
-from tdg.model.predict import Predictor, spelled_as
 from tdg.model.status import OBSERVED
 from tdg.model.tables import INTERCEPT
 from tdg.settings import Columns
 from tdg.system import runtime
-from tdg.transfer.correction import REPLACED, correct, effective_rows
+from tdg.system.progress import progress_between
+from tdg.transfer.correction import REPLACED, correct
 from tdg.transfer.levels import learn_level, with_levels
+from tdg.transfer.target import Target, doubtful_responses, read_target
 
 _PRIOR_ROWS = 5  # what the source's idea of a cell's error is worth
 _REWEIGHTINGS = 4  # of a response with a link: Newton's method from the source model
-_MOST_STEP = 2.0  # in a logit or a log rate
 _FLAT_PRIOR = 1e12  # a variance that leaves the intercept to the rows alone
-
-
-@dataclass(frozen=True)
-class Target:
-    """Standardised rows: their `cells` (n × q), all p features `x`, `y` and weights `w`."""
-
-    cells: Array
-    x: Array
-    y: Array
-    w: Array
-
-    def rows(self, mask: Array) -> "Target":
-        return Target(self.cells[mask], self.x[mask], self.y[mask], self.w[mask])
-
-    def regressors(self, model: Model) -> Array:
-        own, scores = self.x[:, model.coefficients.columns], self.x @ model.coefficients.shared.T
-        return joined(own, 1.0, scores)
-
-    def linearised(self, model: Model) -> "Target":
-        """With the working response and weights at the model's predictions, if it has a link."""
-        if not model.encoder.outcome.has_link:
-            return self
-        predictor = (self.regressors(model) * model.coefficients.at(self.cells)).sum(axis=1)
-        z, variance = model.encoder.outcome.distribution.linearised(self.y, predictor)
-        # A far prediction would take a step that overshoots: limit each cell's mean step.
-        w, cell = self.w * variance, np.unique(self.cells, axis=0, return_inverse=True)[1]
-        step = np.abs(np.bincount(cell, w * (z - predictor))) / np.bincount(cell, w)
-        return replace(
-            self, y=predictor + (z - predictor) / np.maximum(step / _MOST_STEP, 1)[cell], w=w
-        )
 
 
 def adapt(model: Model, source: Source, response: str, weight: str | None, seed: int) -> Model:
@@ -73,9 +40,14 @@ def adapt(model: Model, source: Source, response: str, weight: str | None, seed:
                 model, known[t] = with_levels(model, t, new)
                 text = f"New in {labels.name!r}, and estimated from their rows: {listing(new)}."
                 notes.append(Note(text))
-        target, source_model = read_target(model, source, census.encoder, notes), model
-        for _ in range(_REWEIGHTINGS if model.encoder.outcome.has_link else 1):
-            model = _adapted(source_model, known, target.linearised(model), seed)
+        source_model, rounds = model, _REWEIGHTINGS if model.encoder.outcome.has_link else 1
+        notes += doubtful_responses(source, census)
+        for done in range(rounds):
+            with progress_between(done / rounds, (done + 0.5) / rounds):
+                target, doubts = read_target(model, source, census, seed)
+            with progress_between((done + 0.5) / rounds, (done + 1) / rounds):
+                model = _adapted(source_model, known, target, seed)
+        notes += doubts
     if dropped := [" × ".join(a.cell) for a in model.adaptations if a.outcome == REPLACED]:
         text = f"The source model did not help in {listing(dropped)}"
         notes.append(Note(f"{text}; a Lasso on the target rows alone is used there.", True))
@@ -87,10 +59,7 @@ def _adapted(model: Model, known: dict[int, Array], target: Target, seed: int) -
     """`known` holds the old levels of each group column that has new ones."""
     for t, old in known.items():
         for level in np.setdiff1d(target.cells[:, t], old):
-            own = target.rows(target.cells[:, t] == level)
-            model = learn_level(
-                model, t, level, old, own.cells, own.regressors(model), own.y, own.w
-            )
+            model = learn_level(model, t, level, old, target.rows(target.cells[:, t] == level))
     cells, model = np.unique(target.cells, axis=0), replace(model, adaptations=())
     for done, cell in enumerate(cells, start=1):
         model = _adapt_cell(model, cell, target.rows((target.cells == cell).all(axis=1)), seed)
@@ -98,32 +67,12 @@ def _adapted(model: Model, known: dict[int, Array], target: Target, seed: int) -
     return model
 
 
-def read_target(model: Model, source: Source, roles: Encoder, notes: list[Note]) -> Target:
-    """The usable rows in the model's own encoding. `roles` names their response and weights."""
-    encoder, scaling = spelled_as(model.encoder, source.schema.names), model.scaling
-    limits.check_memory(
-        32 * source.rows * len(model.fill),
-        f"{source.rows:,} target rows",
-        "Fit them with `tdg run`.",
-    )
-    predictor, parts = Predictor(model), []
-    for piece in source.pieces:
-        for batch, x, where in encoder.batches(piece, roles.roles, predictor.unseen):
-            cells, (y, w) = encoder.levels(batch), roles.outcomes(batch, where)
-            x = predictor.centred(x.toarray() if sparse.issparse(x) else x, cells, where)
-            x, y = x / scaling.scale[:-1], (y - scaling.centre[-1]) / scaling.scale[-1]
-            w = w * roles.outcome.sizes(batch, where)
-            parts.append([values[usable(cells, y, w)] for values in (cells, x, y, w)])
-    notes += predictor.notes
-    return Target(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 def _adapt_cell(model: Model, cell: Array, target: Target, seed: int) -> Model:
-    at, one, n = tuple(cell), cell[None], effective_rows(target.w)
+    at, one, n = tuple(cell), cell[None], target.effective_rows
     everything, has_intercept = np.arange(len(model.fill)), model.scaling.intercept
     before = np.column_stack(model.estimates(one, everything))[0]
     source = target.regressors(model) @ model.coefficients.at(one)[0]
-    fit = correct(target.x, target.y, source, target.w, has_intercept, seed)
+    fit = correct(target.x, target.y, source, target.w, n, has_intercept, seed, target.given_folds)
     model = _with_room(
         model, one, np.setdiff1d(np.flatnonzero(fit.delta), model.coefficients.columns)
     )
@@ -149,14 +98,14 @@ def _adapt_cell(model: Model, cell: Array, target: Target, seed: int) -> Model:
     errors.own_slope_variance[row] = np.maximum(
         errors.own_slope_variance[row], error / n * (delta != 0)
     )
-    model.rows[at] += len(target.y)
+    model.rows[at] += target.size
 
     moved = np.column_stack(model.estimates(one, everything))[0] - before
     terms = {INTERCEPT: float(moved[0])} if has_intercept else {}
     terms |= {model.encoder.terms[j]: float(moved[1 + j]) for j in np.flatnonzero(fit.delta)}
     labels = tuple(group.texts[i] for group, i in zip(model.encoder.groups, cell, strict=True))
     alpha = fit.alpha and fit.alpha * float(model.scaling.scale[-1])
-    adaptation = Adaptation(labels, len(target.y), fit.outcome, alpha, terms)
+    adaptation = Adaptation(labels, target.size, fit.outcome, alpha, terms)
     return replace(model, adaptations=(*model.adaptations, adaptation))
 
 

@@ -17,20 +17,20 @@ from tdg.algebra.averages import standard_error
 
 KEPT, CORRECTED, REPLACED = "source slopes kept", "slopes corrected", "target-only Lasso"
 LEAST_ROWS = 10  # for a Lasso; fewer move the intercept only
-_FOLDS = 5
+FOLDS = 5
 _FALSE_ALARMS = 0.05  # of the test for a shifted slope, over all features
 _CONFIDENCE = 0.99  # that a Lasso predicts better, before the source model is changed for it
 
 
 @dataclass(frozen=True)
 class Lasso:
-    """A cross-validated Lasso. `errors` and `null_errors` are each row's, with and without it."""
+    """A cross-validated Lasso, and each row's residual with it (`held_out`) and without."""
 
     coef: Array
     intercept: float
     alpha: float
-    errors: Array
-    null_errors: Array
+    held_out: Array
+    null: Array
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,15 @@ class Correction:
     error: float
 
 
-def effective_rows(w: Array) -> float:
-    return float(w.sum() ** 2 / (w @ w))
-
-
-def cross_validated_lasso(x: Array, y: Array, w: Array, intercept: bool, seed: int) -> Lasso:
-    """The weighted Lasso at the λ with the least error on held-out rows."""
-    fold = np.empty(len(y), int)
-    fold[np.lexsort((x.sum(axis=1), y))] = np.random.default_rng(seed).permutation(len(y)) % _FOLDS
+def cross_validated_lasso(
+    x: Array, y: Array, w: Array, intercept: bool, seed: int, fold: Array | None = None
+) -> Lasso:
+    """The weighted Lasso at the λ with the least error on held-out rows, by `fold` if given."""
+    if fold is None:
+        fold = np.empty(len(y), int)
+        fold[np.lexsort((x.sum(axis=1), y))] = (
+            np.random.default_rng(seed).permutation(len(y)) % FOLDS
+        )
     whole = _Path(x, y, w, intercept)
     splits = [
         (fold == k, _Path(x[fold != k], y[fold != k], w[fold != k], intercept))
@@ -58,18 +59,18 @@ def cross_validated_lasso(x: Array, y: Array, w: Array, intercept: bool, seed: i
     ]
     largest = max(np.abs(whole.y @ whole.x).max() / len(y), 1e-300)
     alphas = largest * np.geomspace(1, 1e-2 if len(y) < x.shape[1] else 1e-3, 32)
-    errors, null_errors = np.full((len(y), len(alphas)), np.inf), np.empty(len(y))
+    residuals, null = np.full((len(y), len(alphas)), np.inf), np.empty(len(y))
     for steps in np.split(np.arange(len(alphas)), 4):
         for held, path in splits:
             coef, offset = path.follow(alphas[steps])
-            errors[np.ix_(held, steps)] = np.square(y[held, None] - offset - x[held] @ coef)
-            null_errors[held] = np.square(y[held] - path.mean_y)
-        best = int(np.argmin(w @ errors[:, : steps[-1] + 1]))
+            residuals[np.ix_(held, steps)] = y[held, None] - offset - x[held] @ coef
+            null[held] = y[held] - path.mean_y
+        best = int(np.argmin(w @ np.square(residuals[:, : steps[-1] + 1])))
         if best < steps[-1] - 3:  # the error has turned
             break
     coef, offset = whole.follow(alphas[: best + 1])
     alpha = 2 * float(alphas[best])  # scikit-learn's objective has 1/(2n) where the paper's has 1/n
-    return Lasso(coef[:, -1], float(offset[-1]), alpha, errors[:, best], null_errors)
+    return Lasso(coef[:, -1], float(offset[-1]), alpha, residuals[:, best], null)
 
 
 class _Path:
@@ -94,38 +95,55 @@ class _Path:
         return coef, self.mean_y - self.mean_x @ coef
 
 
-def correct(x: Array, y: Array, source: Array, w: Array, intercept: bool, seed: int) -> Correction:
-    """`x` (n × p) and `y` are standardised, and `source` is the source model's prediction."""
+def correct(
+    x: Array,
+    y: Array,
+    source: Array,
+    w: Array,
+    rows: float,
+    intercept: bool,
+    seed: int,
+    fold: Array | None,
+) -> Correction:
+    """`x` (n × p) and `y` are standardised, and `source` is the source model's prediction.
+
+    They are worth so many equally weighted `rows`. Only stand-ins for real rows have a `fold`.
+    """
     residual, nothing = y - source, np.zeros(x.shape[1])
-    if effective_rows(w) < LEAST_ROWS:
-        spread = np.square(residual - np.average(residual, weights=w) * intercept)
-        return Correction(KEPT, nothing, None, float(np.average(spread, weights=w)))
-    shift = cross_validated_lasso(x, residual, w, intercept, seed)
-    own = cross_validated_lasso(x, y, w, intercept, seed)
-    clearly = special.stdtrit(effective_rows(w) - 1, _CONFIDENCE)
+
+    def error(residuals: Array) -> float:
+        return float(np.average(np.square(residuals), weights=w))
+
+    def is_better(residuals: Array, than: Array, standard_errors: float) -> bool:
+        gain = error(than) - error(residuals)
+        if fold is None:
+            spread = standard_error(np.square(than) - np.square(residuals), w) or 0
+        else:  # a row gains u · v, whose variance follows from second moments if they are normal
+            spread = np.sqrt((error(than - residuals) * error(than + residuals) + gain**2) / rows)
+        return bool(gain > standard_errors * spread + 1e-20)
+
+    if rows < LEAST_ROWS:
+        return Correction(
+            KEPT, nothing, None, error(residual - np.average(residual, weights=w) * intercept)
+        )
+    shift = cross_validated_lasso(x, residual, w, intercept, seed, fold)
+    own = cross_validated_lasso(x, y, w, intercept, seed, fold)
+    clearly = special.stdtrit(rows - 1, _CONFIDENCE)
     is_shifted = shift.coef.any() and (
-        _stands_out(x, residual, w, intercept)
-        or _is_better(shift.errors, shift.null_errors, w, clearly)
+        _stands_out(x, residual, w, rows, intercept)
+        or is_better(shift.held_out, shift.null, clearly)
     )
-    errors = shift.errors if is_shifted else shift.null_errors
-    if _is_better(own.errors, errors, w, 0.0 if is_shifted else clearly):
-        return Correction(REPLACED, own.coef, own.alpha, float(np.average(own.errors, weights=w)))
-    error = float(np.average(errors, weights=w))
+    left = shift.held_out if is_shifted else shift.null
+    if is_better(own.held_out, left, 0.0 if is_shifted else clearly):
+        return Correction(REPLACED, own.coef, own.alpha, error(own.held_out))
     if is_shifted:
-        return Correction(CORRECTED, shift.coef, shift.alpha, error)
-    return Correction(KEPT, nothing, None, error)
+        return Correction(CORRECTED, shift.coef, shift.alpha, error(left))
+    return Correction(KEPT, nothing, None, error(left))
 
 
-def _is_better(errors: Array, than: Array, w: Array, standard_errors: float) -> bool:
-    gain = than - errors
-    return bool(
-        np.average(gain, weights=w) > standard_errors * (standard_error(gain, w) or 0) + 1e-20
-    )
-
-
-def _stands_out(x: Array, residual: Array, w: Array, intercept: bool) -> bool:
+def _stands_out(x: Array, residual: Array, w: Array, rows: float, intercept: bool) -> bool:
     """Whether some feature correlates with the residual more than the best of p would by chance."""
-    share, df = w / w.sum(), effective_rows(w) - 2
+    share, df = w / w.sum(), rows - 2
     x, residual = x - share @ x * intercept, residual - share @ residual * intercept
     products = (share @ np.square(x)) * (share @ np.square(residual))
     varies = products > 1e-20

@@ -16,7 +16,7 @@ from tdg.model.fitted import Model
 from tdg.model.parts import Part, part_indicators
 from tdg.model.status import COMPLETED, FEW_ROWS, WEAK, of_level
 from tdg.model.uncertainty import Correlation
-from tdg.transfer.correction import effective_rows
+from tdg.transfer.target import Target
 
 _PRIOR_DF = 5  # rows that the source's noise level is worth
 _LEAST_SPREAD = 1e-3  # a new level may have its own intercept even if the known ones agree
@@ -55,18 +55,16 @@ def learn_level(
     mode: int,
     level: int,
     known: Array,
-    cells: Array,
-    regressors: Array,
-    y: Array,
-    w: Array,
+    rows: Target,
 ) -> Model:
-    """Estimate `level` as a mixture of the `known` ones from its rows, which lie in `cells`.
+    """Estimate `level` as a mixture of the `known` ones from its `rows`.
 
     The prior has the new level vary as the known ones do. The level also gets an intercept of its
     own, and each of its cells one that does not carry over to the others.
     """
     coefficients, errors = model.coefficients, model.uncertainty
-    distinct, index = np.unique(cells, axis=0, return_inverse=True)
+    regressors, y, w = rows.regressors(model), rows.y, rows.w
+    distinct, index = np.unique(rows.cells, axis=0, return_inverse=True)
     options = np.stack([_options(coefficients, cell, mode, known) for cell in distinct])
     between_levels = np.square(Terms.of(options).intercept).sum(axis=1).mean()
     spread = max(between_levels, errors.unseen_variance[Part.INTERCEPT], _LEAST_SPREAD)
@@ -80,7 +78,7 @@ def learn_level(
         )
     residual = y - np.einsum("ij,ij->i", regressors, coefficients.completed(distinct)[index])
     noise = errors.noise[tuple(distinct.T)].mean() + errors.slope_error(errors.unseen_variance)
-    mean, covariance = _posterior(design, residual, w * effective_rows(w) / w.sum(), noise)
+    mean, covariance = _posterior(design, residual, w * rows.effective_rows / w.sum(), noise)
 
     mixing = np.eye(model.rows.shape[mode])
     shares = mean[: len(known)] / np.sqrt(len(known))
@@ -100,8 +98,8 @@ def learn_level(
         )
         added = (covariance @ option * option).sum(axis=0)
         variance[tuple(cell)] += added @ by_part / np.maximum(by_part.sum(axis=0), 1)
-    verdict = COMPLETED if effective_rows(w) >= FEW_ROWS else WEAK
-    reason = f"Its level of {model.groups[mode]} is new, and was estimated from {len(y):,} rows."
+    verdict = COMPLETED if rows.effective_rows >= FEW_ROWS else WEAK
+    reason = f"Its level of {model.groups[mode]} is new, and was estimated from {rows.size:,} rows."
     status = model.status.where(mask, verdict, reason)
     uncertainty = replace(errors, variance=variance)
     if errors.correlation:  # what the level's own error adds is common to its cells

@@ -8,28 +8,46 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from scipy import optimize
+from sklearn.metrics import mean_poisson_deviance, mean_squared_error
 
 from library.cohorts import GROUPS, frame, small
 from tdg import CellSplit, InputError, TensorDG
 from tdg.config import load_config
-from tdg.data.source import from_table
+from tdg.data.derived import has_lightgbm
+from tdg.data.source import Source, TablePiece
 from tdg.evaluation import adge, al2e, maximin
 from tdg.evaluation.scores import score
 from tdg.evaluation.splits import Holdout
-from tdg.evaluation.trial import run_trial
+from tdg.evaluation.subset import subset
+from tdg.evaluation.trial import fit_split, run_trial
 from tdg.read.options import ReadOptions
 from tdg.read.table import open_table
 from tdg.settings import Columns, Settings
 from tdg.stages.preview import preview
+from tdg.system import runtime
 
 TRUTH = small(features=50, sparsity=4, imbalance=0.2)
 DATA = TRUTH.table().to_pandas().assign(who=lambda f: f.groupby(GROUPS).cumcount())
 
 
-def trial(data, split=0, **holdout):
-    source = from_table(pa.Table.from_pandas(data))
+def asked(data, pieces=1, settings=None, **holdout):
+    table, step = pa.Table.from_pandas(data), -(-len(data) // pieces)
+    parts = tuple(TablePiece(table.slice(start, step)) for start in range(0, len(data), step))
     columns = Columns(groups=GROUPS, response="y", exclude=["who"])
-    return run_trial(source, columns, Settings(cv=2), Holdout(**holdout), split)
+    return (
+        Source(table.schema, parts),
+        columns,
+        Settings(cv=2, **settings or {}),
+        Holdout(**holdout),
+        0,
+    )
+
+
+def predicted(data, **holdout):
+    """The positions of the test rows, and each method's predictions for them."""
+    split = fit_split(*asked(data, **holdout))
+    (batch,) = split.tested()
+    return np.flatnonzero(split.test), batch.predictions
 
 
 def cells(rows):
@@ -66,23 +84,22 @@ def test_a_subject_is_never_on_both_sides():
 def test_held_out_rows_reach_no_fitted_step(holdout):
     """Wreck every test response, and all but one test row's features: that row must not notice."""
     data = DATA.assign(x1=DATA.x1.where(DATA.who % 2 == 0), kind=np.where(DATA.x2 > 0, "a", "b"))
-    before = trial(data, **holdout)
-    witness = np.flatnonzero(data.x1[before.row].isna())[0]
-    others = np.delete(before.row, witness)
-    data.loc[before.row, "y"] = 1e3 * data.x7[before.row]
+    rows, before = predicted(data, **holdout)
+    witness = np.flatnonzero(data.x1[rows].isna())[0]
+    others = np.delete(rows, witness)
+    data.loc[rows, "y"] = 1e3 * data.x7[rows]
     data.loc[others, TRUTH.features] = 50 * data.loc[others, TRUTH.features] + 9
     data.loc[others, "kind"] = "c"
-    after = trial(data, **holdout)
-    assert len(before.predictions) == (11 if "target_rows" in holdout else 6)
-    for method, values in before.predictions.items():
-        assert after.predictions[method][witness] == pytest.approx(values[witness], abs=1e-12), (
-            method
-        )
+    _, after = predicted(data, **holdout)
+    assert len(before) == (11 if "target_rows" in holdout else 6) + has_lightgbm()
+    for method, values in before.items():
+        assert after[method][witness] == pytest.approx(values[witness], abs=1e-12), method
 
 
 def test_scores_are_those_of_refitting_by_hand():
-    found = trial(DATA, hold_out=["1:2", "4:3"])
-    train, test = DATA.drop(index=found.row), DATA.loc[found.row]
+    found = run_trial(*asked(DATA, hold_out=["1:2", "4:3"]))
+    is_held = (DATA.g1.astype(str) + ":" + DATA.g2.astype(str)).isin(["1:2", "4:3"])
+    train, test = DATA[~is_held], DATA[is_held]
     scores = {record["method"]: record for record in score([found], GROUPS).methods}
     for method in ("auto", "refined", "additive", "pooled", "spectral"):
         model = TensorDG(GROUPS, method, cv=2).fit(train.drop(columns=["y", "who"]), train.y)
@@ -92,6 +109,34 @@ def test_scores_are_those_of_refitting_by_hand():
         record = scores[method]
         expected = [loss.mean(), loss.sem(), within]
         np.testing.assert_allclose([record["mse"], record["se"], record["correlation"]], expected)
+
+
+@pytest.mark.parametrize("settings", [{}, {"family": "poisson"}, {"log_response": True}])
+def test_rows_that_stream_in_pieces_score_as_their_predictions_do(settings, monkeypatch):
+    monkeypatch.setattr("tdg.evaluation.trial._LARGE", 0)
+    data = small(features=3).table().to_pandas().assign(who=0).sample(frac=1, random_state=0)
+    data = data.assign(y=np.round(np.exp(data.y / 3)) + 1).reset_index(drop=True)
+    request, told = asked(data, 7, settings, hold_out=["1:2", "4:3"], target_rows=5), []
+    with runtime.using(progress=told.append):
+        found = run_trial(*request)
+    batches = list(fit_split(*request).tested())
+    y = np.concatenate([batch.y for batch in batches])
+    assert len(batches) == 7
+    assert len(y) == 70
+    assert told[-1] == pytest.approx(1)
+    deviance = mean_poisson_deviance if "family" in settings else mean_squared_error
+    for record in score([found], GROUPS).methods:
+        values = np.concatenate([batch.predictions[record["method"]] for batch in batches])
+        assert record["mse"] == pytest.approx(deviance(y, values))
+
+
+def test_a_subset_streams_its_rows_and_names_them_by_their_place_in_the_whole():
+    mask = np.arange(len(DATA)) % 3 == 1
+    some = subset(asked(DATA, 2)[0], mask)
+    batches = [batch for piece in some.pieces for batch in piece.read(["y"], 50)]
+    np.testing.assert_array_equal(pa.Table.from_batches(batches)["y"], DATA.y[mask])
+    assert max(map(len, batches)) == 50
+    assert some.pieces[0].describe(2) == "row 8"
 
 
 def test_maximin_agrees_with_a_general_optimiser():

@@ -1,5 +1,7 @@
 """TensorTL against the paper's baselines, and on new levels."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
@@ -143,3 +145,35 @@ def test_new_levels_in_both_columns_from_one_row():
     assert (
         adapted.cell_table().query("g1 == 'new' and g2 == 1").status.item() == "weakly identified"
     )
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_long_target_is_condensed_without_changing_the_answer(family, monkeypatch):
+    truth, rng = small(rows=100), np.random.default_rng(0)
+
+    def response(y):
+        return y if family == "gaussian" else rng.poisson(np.exp(np.asarray(y) / 4))
+
+    source = fitted(replace(truth, y=response(truth.y)), "additive", cv=0, family=family)
+    frame, y = fresh(truth, [(4, 4), (0, 1), (2, 2)], 3_000)
+    frame, y = frame[:6_040].copy(), response(y + 2 * frame.x3.to_numpy())[:6_040]
+    frame.loc[frame.g1 == 5, "g1"] = 9  # a new level
+    weight = rng.lognormal(0, 0.5, len(y))
+    whole = source.transfer(frame, y, weight)
+    monkeypatch.setattr("tdg.transfer.target._MOST_VALUES", 0)
+    condensed = source.transfer(frame, y, weight)
+    assert [a["rows"] for a in condensed.summary_["adaptations"]] == [3_000, 40, 3_000]
+    assert not np.array_equal(condensed.coef_, whole.coef_)
+    # The Lasso's folds are drawn anew, so its penalty may differ by a step or two.
+    np.testing.assert_allclose(condensed.coef_, whole.coef_, atol=0.02)
+    bounds = [model.predict_interval(frame[::500]) for model in (condensed, whole)]
+    np.testing.assert_allclose(*bounds, atol=0.1 if family == "gaussian" else 1)
+
+
+def test_a_code_for_missing_in_the_targets_response_is_named():
+    truth = small()
+    frame, y = fresh(truth, [(4, 4)], 60)
+    y[[7, 30]] = -999
+    with pytest.warns(TdgWarning) as caught:
+        fitted(truth, "pooled", cv=0).transfer(frame, y)
+    assert any("'y' is -999 in 2 rows (first: row 8)" in str(w.message) for w in caught)

@@ -1,0 +1,217 @@
+"""The target rows, in memory that does not grow with their number.
+
+Transfer is least squares throughout. So in a long table each large cell is condensed as it streams
+past: for each fold of the Lasso, to a few stand-in rows with the same weighted means and
+cross-products. Every estimate from those equals that from the rows themselves.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from tdg.algebra.arrays import Array
+from tdg.data import limits
+from tdg.data.census import Census, usable
+from tdg.data.encoder import BATCH_ROWS, Encoder, located
+from tdg.data.outliers import find_outliers
+from tdg.data.profile import Profiles, quantiles
+from tdg.data.source import Source
+from tdg.errors import Note
+from tdg.model.coefficients import joined
+from tdg.model.fitted import Model
+from tdg.model.predict import Predictor, spelled_as
+from tdg.system import runtime
+from tdg.transfer.correction import FOLDS
+
+_MOST_VALUES = 1 << 22  # of a target that is held as it is: with its copies, a tenth of a gigabyte
+_LEAST_CONDENSED = 500  # rows of a cell, from which a mean over them is as good as normal
+_MOST_STEP = 2.0  # in a logit or a log rate
+_SAMPLE = 4096  # responses, which place a quantile within about 0.01
+_REAL = -1  # in place of a fold
+
+
+@dataclass(frozen=True)
+class Target:
+    """Standardised rows: their `cells` (n × q), all p features `x`, `y` and weights `w`.
+
+    A stand-in row belongs to one `fold`, and has its share of that fold's `count` of rows and of
+    the sum of their `squared_w`.
+    """
+
+    cells: Array
+    x: Array
+    y: Array
+    w: Array
+    count: Array
+    squared_w: Array
+    fold: Array
+
+    @property
+    def size(self) -> int:
+        """The real rows."""
+        return round(float(self.count.sum()))
+
+    @property
+    def effective_rows(self) -> float:
+        return float(self.w.sum() ** 2 / self.squared_w.sum())
+
+    @property
+    def given_folds(self) -> Array | None:
+        """Those of one cell, if it is condensed."""
+        return None if self.fold[0] == _REAL else self.fold
+
+    def rows(self, mask: Array) -> "Target":
+        return Target(*(getattr(self, key.name)[mask] for key in fields(self)))
+
+    def regressors(self, model: Model) -> Array:
+        own, scores = self.x[:, model.coefficients.columns], self.x @ model.coefficients.shared.T
+        return joined(own, 1.0, scores)
+
+    def predictor(self, model: Model) -> Array:
+        flat = np.ravel_multi_index(tuple(self.cells.T), model.rows.shape)
+        _, first, index = np.unique(flat, return_index=True, return_inverse=True)
+        vectors = model.coefficients.at(self.cells[first])[index]
+        return np.asarray((self.regressors(model) * vectors).sum(axis=1))
+
+
+def read_target(
+    model: Model, source: Source, census: Census, seed: int
+) -> tuple[Target, list[Note]]:
+    """The usable rows in the model's own encoding, and what was doubtful in their features.
+
+    With a link, they have the working response and weights at the model's predictions.
+    """
+    large, predictor, parts = _large_cells(model, census), Predictor(model), []
+    sums, rng = _FoldSums(large, len(model.fill)), np.random.default_rng(seed)
+    place = np.full(model.rows.shape, -1)
+    place[tuple(large.T)] = np.arange(len(large))
+    for rows in _batches(predictor, source, census.encoder):
+        cell = place[tuple(rows.cells.T)]
+        parts.append(rows.rows(cell < 0))
+        sums.add(rows, np.where(cell < 0, -1, cell * FOLDS + rng.integers(FOLDS, size=len(cell))))
+    parts += sums.stand_ins()
+    target = Target(
+        *(np.concatenate([getattr(p, key.name) for p in parts]) for key in fields(Target))
+    )
+    return _damped(target, model) if model.encoder.outcome.has_link else target, predictor.notes
+
+
+def _large_cells(model: Model, census: Census) -> Array:
+    """The cells to condense, in the model's levels. Refuses what would not fit even so."""
+    features, stand_ins = len(model.fill), FOLDS * (len(model.fill) + 2)
+    is_large = census.rows > max(_LEAST_CONDENSED, 2 * stand_ins)
+    is_large &= census.rows.sum() * (features + 1) > _MOST_VALUES
+    held = int(np.where(is_large, stand_ins, census.rows).sum())
+    limits.check_memory(
+        32 * held * features, f"{census.rows.sum():,} target rows", "Fit them with `tdg run`."
+    )
+    pairs = zip(model.encoder.groups, census.encoder.groups, census.cells[is_large].T, strict=True)
+    return np.array([[own.code(found.texts[i]) for i in at] for own, found, at in pairs], int).T
+
+
+def _batches(predictor: Predictor, source: Source, roles: Encoder) -> Iterator[Target]:
+    """`roles` names the response and the weights."""
+    model, scaling, done = predictor.model, predictor.model.scaling, 0
+    encoder, outcome = spelled_as(model.encoder, source.schema.names), model.encoder.outcome
+    for piece in source.pieces:
+        for batch, x, where in encoder.batches(piece, roles.roles, predictor.unseen):
+            cells, (y, w) = encoder.levels(batch), roles.outcomes(batch, where)
+            x = predictor.centred(x.toarray() if sparse.issparse(x) else x, cells, where)
+            x /= scaling.scale[:-1]
+            y, w = (
+                (y - scaling.centre[-1]) / scaling.scale[-1],
+                w * roles.outcome.sizes(batch, where),
+            )
+            rows = Target(cells, x, y, w, np.ones(len(y)), w**2, np.full(len(y), _REAL))
+            rows = rows if (keep := usable(cells, y, w)).all() else rows.rows(keep)
+            if outcome.has_link and keep.any():
+                z, variance = outcome.distribution.linearised(rows.y, rows.predictor(model))
+                rows = replace(rows, y=z, w=rows.w * variance, squared_w=(rows.w * variance) ** 2)
+            yield rows
+            done += len(y)
+            runtime.current().progress(done / source.rows)
+
+
+def _damped(target: Target, model: Model) -> Target:
+    """A far prediction would take a step that overshoots: limit each cell's mean step."""
+    predictor, cell = (
+        target.predictor(model),
+        np.unique(target.cells, axis=0, return_inverse=True)[1],
+    )
+    step = np.abs(np.bincount(cell, target.w * (target.y - predictor))) / np.bincount(
+        cell, target.w
+    )
+    return replace(
+        target, y=predictor + (target.y - predictor) / np.maximum(step / _MOST_STEP, 1)[cell]
+    )
+
+
+class _FoldSums:
+    """The weighted cross-products of [1, x, y] in each fold of some `cells`."""
+
+    def __init__(self, cells: Array, features: int) -> None:
+        self.cells, groups = cells, len(cells) * FOLDS
+        self.products = np.zeros((groups, features + 2, features + 2))
+        self.count, self.squared_w = np.zeros(groups), np.zeros(groups)
+
+    def add(self, rows: Target, group: Array) -> None:
+        """Take in the rows whose `group`, a cell's fold, is not negative."""
+        order = np.argsort(group, kind="stable")[(group < 0).sum() :]
+        groups, starts = np.unique(group[order], return_index=True)
+        for at, own in zip(groups, np.split(order, starts[1:]), strict=False):
+            values = np.column_stack([np.ones(len(own)), rows.x[own], rows.y[own]])
+            values *= np.sqrt(rows.w[own, None])
+            self.products[at] += values.T @ values
+            self.count[at] += len(own)
+            self.squared_w[at] += rows.squared_w[own].sum()
+
+    def stand_ins(self) -> Iterator[Target]:
+        """p + 2 equally weighted rows for each fold: the corners of a simplex about its mean."""
+        for group in np.flatnonzero(self.count):
+            products, (cell, fold) = self.products[group], divmod(group, FOLDS)
+            size, weight = len(products), products[0, 0]
+            mean = products[0, 1:] / weight
+            variances, axes = np.linalg.eigh(products[1:, 1:] / weight - np.outer(mean, mean))
+            root = (axes * np.sqrt(np.maximum(variances, 0))).T
+            values, share = (
+                mean + np.sqrt(size) * linalg.helmert(size).T @ root,
+                np.full(size, 1 / size),
+            )
+            yield Target(
+                cells=np.tile(self.cells[cell], (size, 1)),
+                x=values[:, :-1],
+                y=values[:, -1],
+                w=weight * share,
+                count=self.count[group] * share,
+                squared_w=self.squared_w[group] * share,
+                fold=np.full(size, fold),
+            )
+
+
+def doubtful_responses(source: Source, census: Census) -> list[Note]:
+    """A fit's warnings of codes such as -999 and of wild values, for the response alone."""
+    encoder, rows = census.encoder, int(census.rows.sum())
+    sample, least, most, total, squares, origin = [], np.inf, -np.inf, 0.0, 0.0, None
+    for piece in source.pieces:
+        for batch, where in located(piece, encoder.roles, BATCH_ROWS):
+            y, w = encoder.outcomes(batch, where)
+            if len(y := y[usable(encoder.levels(batch), y, w)]):
+                origin = y[0] if origin is None else origin
+                sample.append(y[:: 1 + rows // _SAMPLE].copy())
+                least, most = min(least, y.min()), max(most, y.max())
+                total, squares = total + (y - origin).sum(), squares + np.square(y - origin).sum()
+    ordered, low, high = np.sort(np.concatenate(sample))[None], np.array([least]), np.array([most])
+    profiles = Profiles(
+        names=(encoder.response,),
+        kinds=("number",),
+        quantiles=quantiles(ordered),
+        minimum=low,
+        maximum=high,
+        low=low,
+        high=high,
+        deviation=np.sqrt([max(squares / rows - (total / rows) ** 2, 0.0)]),
+        missing_share=np.zeros(1),
+    )
+    return find_outliers(source, encoder, profiles, ordered, rows)[1]
