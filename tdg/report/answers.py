@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from tdg.model.fitted import Model
@@ -13,6 +14,7 @@ from tdg.report.text import number
 
 _MOST_LEVELS, _MOST_FACETS = 50, 6  # drawn along one side, and panels
 _NUMBERED = (20, 12)  # rows and columns up to which each mean is written out
+_SHADES = 40  # with 50 or more the colour bar becomes an image, which the page does not allow
 _PLAN_SHARE = 0.1  # of the rows so far
 _PLANNED_CELLS = 5_000  # beyond, a plan takes longer than the fit
 _LISTED = 8
@@ -38,13 +40,23 @@ def means(model: Model) -> Figure:
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for spare in axes[facets:]:
         spare.remove()
+    shades = colormaps["viridis"].resampled(_SHADES)
     for k, ax in enumerate(axes[:facets]):
-        mesh = ax.pcolormesh(values[..., k], cmap="viridis", vmin=values.min(), vmax=values.max())
+        mesh = ax.pcolormesh(values[..., k], cmap=shades, vmin=values.min(), vmax=values.max())
         for (i, j), value in np.ndenumerate(values[..., k]):
             colour = "white" if mesh.norm(value) < 0.6 else "black"
             text = number(value, 3) if is_numbered else ""
             if text := (f"○ {text}".strip() if unseen[i, j, k] else text):
-                ax.text(j + 0.5, i + 0.5, text, color=colour, ha="center", va="center", size=8)
+                ax.text(
+                    j + 0.5,
+                    i + 0.5,
+                    text,
+                    color=colour,
+                    ha="center",
+                    va="center",
+                    size=8,
+                    in_layout=False,
+                )
         ax.set_yticks(np.arange(height) + 0.5, [short(text, 22) for text in down.texts[:height]])
         labels = [short(text, 22) for text in across.texts[:width]] if across else [""]
         turned = {"rotation": 45, "ha": "right"} if columns * sum(map(len, labels)) > 60 else {}

@@ -49,7 +49,11 @@ def drawn(draw: Callable[..., Figure], *arguments: Any, kind: str = "svg") -> by
     with _styled():
         file = io.BytesIO()
         metadata = dict.fromkeys(("Date", "Creator", "Type", "Format") if kind == "svg" else ())
-        draw(*arguments).savefig(file, format=kind, dpi=130, metadata=metadata)
+        figure = draw(*arguments)
+        if engine := figure.get_layout_engine():  # or saving would draw everything twice
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(file, format=kind, dpi=130, metadata=metadata)
     return file.getvalue()
 
 

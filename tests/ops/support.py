@@ -143,7 +143,12 @@ class Shell:
         """Run a line. One without Prefect runs in this process, to save the imports, unless it
         has options for a process or is to run `apart`."""
         words = line.split()
-        if apart or options or not {"--direct", "cache", "runs", "inspect", "simulate"} & {*words}:
+        if (
+            apart
+            or options
+            or not {"--direct", "cache", "runs", "inspect", "simulate", "means", "contrast", "plan"}
+            & {*words}
+        ):
             return self.run("tdg", *words, status=status, **options)
         out = io.StringIO()
         with chdir(self.folder), redirect_stdout(out), pytest.MonkeyPatch.context() as patch:

@@ -87,14 +87,15 @@ class Asked:
         from tdg.system import files
         from tdg_flows.summary import show_notes, shown_path
 
+        if out := self.arguments.out:
+            write_table(files.absolute(out), table.schema, table.to_batches())
         say_field("Model", shown_path(self.run.uri), standing.origin(self.run.manifest), wrap=False)
         rows = [[_shown(value) for value in row.values()] for row in table[:_SHOWN].to_pylist()]
         say_table(table.column_names, rows, left=labels)
         if len(table) > _SHOWN:
             say(f"and {count(len(table) - _SHOWN, 'more row')}; --out writes them all.")
         show_notes([*(Note(text, True) for text in self.cautions), *notes])
-        if out := self.arguments.out:
-            write_table(files.absolute(out), table.schema, table.to_batches())
+        if out:
             say_field("Wrote", f"{out} ({count(len(table), 'row')})", wrap=False)
 
 
