@@ -18,7 +18,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "p = 300, n = 40, 10 real": {"features": 300, "sparsity": 10, "rows": 40},
 }
 PAIRS = 40  # of cells, in each draw
-PLANNED = 0.2  # of the rows so far
+PLANNED = 0.1  # of the rows so far
 
 
 def drawn(coef: Any, cells: Any, rng: Any) -> tuple[Any, Any]:
@@ -75,9 +75,9 @@ def errors(options: dict[str, Any], seed: int) -> dict[str, Any]:
     return found
 
 
-def plan_gains(seed: int) -> list[float]:
+def plan_gains(unshared: float, seed: int) -> list[float]:
     """The error now, and its fall: as predicted, with the plan, and with rows spread evenly."""
-    truth = simulate(features=10, rows=60, imbalance=1.0, seed=seed)
+    truth = simulate(features=10, rows=60, imbalance=1.0, unshared=unshared, seed=seed)
     model, rng = fit(truth), np.random.default_rng([seed, 2])
     budget, cells = round(PLANNED * len(truth.y)), np.argwhere(np.ones_like(truth.observed))
     plan = model.plan(budget)
@@ -133,9 +133,24 @@ def main() -> None:
             f"{name}, {len(seeds)} draws", ["answer", "95% covers", "stated / true error"], rows
         )
     if "plan" in arguments.only:
-        header = ["mean squared error", "predicted gain", "with the plan", "spread evenly"]
-        means = np.mean(side_by_side(plan_gains, seeds), axis=0)
-        print_table(f"{PLANNED:.0%} more rows", header, [[f"{value:.4f}" for value in means]])
+        header = [
+            "unshared",
+            "mean squared error",
+            "predicted gain",
+            "with the plan",
+            "spread evenly",
+        ]
+        rows = [
+            [
+                share,
+                *(
+                    f"{v:.4f}"
+                    for v in np.mean(side_by_side(partial(plan_gains, share), seeds), axis=0)
+                ),
+            ]
+            for share in (0.0, 0.1)
+        ]
+        print_table(f"{PLANNED:.0%} more rows, {len(seeds)} draws", header, rows)
     if "real" in arguments.only:
         header = ["data", "held-out cells", "within 1.96 s.e.", "true / stated error"]
         names = ["diamonds", "flights", "GSSvocab"]
