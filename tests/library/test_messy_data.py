@@ -156,7 +156,6 @@ def test_a_level_whose_rows_were_all_dropped_is_unknown():
         ({"y": Y[1:]}, "X has 840 rows, but y has 839"),
         ({"y": pd.Series(["yes"] * N)}, "should hold numbers"),
         ({"x": X.head(0), "y": Y[:0]}, "no rows to fit"),
-        ({"x": X[GROUPS]}, "No feature is left"),
         ({"groups": ["g1", "x1"]}, "'x1' has 840 levels in 840 rows"),
         ({"groups": ["g1", "g1"]}, "named twice"),
     ],

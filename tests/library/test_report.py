@@ -39,7 +39,7 @@ def test_labels_stay_text_in_the_page_and_its_plots():
     truth = small()
     x = frame(truth).assign(g1=np.array(HOSTILE)[truth.cells[:, 0]]).rename(columns={"x1": "<b>$"})
     whole, parts = page(TensorDG(truth.groups).fit(x, truth.y))
-    drawn = "".join(ElementTree.fromstring(parts["coefficients"]).itertext())
+    drawn = "".join(ElementTree.fromstring(parts["plots"]["coefficients"]).itertext())
     assert "<script" not in whole
     assert "<b>" not in whole
     assert not re.search(r"(src|href)=\"(?!#)", whole)
