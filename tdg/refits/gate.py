@@ -26,6 +26,7 @@ _MOST_LEVELS_ROLLED = 1 / 3  # of a window that moves on; more looks like labels
 _MOST_ERROR_GROWTH = 1.5  # in root mean square: more than twice the squared error
 _STANDARD_ERRORS = 2  # by which held-out errors must differ too, as few cells make them noisy
 _USEFUL_ERROR = 0.9  # of the response's deviation: a model below this explains a fifth or more
+_MISLED = 1.05  # root of a deviance a tenth above the mean's, which shrinkage keeps a fit from
 _ROUNDING = 1e-6  # of the response's deviation: the precision of an error found from moments
 
 
@@ -87,9 +88,12 @@ def _error_on_new_data(current: Model, errors: Errors) -> Iterator[str]:
     deviation = errors.deviation
     measure = "root mean deviance" if current.encoder.outcome.has_link else "root mean square"
     off = f"On the new data the current model is off by {figure(errors.found)} ({measure})"
+    is_useful = errors.expected < _USEFUL_ERROR * deviation
+    # A yes/no model rarely explains much, so even a wrong one's deviance grows only a little.
+    is_misled = current.encoder.outcome.has_link and errors.found > _MISLED * errors.of_mean
     if errors.found > _MOST_ERROR_GROWTH * errors.expected + _ROUNDING * deviation:
         yield f"{off}, where {figure(errors.expected)} was expected."
-    elif errors.expected < _USEFUL_ERROR * deviation and errors.found > errors.of_mean:
+    elif is_misled or (is_useful and errors.found > errors.of_mean):
         yield f"{off}, which is worse than predicting the mean ({figure(errors.of_mean)})."
 
 

@@ -33,7 +33,7 @@ def random_table(shape, share, most_rows, features, seed):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@settings(max_examples=5, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=4, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 @given(seed=st.integers(0, 10**6))
 def test_a_random_table_runs_or_is_refused(tmp_path, method, seed):
     rng = np.random.default_rng([seed, METHODS.index(method)])

@@ -58,7 +58,7 @@ def test_a_yes_no_file_is_fitted_cached_gated_and_evaluated(shell):
     rows.assign(y=rows.y.map({"Y": "N", "N": "Y"})).to_csv(shell.folder / "a.csv", index=False)
     assert "root mean deviance" in manifest(shell.fit(flags))["gate"]["reasons"][0]
 
-    said = shell.tdg(f"evaluate cohort.toml {flags} --smallest 3").stdout
+    said = shell.tdg(f"evaluate cohort.toml {flags} --smallest 3 --nonlinear none").stdout
     assert "deviance" in said
     assert "boosting" in said
 
