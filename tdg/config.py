@@ -41,7 +41,7 @@ def is_list(annotation: Any) -> bool:
 class Request(Checked):
     """What a command or a flow is asked to do. A list may be spelled `race,sex`."""
 
-    PATHS: ClassVar[tuple[str, ...]] = ("data", "run", "out", "runs", "cache")
+    PATHS: ClassVar[tuple[str, ...]] = ("data", "subject_features", "run", "out", "runs", "cache")
     IGNORED: ClassVar[tuple[str, ...]] = ()  # inherited fields that its flow does not offer
 
     @model_validator(mode="before")
@@ -175,13 +175,22 @@ def _checked_amount(text: str | None, units: dict[str, int]) -> str | None:
     return text
 
 
+class SubjectFeatures(Request):
+    """A second table, which is joined to the rows by their subject."""
+
+    subject_features: str | None = Field(
+        None,
+        description="Features with one row for each subject: a table, or a PLINK .bed file.",
+    )
+
+
 class _Data(Request):
     data: str | None = Field(
         None, description="A Parquet, CSV, TSV or xlsx file, or a folder of Parquet files."
     )
 
 
-class Config(Upkeep, ReadOptions, Placement, Settings, Columns, _Data):
+class Config(Upkeep, ReadOptions, Placement, Settings, SubjectFeatures, Columns, _Data):
     """One fit of a cohort."""
 
     simulate: dict[str, Any] | None = Field(
@@ -192,6 +201,11 @@ class Config(Upkeep, ReadOptions, Placement, Settings, Columns, _Data):
     def _has_rows(self) -> Self:
         if not self.data and self.simulate is None:
             raise ValueError("The setting 'data' is required: the file or folder to read.")
+        if self.subject_features and not (self.subject and self.data):
+            raise ValueError(
+                "The setting 'subject_features' needs 'data', and 'subject': the column that "
+                "both tables have."
+            )
         return self
 
 
@@ -231,9 +245,10 @@ def read_toml(path: str) -> dict[str, Any]:
 
 
 def write_toml(path: Path, values: dict[str, Any]) -> None:
-    """Write a new config file, with `data` relative to it."""
-    if values.get("data") and not files.is_remote(values["data"]):
-        values = values | {"data": Path(os.path.relpath(values["data"], path.parent)).as_posix()}
+    """Write a new config file, with its tables' paths relative to it."""
+    for key in ("data", "subject_features"):
+        if values.get(key) and not files.is_remote(values[key]):
+            values = values | {key: Path(os.path.relpath(values[key], path.parent)).as_posix()}
     text = "".join(f"{key} = {_toml(value)}\n" for key, value in values.items() if value)
     try:
         with path.open("x", encoding="utf-8") as file:

@@ -73,6 +73,9 @@ class Columns(Checked):
     exposure: str | None = Field(
         None, description="For 'poisson': the column of time or size over which counts arose."
     )
+    subject: str | None = Field(
+        None, description="A column that names each row's subject, such as a patient or a line."
+    )
 
     @property
     def size(self) -> str | None:

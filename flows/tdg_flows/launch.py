@@ -20,8 +20,9 @@ def launch(flow: str, request: Request, *, direct: bool) -> Any:
         raise InputError("Dask is reached through Prefect. Leave out --direct, or 'dask'.")
     # These are checked again in the flow, but a mistake should not wait for a server.
     with Alerts(cast(Config, request)).on_failure() if flow == "fit" else nullcontext():
-        if data := getattr(request, "data", None):
-            input_files(data)
+        for key in ("data", "subject_features"):
+            if table := getattr(request, key, None):
+                input_files(table)
         if isinstance(request, Placement) and request.out:
             check_destination(request.out, overwrite=request.overwrite)
     with showing_progress() as display:

@@ -9,10 +9,12 @@ from typing import Any
 from tdg.config import Config, simulation_options
 from tdg.data.missing import check_columns
 from tdg.data.source import Source, from_table
-from tdg.errors import InputError
+from tdg.data.subjects import join, lacked_features
+from tdg.errors import InputError, listing
 from tdg.model.fitted import Model
+from tdg.read import plink
 from tdg.read.options import ReadOptions
-from tdg.read.table import input_files, open_table
+from tdg.read.table import input_files, open_subjects, open_table
 from tdg.settings import Columns, Settings
 from tdg.stages import ingest as stage
 from tdg.stages.graph import Executor
@@ -61,7 +63,9 @@ class Snapshot:
     def _hash(self) -> dict[str, str]:
         root = files.absolute(self.uri)
         names = [uri.removeprefix(root + "/") for uri in self._stamps]
-        if names == [root]:
+        if plink.is_plink(self.uri):
+            names = [uri.rpartition("/")[2] for uri in self._stamps]
+        elif names == [root]:
             names = [self.uri.rpartition("/")[2]]
         digests = runtime.current().mapper(files.file_digest, list(self._stamps))
         return dict(zip(names, digests, strict=True))
@@ -77,18 +81,35 @@ def _stamp(uri: str) -> tuple[int, ...]:
 
 @contextmanager
 def source_for(
-    run: Run, model: Model, request: Any, cache: Cache, *, has_groups: bool = True
+    run: Run,
+    model: Model,
+    request: Any,
+    cache: Cache,
+    *,
+    has_groups: bool = True,
+    every_row: bool = True,
 ) -> Iterator[Source]:
     """New rows for a stored model. What had to be converted to Parquet is removed afterwards.
 
     The run's spellings of a missing value always hold. Its other settings for reading describe
     one file, so they are tried only if this one cannot be read without them.
+
+    The request's `subject_features` are joined on. A row whose subject they lack is an error if
+    `every_row` is needed, and otherwise left out.
     """
     given = request.part(ReadOptions).model_dump(exclude_defaults=True)
     settings = run.manifest.get("settings", {})
     stored = {k: v for k, v in settings.items() if k in ReadOptions.model_fields}
     missing = [*dict.fromkeys([*stored.get("missing", ()), *given.get("missing", ())])]
     labels = [*model.encoder.categories, *([] if has_groups else model.groups)]
+    table = getattr(request, "subject_features", None)
+    subject = getattr(request, "subject", None) or settings.get("subject")
+    if table and not subject:
+        raise InputError(
+            "This run was fitted without 'subject', so no column links the rows to "
+            "'subject_features'. Fit it with --subject, or give rows that have the features."
+        )
+    labels += [subject] if subject else []
     names = {"groups": model.groups if has_groups else [], "labels": labels}
 
     def read(inherited: dict[str, Any]) -> Source:
@@ -103,7 +124,23 @@ def source_for(
                 source = read(stored)
             except InputError:
                 raise doubt from None
+        if table and subject:
+            options = ReadOptions(**stored | given | {"missing": missing})
+            labels += model.groups
+            features = open_subjects(table, subject, options, labels=labels, folder=folder)
+            recode = settings.get("recode")
+            source = join(source, features, subject, every_row=every_row, recode=recode)
+        elif has_groups and (fitted_with := settings.get("subject_features")):
+            _require_features(model, source, fitted_with)
         yield source
+
+
+def _require_features(model: Model, source: Source, fitted_with: str) -> None:
+    if lacked := lacked_features(model.encoder, source.schema.names):
+        raise InputError(
+            f"The data lacks the features {listing(lacked, 3)}. The run had a table of subjects, "
+            f"{fitted_with}: give that or another with --subject-features."
+        )
 
 
 @contextmanager
@@ -114,12 +151,16 @@ def cohort_source(config: Config, cache: Cache, *labels: str) -> Iterator[Source
 
         yield from_table(simulate(**simulation_options(config.simulate or {})).table())
         return
-    labels = (*labels, *config.categorical, *config.recode)
+    labels = (*labels, *config.categorical, *config.recode, *filter(None, [config.subject]))
     with cache.scratch() as folder:
         options = config.part(ReadOptions)
         source = open_table(
             config.data, options, groups=config.groups, labels=labels, folder=folder
         )
+        if config.subject and (table := config.subject_features):
+            labels = (*labels, *config.groups)
+            features = open_subjects(table, config.subject, options, labels=labels, folder=folder)
+            source = join(source, features, config.subject, recode=config.recode)
         check_columns(options.missing, source.schema.names)
         yield source
 
@@ -127,15 +168,15 @@ def cohort_source(config: Config, cache: Cache, *labels: str) -> Iterator[Source
 def cached_on_data(job: Job[Any], name: str, read: Callable[[], Any], depends_on: Any) -> Ref:
     """`cached` for a step that reads the job's data: keyed on its bytes and on how it is read."""
     config, began = job.config, time.perf_counter()
-    snapshot = Snapshot(config.data) if config.data else None
-    origin = config.part(ReadOptions).model_dump() if snapshot else config.simulate
-    ref = cached(
-        job,
-        name,
-        snapshot.unchanged()(read) if snapshot else read,
-        depends_on=[origin, depends_on],
-        inputs=snapshot.hashes if snapshot else None,
-    )
+    snapshots = [Snapshot(uri) for uri in (config.data, config.subject_features) if uri]
+    origin = config.part(ReadOptions).model_dump() if snapshots else config.simulate
+    inputs: dict[str, str] = {}
+    for snapshot in snapshots:
+        read = snapshot.unchanged()(read)
+        prefix = "subject_features/" if inputs.keys() & snapshot.hashes.keys() else ""
+        inputs |= {prefix + file: digest for file, digest in snapshot.hashes.items()}
+    roles = [list(snapshot.hashes) for snapshot in snapshots]
+    ref = cached(job, name, read, depends_on=[origin, roles, depends_on], inputs=inputs or None)
     ref.stages[-1]["seconds"] = round(time.perf_counter() - began, 3)  # hashing counts too
     return ref
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pydantic import Field
 
-from tdg.config import Placement, Request, name_from
+from tdg.config import Placement, Request, SubjectFeatures, name_from
 from tdg.errors import Note
 from tdg.model.fitted import Model
 from tdg.read.options import ReadOptions
@@ -23,7 +23,7 @@ class _Transfer(Request):
     random_state: int = Field(0, ge=0, description="Seed for cross-validation.")
 
 
-class Transfer(ReadOptions, Placement, _Transfer):
+class Transfer(ReadOptions, Placement, SubjectFeatures, _Transfer):
     """A request to adapt a run."""
 
     @property
@@ -42,7 +42,7 @@ def transfer(job: Job[Transfer]) -> Ref:
     def compute() -> Model:
         model = parent.model()
         encoder = model.encoder
-        with source_for(parent, model, request, job.cache) as source:
+        with source_for(parent, model, request, job.cache, every_row=False) as source:
             weight = request.weight or encoder.weight
             present = {name.strip().casefold() for name in source.schema.names}
             if weight and not request.weight and weight.strip().casefold() not in present:

@@ -14,7 +14,10 @@ from tdg.algebra.arrays import NULL, Array
 
 _GRID = 10 ** np.arange(-10, 6.01, 0.1)  # penalties, in mean eigenvalues of X'X
 _MOST_STEPS = 400
-_TOLERANCE = 1e-8
+_FIRST_CHECK, _CHECK_EVERY = 8, 4  # steps
+_TOLERANCE = 1e-8  # on the residual, as a share of X'y
+_SINGLE_TOLERANCE = 1e-6  # the least that products in single precision can deliver
+_PROBE_SETTLED = 1e-3  # relative change of the df between checks; the probe's own noise is larger
 
 
 @dataclass(frozen=True)
@@ -85,56 +88,92 @@ class _Lanczos:
 
     def __init__(self, start: Array, keep: bool) -> None:
         self.length = float(np.linalg.norm(start))
-        self.basis = [start / (self.length or 1.0)]
-        self.keep = keep
+        self.basis = (start / (self.length or 1.0))[None]
+        self.keep, self.size = keep, 1
         self.diagonal: list[float] = []
         self.beside: list[float] = []
         self.exhausted = False
 
+    @property
+    def last(self) -> Array:
+        vector: Array = self.basis[self.size - 1]
+        return vector
+
     def step(self, image: Array) -> None:
-        if self.exhausted:
-            return
-        self.diagonal.append(float(self.basis[-1] @ image))
-        for vector in reversed(self.basis):
-            image = image - (vector @ image) * vector
+        """`image` is the product with the `last` vector."""
+        self.diagonal.append(float(self.last @ image))
+        for basis in (self.basis[max(self.size - 2, 0) : self.size], self.basis[: self.size]):
+            image = image - (basis @ image) @ basis  # the recurrence, then what rounding left
         self.beside.append(float(np.linalg.norm(image)))
         self.exhausted = self.beside[-1] <= 1e-12 * max(map(abs, self.diagonal))
-        if not self.exhausted:
-            self.basis = [*(self.basis if self.keep else self.basis[-1:]), image / self.beside[-1]]
+        if self.exhausted:
+            return
+        if not self.keep:
+            self.basis, self.size = self.last[None], 1
+        if self.size == len(self.basis):
+            room = np.empty((_CHECK_EVERY if self.keep else 1, len(image)))
+            self.basis = np.vstack([self.basis, room])
+        self.basis[self.size], self.size = image / self.beside[-1], self.size + 1
 
     def spectrum(self) -> tuple[Array, Array]:
         values, vectors = eigh_tridiagonal(self.diagonal, self.beside[:-1], lapack_driver="stev")
         return np.maximum(values, 0), vectors
 
 
+class _Solve:
+    """One problem. Beside X'y runs a `probe` of signs, which estimates the log-determinant."""
+
+    def __init__(self, equations: NormalEquations, signs: Array, single: bool) -> None:
+        self.equations, self.single = equations, single
+        self.run, self.probe = _Lanczos(equations.with_y, True), _Lanczos(signs, False)
+        self.df = np.inf
+
+    def check(self, is_last: bool, is_regular: bool) -> Ridge | None:
+        """The fit, if it has converged or the step `is_last`."""
+        run, equations = self.run, self.equations
+        values, rotation = run.spectrum()
+        measure = _measure(self.probe, equations.trace / len(equations.with_y))
+        fit, coordinates = _tuned(equations, values, run.length * rotation[0], *measure)
+        weights, tolerance = (
+            rotation @ coordinates,
+            _SINGLE_TOLERANCE if self.single else _TOLERANCE,
+        )
+        converged = bool(run.beside[-1] * abs(weights[-1]) <= tolerance * run.length)
+        if converged or is_last:
+            return replace(fit, coef=weights @ run.basis[: len(weights)], converged=converged)
+        if self.single and is_regular:
+            self.probe.exhausted |= abs(fit.df - self.df) <= _PROBE_SETTLED * fit.df
+            self.df = fit.df
+        return None
+
+
 def iterative(
-    apply: Callable[[Array, Array], Array], problems: list[NormalEquations]
+    apply: Callable[[Array, Array], Array], problems: list[NormalEquations], *, single: bool = False
 ) -> list[Ridge]:
     """Several ridge problems at once: apply(V, which)[:, j] is X'X V[:, j] for problem which[j].
 
-    Beside each right-hand side runs one vector of signs, which estimates the log-determinant.
+    Products in `single` precision are costly ones, so none is made that a fit can do without.
     """
-    size = len(problems[0].with_y)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
-    runs = {k: (_Lanczos(t.with_y, True), _Lanczos(signs, False)) for k, t in enumerate(problems)}
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(problems[0].with_y))
+    solves = {k: _Solve(equations, signs, single) for k, equations in enumerate(problems)}
     fits = {}
     for step in range(1, _MOST_STEPS + 1):
-        live = [(k, run) for k, pair in runs.items() for run in pair]
-        vectors = np.column_stack([run.basis[-1] for _, run in live])
-        images = apply(vectors, np.array([k for k, _ in live]))
-        for (_, run), image in zip(live, np.ascontiguousarray(images.T), strict=True):
-            run.step(image)
-        for k, (run, probe) in list(runs.items()) if step % 4 == 0 and step > 4 else ():
-            values, rotation = run.spectrum()
-            measure = _measure(probe, problems[k].trace / size)
-            fit, coordinates = _tuned(problems[k], values, run.length * rotation[0], *measure)
-            weights = rotation @ coordinates
-            converged = run.beside[-1] * abs(weights[-1]) <= _TOLERANCE * run.length
-            if converged or step == _MOST_STEPS:
-                coef = weights @ np.array(run.basis[: len(weights)])
-                fits[k] = replace(fit, coef=coef, converged=bool(converged))
-                del runs[k]
-        if not runs:
+        live = [
+            (k, run) for k, s in solves.items() for run in (s.run, s.probe) if not run.exhausted
+        ]
+        if live:
+            images = apply(
+                np.array([run.last for _, run in live]).T, np.array([k for k, _ in live])
+            )
+            for (_, run), image in zip(live, np.ascontiguousarray(images.T), strict=True):
+                run.step(image)
+        is_regular = step % _CHECK_EVERY == 0
+        if step >= _FIRST_CHECK and (is_regular or (single and step < 2 * _FIRST_CHECK)):
+            for k, solve in list(solves.items()):
+                if fit := solve.check(step == _MOST_STEPS, is_regular):
+                    fits[k] = fit
+                    del solves[k]
+        if not solves:
             break
     return [fits[k] for k in range(len(problems))]
 

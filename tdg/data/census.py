@@ -16,10 +16,11 @@ from tdg.data.dates import DOUBTFUL, text_days
 from tdg.data.encoder import BATCH_ROWS, NO_CATEGORY, Category, Encoder, located
 from tdg.data.frames import MatrixPiece
 from tdg.data.kinds import kind_of, spelled_kind
-from tdg.data.labels import Labels, distinct, learn_labels, spells_missing
+from tdg.data.labels import Labels, distinct, learn_labels, sorted_texts, spells_missing
 from tdg.data.levels import check_continuous, missing_levels
 from tdg.data.names import Header, resolve
 from tdg.data.numbers import (
+    PLAIN_TYPES,
     Where,
     is_list,
     is_number,
@@ -42,12 +43,16 @@ _DATED = re.compile(DOUBTFUL.replace(r"\pL", r"[^\W\d]") + r"|\d{4}-\d\d-\d\d.*"
 
 @dataclass(frozen=True)
 class Census:
-    """The encoder, the observed `cells` (G × q level indices, sorted) and their `rows`."""
+    """The encoder, the observed `cells` (G × q level indices, sorted) and their `rows`.
+
+    `subjects` are those that have a usable row, if a column names them.
+    """
 
     encoder: Encoder
     cells: Array
     rows: Array
     notes: tuple[Note, ...]
+    subjects: Labels | None = None
 
 
 @dataclass
@@ -57,12 +62,14 @@ class _Tally:
     cells: Counter[tuple[str, ...]] = field(default_factory=Counter)
     seen: dict[str, set[str | None]] = field(default_factory=lambda: defaultdict(set))
     labels: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    subjects: Counter[str] = field(default_factory=Counter)
     lost: Counter[str] = field(default_factory=Counter)
     texts: Counter[tuple[str, str]] = field(default_factory=Counter)
     first: dict[str, tuple[str, str]] = field(default_factory=dict)
 
     def add(self, other: "_Tally") -> None:
         self.cells += other.cells
+        self.subjects.update(other.subjects)
         self.lost += other.lost
         self.texts += other.texts
         self.first = other.first | self.first
@@ -90,9 +97,11 @@ def take_census(
     )
     outcome, said = learn_outcome(source, columns.response, outcome)
     types = dict(zip(source.schema.names, source.schema.types, strict=True))
-    for name in columns.groups:
+    for name in filter(None, [*columns.groups, columns.subject]):
         if pa.types.is_nested(types[name]):
-            raise InputError(f"The group column {name!r} holds {types[name]}, not labels.")
+            role = "group column" if name in columns.groups else "subject"
+            raise InputError(f"The {role} {name!r} holds {types[name]}, not labels.")
+    is_plain = {name: kind.id in PLAIN_TYPES for name, kind in types.items()}
     labelled = _labelled_features(columns, types)
     tally = _Tally()
     for part in runtime.current().mapper(
@@ -113,9 +122,9 @@ def take_census(
         for name in features
         if kinds.get(name) == "category"
     }
-    widths = {name: _width(source, name) for name in features if is_list(types[name])}
-    typed = {kind: kind_of(kind) for kind in set(types.values())}
-    kinds = {name: kinds.get(name, typed[types[name]]) for name in features}
+    special = [name for name in features if name in kinds or not is_plain[name]]
+    widths = {name: _width(source, name) for name in special if is_list(types[name])}
+    kinds = {name: kinds.get(name) or kind_of(types[name]) for name in special}
     kinds = {name: kind for name, kind in kinds.items() if kind not in ("number", "category")}
     if times := [name for name, kind in kinds.items() if kind != "boolean"]:
         notes.append(Note(f"Dates and times in {listing(times)} count as days."))
@@ -131,19 +140,41 @@ def take_census(
     )
     codes = [[g.code(text) for g, text in zip(groups, cell, strict=True)] for cell in tally.cells]
     cells, index = np.unique(codes, axis=0, return_inverse=True)
-    limits.check_features(sum(map(encoder.width, features)), len(cells))
+    limits.check_features(len(encoder.origins), len(cells))
     rows = np.bincount(index, list(tally.cells.values())).astype(int)
-    return Census(encoder, cells, rows, tuple(notes))
+    subjects = _subjects(source, columns, tally, notes) if columns.subject else None
+    return Census(encoder, cells, rows, tuple(notes), subjects)
+
+
+def _subjects(source: Source, columns: Columns, tally: _Tally, notes: list[Note]) -> Labels:
+    """Keys that find one row of the subjects' table are one subject. Without it, as for labels."""
+    name, table = str(columns.subject), source.subjects
+    if unnamed := tally.subjects.pop("", 0):
+        raise InputError(
+            f"The subject {name!r} is missing in {count(unnamed, 'row')} "
+            f"(first: {tally.first['subject'][1]}). Fill it in."
+        )
+    kind = source.schema.field(name).type
+    if table:
+        texts = list(tally.subjects)
+        places = table.keys.codes_of(texts, kind)
+        spelled = {text: table.keys.texts[place] for text, place in zip(texts, places, strict=True)}
+        return Labels(name, sorted_texts(list(set(spelled.values()))), "text", spelled)
+    recode = columns.recode.get(name, {})
+    labels, said = learn_labels(name, kind, tally.subjects, recode, columns.label_case)
+    notes += [] if name in columns.groups else said
+    return labels
 
 
 def _labelled_features(columns: Columns, types: dict[str, Any]) -> list[str]:
     declared = {*columns.categorical, *columns.recode}
-    plain = {kind for kind in set(types.values()) if is_number(kind)}
     labelled = []
     for name in columns.features:
         kind = types[name]
         if name not in declared and (
-            kind in plain or (is_list(kind) and is_number(kind.value_type))
+            kind.id in PLAIN_TYPES
+            or is_number(kind)
+            or (is_list(kind) and is_number(kind.value_type))
         ):
             continue
         if pa.types.is_nested(kind):
@@ -160,6 +191,7 @@ def _tally(columns: Columns, outcome: Outcome, labelled: list[str], piece: Piece
         *filter(None, [columns.weight, outcome.size]),
         *labelled,
     ]
+    names += [columns.subject] if columns.subject and columns.subject not in names else []
     if isinstance(piece, MatrixPiece) and not piece.positions.keys().isdisjoint(names):
         piece = piece.as_table()
     for batch, where in located(piece, names, BATCH_ROWS):
@@ -192,7 +224,19 @@ def _tally(columns: Columns, outcome: Outcome, labelled: list[str], piece: Piece
             tally.cells[key] += int(rows_there)
         for name in labelled:
             _tally_feature(tally, name, batch[name], keep, where)
+        if columns.subject:
+            _tally_subjects(tally, batch[columns.subject], keep, where)
     return tally
+
+
+def _tally_subjects(tally: _Tally, column: Any, keep: Array, where: Where) -> None:
+    texts, index = distinct(column)
+    names = [text if text and not spells_missing(text) else "" for text in texts]
+    for name, rows in zip(names, np.bincount(index[keep], minlength=len(names)), strict=True):
+        if rows:
+            tally.subjects[name] += int(rows)
+    if (unnamed := np.array([not name for name in names])[index] & keep).any():
+        tally.first.setdefault("subject", ("", where(int(unnamed.argmax()))))
 
 
 def _refuse_second_header(batch: Any, response: str, where: Where) -> None:

@@ -13,12 +13,16 @@ import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
-from tdg.data import limits
-from tdg.data.shards import Moments, Patched, Shard, Stored, from_gram, is_on_shelf, moments, opened
+from tdg.data import limits, matrices
+from tdg.data.moments import Moments, moments
+from tdg.data.shards import Patched, Shard, Stored, from_gram, is_on_shelf, opened
 from tdg.system import runtime
 
 _SHARDS_PER_CALL = 16
 _LEAST_SAMPLED = 40  # rows of a large cell, so that a random sample all but surely has two
+_WORTH_SINGLE = 1 << 25  # values; a pass over fewer takes no time worth any digits
+_MOST_OFFSET = 1_000  # deviations from zero, as of the rarest allele; three of seven digits go
+_SINGLE_RANGE = 1e9  # a deviation within this factor of one is far from overflow and underflow
 _CONDENSE_UP_TO = 400  # features; beyond this, per-cell Gram matrices cost more than they save
 
 
@@ -70,12 +74,17 @@ class Design:
         return isinstance(first, Shard) and sparse.issparse(first.x)
 
     @property
+    def repeats_subjects(self) -> bool:
+        """Whether a product costs only as much as the distinct subjects."""
+        return isinstance(opened(self.shards[0]).x, matrices.Repeated)
+
+    @property
     def is_narrow(self) -> bool:
         return is_narrow(self.features, self.stored_rows) and not self.is_sparse
 
     def _centres(self, columns: Array | None = None) -> Array:
         """What to subtract from the stored [X[:, columns], y] of each cell."""
-        mean = self.mean if columns is None else self.mean[:, np.append(columns, -1)]
+        mean = self.mean if columns is None else self.mean.take(np.append(columns, -1), axis=1)
         return np.zeros_like(mean) if self.condensed else mean
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
@@ -91,11 +100,13 @@ class Design:
         sums = np.zeros(len(self.weight))
         centres = self._centres(columns)
         for cells, products, totals in self.each(_gradient, columns, centres, coefficients, active):
-            out[cells] += products
+            for cell, product in zip(cells, products, strict=True):
+                out[cell] += product
             sums[cells] += totals
-        if not self.condensed:
-            out -= sums[:, None] * self.mean[:, :-1]
-        out /= self.unit
+        for cell in () if self.condensed else np.flatnonzero(sums):
+            out[cell] -= sums[cell] * self.mean[cell, :-1]
+        if self.unit != 1:
+            out /= self.unit
         return out
 
     def _compressed(
@@ -141,15 +152,46 @@ class Design:
                 used[cell] += len(block)
         return out if self.unit == 1 else out / np.sqrt(self.unit)
 
-    def pooled_products(self, vectors: Array, member: Array) -> Array:
-        """Column j is Σ_g member[g, j] X_g'W X_g vectors[:, j]: p × m."""
+    def pooled_products(self, vectors: Array, member: Array, *, single: bool = False) -> Array:
+        """Column j is Σ_g member[g, j] X_g'W X_g vectors[:, j]: p × m.
+
+        In `single` precision it takes half the time, for an error near 1e-7 of a column's norm.
+        """
         means = self._centres()[:, :-1]
-        out, sums = np.zeros(vectors.shape), np.zeros(member.shape)
-        for cells, products, totals in self.each(_products, vectors, means @ vectors, member):
+        out, sums = np.zeros(vectors.shape[::-1]).T, np.zeros(member.shape)
+        rounded = np.ascontiguousarray(vectors, np.float32 if single else np.float64)
+        for cells, products, totals in self.each(_products, rounded, means @ vectors, member):
             out += products
             sums[cells] += totals
         result: Array = (out - means.T @ sums) / self.unit
         return result
+
+    @property
+    def suits_single(self) -> bool:
+        """Whether single precision would save much time, and lose no digits to an offset."""
+        if self.is_sparse or self.stored_rows.sum() * self.features < _WORTH_SINGLE:
+            return False
+        weight, mean = self.weight, self.mean[:, :-1]
+        within, raw = self.squares[:, :-1].sum(axis=0), np.einsum("g,gj,gj->j", weight, mean, mean)
+        variance = within[within > 0] / weight.sum()
+        is_in_range = ((variance > _SINGLE_RANGE**-2) & (variance < _SINGLE_RANGE**2)).all()
+        return bool(is_in_range and (raw <= _MOST_OFFSET**2 * within)[within > 0].all())
+
+    def pooled_columns(self, columns: Array, part: Array) -> Array:
+        """Σ X_g[:, columns]'W X_g over the cells of each `part` (0, 1, …): parts × k × p.
+
+        Cells of a negative part are left out.
+        """
+        out = np.zeros((part.max() + 1, len(columns), self.features))
+        sums, means = np.zeros((len(part), len(columns))), self._centres()[:, :-1]
+        for found, cells, totals in self.each(_columns, columns, self._centres(columns), part):
+            for number, products in found:
+                out[number] += products
+            sums[cells] += totals
+        for number, products in enumerate(out):
+            products -= (sums.T * (part == number)) @ means
+        out /= self.unit
+        return out
 
     def pooled_grams(self, part: Array) -> Array:
         """Σ X_g'W X_g over the cells of each `part` (0, 1, …): parts × p × p."""
@@ -192,9 +234,15 @@ class Design:
         pairs = zip(self.shards, keeps, strict=True)
         return self.part([opened(stored).take(keep) for stored, keep in pairs])
 
-    def part(self, shards: Sequence[Stored]) -> "Design":
+    def where(self, keeps: Sequence[Array], *, condense: bool = False) -> "Design":
+        """The rows in each shard's mask, which stay where they are stored."""
+        pairs = zip(self.shards, keeps, strict=True)
+        some = [Patched(stored, keep=keep) for stored, keep in pairs if keep.any()]
+        return self.part(some, condense=condense)
+
+    def part(self, shards: Sequence[Stored], *, condense: bool = False) -> "Design":
         """The design of some of these rows."""
-        some = self.with_rows(shards)
+        some = self.with_rows(shards, condense=condense)
         return replace(some, size=self.size * some.weight / self.weight)
 
     def with_rows(
@@ -216,19 +264,26 @@ class Design:
     def values(self, columns: Array, directions: Array, share: Array) -> "RowSample":
         """Real rows of [X[:, columns], X @ directions, y]: the `share` (G) of each cell's."""
         parts = zip(*self.each(_values, columns, directions, share), strict=True)
-        cell, values, weight, size = map(np.concatenate, parts)
-        order = np.argsort(cell, kind="stable")
-        return RowSample(cell[order], values[order], weight[order] / self.unit, size[order])
+        cell, values, weight, size, subject = map(np.concatenate, parts)
+        whole = RowSample(cell, values, weight / self.unit, size, subject)
+        return whole.take(np.argsort(cell, kind="stable"))
 
 
 @dataclass(frozen=True)
 class RowSample:
-    """Rows in the order of their `cell`, with their `weight` and their trials or exposure."""
+    """Rows in the order of their `cell`, with their `weight` and their trials or exposure.
+
+    `subject` numbers their subjects, and is zero where the data names none.
+    """
 
     cell: Array
     values: Array
     weight: Array
     size: Array
+    subject: Array
+
+    def take(self, rows: Array) -> "RowSample":
+        return RowSample(*(values[rows] for values in vars(self).values()))
 
 
 def design_from(
@@ -261,10 +316,7 @@ def _moments(shard: Shard, fill: Array, full: bool) -> tuple[Array, Array, Momen
 
 def regressors(shard: Shard, fill: Array, columns: Array, directions: Array) -> Array:
     """A shard's rows of [X[:, columns], X @ directions]."""
-    scores = np.zeros((len(shard.y), directions.shape[1]))
-    for _, rows in shard.blocks() if directions.any() else ():
-        scores[rows] = shard.features(rows, fill) @ directions
-    return np.hstack([shard.features(slice(None), fill, columns), scores])
+    return np.hstack([shard.features(slice(None), fill, columns), shard.scores(fill, directions)])
 
 
 def _values(
@@ -272,7 +324,8 @@ def _values(
 ) -> tuple[Array, ...]:
     shard = shard.thinned(share)
     values = np.column_stack([regressors(shard, fill, columns, directions), shard.y])
-    return shard.cell, values, shard.w, shard.sizes
+    subject = np.zeros(len(values), np.int32) if shard.subject is None else shard.subject
+    return shard.cell, values, shard.w, shard.sizes, subject
 
 
 def _on_shard(function: Callable[..., Any], arguments: tuple[Any, ...], shard: Stored) -> Any:
@@ -283,27 +336,25 @@ def _on_shard(function: Callable[..., Any], arguments: tuple[Any, ...], shard: S
 def _gradient(
     shard: Shard, fill: Array, columns: Array, centres: Array, coefficients: Array, active: Array
 ) -> tuple[Array, Array, Array]:
-    blocks = [(cell, rows) for cell, rows in shard.blocks() if active[cell]]
-    products, totals = np.empty((len(blocks), len(fill))), np.empty(len(blocks))
-    for i, (cell, rows) in enumerate(blocks):
-        chosen = shard.features(rows, fill, columns) - centres[cell, :-1]
-        residual = shard.w[rows] * (shard.y[rows] - centres[cell, -1] - chosen @ coefficients[cell])
-        products[i], totals[i] = residual @ shard.features(rows, fill), residual.sum()
-    return np.array([cell for cell, _ in blocks], dtype=int), products, totals
+    chosen, residual = shard.features(slice(None), fill, columns), np.zeros(len(shard.y))
+    for cell, rows in shard.blocks():
+        if active[cell]:
+            fitted = (chosen[rows] - centres[cell, :-1]) @ coefficients[cell]
+            residual[rows] = shard.w[rows] * (shard.y[rows] - centres[cell, -1] - fitted)
+    products = matrices.block_sums(shard.x, shard.needed(fill), residual, shard.bounds)
+    return shard.cells, products, np.add.reduceat(residual, shard.bounds[:-1])
 
 
 def _blocks(
     shard: Shard, fill: Array, columns: Array, directions: Array | None, centres: Array
 ) -> tuple[Array, list[Array]]:
-    blocks = []
+    scores = [] if directions is None else [shard.scores(fill, directions)]
+    values = np.column_stack([shard.features(slice(None), fill, columns), *scores, shard.y])
     for cell, rows in shard.blocks():
-        scores = [] if directions is None else [shard.features(rows, fill) @ directions]
-        block = np.column_stack([shard.features(rows, fill, columns), *scores, shard.y[rows]])
-        block -= centres[cell]
-        if (shard.w[rows] != 1).any():
-            block *= np.sqrt(shard.w[rows, None])
-        blocks.append(block)
-    return shard.cells, blocks
+        values[rows] -= centres[cell]
+    if (shard.w != 1).any():
+        values *= np.sqrt(shard.w[:, None])
+    return shard.cells, [values[rows] for _, rows in shard.blocks()]
 
 
 def _grams(shard: Shard, *arguments: Any) -> tuple[Array, list[Array]]:
@@ -327,17 +378,27 @@ def _summed_gram(shard: Shard, fill: Array, active: Array, *arguments: Any) -> A
 def _products(
     shard: Shard, fill: Array, vectors: Array, centres: Array, member: Array
 ) -> tuple[Array, Array, Array]:
-    cell = shard.cell
-    scores, out = np.empty((len(cell), vectors.shape[1])), np.zeros(vectors.shape)
-    step = max(1, len(cell)) if sparse.issparse(shard.x) else 128
-    for start in range(0, len(cell), step):
-        rows = slice(start, start + step)
-        x = shard.features(rows, fill)
-        scores[rows] = (
-            (x @ vectors - centres[cell[rows]]) * shard.w[rows, None] * member[cell[rows]]
-        )
-        out += x.T @ scores[rows]
+    cell, x, needed = shard.cell, shard.x, shard.needed(fill)
+    if isinstance(x, matrices.Repeated):  # small enough to be widened once, for both products
+        (own, shared), dtype = x.fills(needed), vectors.dtype.type
+        own, shared = matrices.filled(x.own, own, dtype), matrices.filled(x.distinct, shared, dtype)
+        x, needed = matrices.Repeated(own, shared, x.index), None
+    scores = matrices.times(x, needed, vectors) - centres[cell]
+    scores *= shard.w[:, None] * member[cell]
+    out = matrices.transposed_times(x, needed, scores.astype(vectors.dtype))
     return shard.cells, out, np.add.reduceat(scores, shard.bounds[:-1])
+
+
+def _columns(
+    shard: Shard, fill: Array, columns: Array, centres: Array, part: Array
+) -> tuple[list[tuple[int, Array]], Array, Array]:
+    cell, found = shard.cell, []
+    scores = (shard.features(slice(None), fill, columns) - centres[cell, :-1]) * shard.w[:, None]
+    for number in np.setdiff1d(part[shard.cells], [-1]):
+        rows = part[cell] == number
+        x = shard.x if rows.all() else shard.take(rows).x
+        found.append((number, matrices.transposed_times(x, shard.needed(fill), scores[rows]).T))
+    return found, shard.cells, np.add.reduceat(scores, shard.bounds[:-1])
 
 
 def _pooled_gram(
@@ -360,4 +421,4 @@ def _pooled_gram(
 
 
 def _keys(shard: Shard, fill: Array, probe: Array) -> Array:
-    return np.stack([shard.cell, shard.y, shard.features(slice(None), fill) @ probe, shard.w])
+    return np.stack([shard.cell, shard.y, shard.scores(fill, probe[:, None])[:, 0], shard.w])

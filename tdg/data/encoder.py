@@ -1,7 +1,7 @@
 """The stored recipe that turns rows into cells and a numeric feature matrix."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,13 +17,14 @@ from tdg.data.labels import MISSING, UNKNOWN, Labels, distinct, spells_number
 from tdg.data.numbers import Where, fits_float32, list_numbers, numbers
 from tdg.data.outcome import Outcome, weights
 from tdg.data.profile import Profiles
-from tdg.data.source import Piece
+from tdg.data.source import Piece, ReadsMatrices
 from tdg.errors import InputError, listing
 
 NO_CATEGORY = "(missing)"
 BATCH_VALUES = 1 << 22  # numbers encoded at a time
 BATCH_ROWS = 1 << 16  # at most; more would leave the processor's cache
 _LEAST_ROWS = 256  # in a batch of wide data, whose cost is in the columns
+_WIDE = 500  # features, from which a batch costs more for its columns than for its values
 Unseen = dict[int, Array]  # for a feature's position, a batch's rows with an unknown category
 _PLAIN = {pa.int8(), pa.uint8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64()}
 
@@ -93,7 +94,9 @@ class Encoder:
     @cached_property
     def origins(self) -> Array:
         """For each of the p encoded features, the index of its input column."""
-        return np.repeat(np.arange(len(self.features)), [self.width(f) for f in self.features])
+        expands = self.categories or self.widths
+        widths = np.array([self.width(name) for name in self.features], int) if expands else 1
+        return np.repeat(np.arange(len(self.features)), widths)
 
     @cached_property
     def terms(self) -> list[str]:
@@ -107,6 +110,20 @@ class Encoder:
             else:
                 terms.append(name)
         return terms + self.derived.terms(terms)
+
+    @property
+    def batch_rows(self) -> int:
+        return int(np.clip(BATCH_VALUES // max(len(self.origins), 1), _LEAST_ROWS, BATCH_ROWS))
+
+    def of_features(self, names: Sequence[str]) -> "Encoder":
+        """The recipe for some of the input columns."""
+        kept = set(names)
+        return replace(
+            self,
+            features=tuple(names),
+            categories={name: each for name, each in self.categories.items() if name in kept},
+            kinds={name: kind for name, kind in self.kinds.items() if name in kept},
+        )
 
     def cell_name(self, cell: Sequence[int] | Array) -> str:
         return " × ".join(labels.texts[i] for labels, i in zip(self.groups, cell, strict=True))
@@ -151,20 +168,43 @@ class Encoder:
         self, piece: Piece, others: Sequence[str], unseen: Unseen | None = None
     ) -> Iterator[tuple[Any, Any, Where]]:
         """The rows of `piece` in batches: the `others` columns, the feature matrix, and where."""
-        rows = int(np.clip(BATCH_VALUES // max(len(self.origins), 1), _LEAST_ROWS, BATCH_ROWS))
+        rows = self.batch_rows
         matrices: Iterator[Any] | None = None
         if isinstance(piece, MatrixPiece):
             whole = piece.take(self.features) if self._takes_numbers else None
             if whole is not None:
                 if sparse.issparse(whole):
                     rows = max(rows, BATCH_VALUES * piece.rows // max(whole.nnz, 1))
-                matrices = (whole[start : start + rows] for start in range(0, piece.rows, rows))
+                matrices = iter([whole])
             else:
                 piece = piece.as_table()
+        elif isinstance(piece, ReadsMatrices) and self._takes_numbers and others:
+            is_wide = len(self.features) >= max(_WIDE, 2 * len(others))
+            matrices = piece.matrices(self.features, rows) if is_wide else None
         names = others if matrices else list(dict.fromkeys([*others, *self.features]))
+        next_rows = _cutter(matrices) if matrices else None
         for batch, where in located(piece, names, rows):
-            matrix = next(matrices) if matrices else self.matrix(batch, where, unseen)
+            matrix = next_rows(batch.num_rows) if next_rows else self.matrix(batch, where, unseen)
             yield batch, matrix, where
+        if matrices:
+            next(matrices, None)  # lets the reader check that its file is whole and unchanged
+
+
+def _cutter(matrices: Iterator[Any]) -> Callable[[int], Any]:
+    """A function that gives the next so many rows of these matrices."""
+    current, start = np.empty((0, 0)), 0
+
+    def next_rows(rows: int) -> Any:
+        nonlocal current, start
+        parts = []
+        while rows:
+            if start == current.shape[0]:
+                current, start = next(matrices), 0
+            parts.append(current[start : start + rows])
+            start, rows = start + parts[-1].shape[0], rows - parts[-1].shape[0]
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+    return next_rows
 
 
 def _refuse_numbers(column: Any, labels: Labels, where: Where) -> None:

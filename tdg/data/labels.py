@@ -135,12 +135,16 @@ class Labels:
 
     def codes(self, column: Any) -> Array:
         texts, rows = distinct(column)
-        codes = np.array([self.code(text) for text in texts])
-        if _kind(column.type) == "integer":  # it has lost the leading zeros that text had
-            for place in np.flatnonzero(codes == UNKNOWN):
-                codes[place] = self._unpadded.get(texts[place], UNKNOWN)
-        found: Array = codes[rows]
+        found: Array = self.codes_of(texts, column.type)[rows]
         return found
+
+    def codes_of(self, texts: Sequence[str | None], arrow_type: Any) -> Array:
+        """Those of the canonical `texts` of a column's values."""
+        codes = np.array([self.code(text) for text in texts])
+        if _kind(arrow_type) == "integer":  # it has lost the leading zeros that text had
+            for place in np.flatnonzero(codes == UNKNOWN):
+                codes[place] = self._unpadded.get(texts[int(place)], UNKNOWN)
+        return codes
 
     def require(self, value: Any) -> int:
         """The index of a level that a person named."""
@@ -154,7 +158,7 @@ class Labels:
     def with_levels(self, texts: list[str]) -> "Labels":
         """These levels and the new ones, sorted again."""
         every = [*self.texts, *texts]
-        return Labels(self.name, _sorted(every), _kind_holding(self.kind, every), self.aliases)
+        return Labels(self.name, sorted_texts(every), _kind_holding(self.kind, every), self.aliases)
 
 
 def learn_labels(
@@ -173,7 +177,9 @@ def learn_labels(
     aliases = merged | {old: merged.get(new, new) for old, new in renames.items()}
     texts = [text for text in renamed if text not in merged]
     notes += _lookalikes(name, sorted(texts, key=lambda text: (-renamed[text], text)))
-    return Labels(name, _sorted(texts), _kind_holding(_kind(arrow_type), texts), aliases), notes
+    return Labels(
+        name, sorted_texts(texts), _kind_holding(_kind(arrow_type), texts), aliases
+    ), notes
 
 
 def _merge_case(
@@ -224,7 +230,7 @@ def _variants(labels: Sequence[str], key: Callable[[str], str]) -> dict[str, str
     return {text: usual for text in labels if (usual := first.setdefault(key(text), text)) != text}
 
 
-def _sorted(texts: list[str]) -> tuple[str, ...]:
+def sorted_texts(texts: list[str]) -> tuple[str, ...]:
     if all(map(spells_number, texts)):
         return tuple(sorted(texts, key=lambda text: (float(text), text)))
     return tuple(sorted(texts))

@@ -71,7 +71,7 @@ def with_missing(source: Source, missing: Sequence[str]) -> Source:
         for piece in source.pieces
     )
     note = Note(f"Read {listing(missing)} as missing.")
-    return Source(source.schema, pieces, (*source.notes, note))
+    return Source(source.schema, pieces, (*source.notes, note))  # `subjects` would bypass the codes
 
 
 @dataclass(frozen=True)

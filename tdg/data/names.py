@@ -9,15 +9,15 @@ from tdg.errors import InputError, listing, suggestion
 from tdg.settings import Columns
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
 class Header:
     """A table's column names. Case and outer spaces matter only where they tell two apart."""
 
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names = list(names)
+    def __init__(self, names: Sequence[str], table: str = "The data") -> None:
+        self.names, self._table = list(names), table
         self._exact = set(names)
         if len(self._exact) < len(names):
             twice = [name for name, times in Counter(names).items() if times > 1]
@@ -26,11 +26,11 @@ class Header:
     def find(self, name: str, role: str) -> str:
         if name in self._exact:
             return name
-        alike = [known for known in self.names if _plain(known) == _plain(name)]
+        alike = [known for known in self.names if plain_name(known) == plain_name(name)]
         if len(alike) == 1:
             return alike[0]
         hint = suggestion(name, self.names) or f" The columns are {listing(self.names, 12)}."
-        raise InputError(f"The data has no column {name!r} ({role}).{hint}")
+        raise InputError(f"{self._table} has no column {name!r} ({role}).{hint}")
 
     def match(self, patterns: Sequence[str], role: str) -> set[str]:
         """The columns that any of the names or globs stands for; each must find one."""
@@ -40,7 +40,7 @@ class Header:
                 found.add(pattern)
                 continue
             matches = [name for name in self.names if fnmatchcase(name, pattern)] or [
-                name for name in self.names if fnmatchcase(_plain(name), _plain(pattern))
+                name for name in self.names if fnmatchcase(plain_name(name), plain_name(pattern))
             ]
             found.update(matches or [self.find(pattern, role)])
         return found
@@ -61,7 +61,8 @@ def resolve(columns: Columns, names: Sequence[str]) -> Columns:
             "Give each its own column."
         )
     wanted = header.match(columns.features, "in 'features'") if columns.features else set(names)
-    wanted -= header.match(columns.exclude, "in 'exclude'") | set(taken)
+    subject = header.find(columns.subject, "the subject") if columns.subject else None
+    wanted -= header.match(columns.exclude, "in 'exclude'") | {*taken, subject}
     return columns.model_copy(
         update={
             "groups": groups,
@@ -69,6 +70,7 @@ def resolve(columns: Columns, names: Sequence[str]) -> Columns:
             "weight": weight,
             "trials": trials,
             "exposure": exposure,
+            "subject": subject,
             "features": tuple(name for name in names if name in wanted),
             "categorical": tuple(sorted(header.match(columns.categorical, "in 'categorical'"))),
             "recode": {header.find(k, "in 'recode'"): v for k, v in columns.recode.items()},
@@ -78,7 +80,7 @@ def resolve(columns: Columns, names: Sequence[str]) -> Columns:
 
 def free_name(name: str, taken: Sequence[str]) -> str:
     """`name` for a column that tdg adds, prefixed until no column of the user's has it."""
-    used = {_plain(other) for other in taken}
+    used = {plain_name(other) for other in taken}
     while name in used:
         name = f"tdg_{name}"
     return name

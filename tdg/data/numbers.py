@@ -14,6 +14,8 @@ from tdg.errors import InputError
 Where = Callable[[int], str]  # from a row of a batch to its place in the user's file
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$|^[+-]?(?i:inf|infinity)$"
 _ABSENT = f"^(|(?i:{NOT_AVAILABLE})|{NO_NUMBER}|{SPREADSHEET_ERROR})$"
+# Types that are numbers as they stand, by id: for wide data that is far faster than hashing types.
+PLAIN_TYPES = {pa.from_numpy_dtype(np.dtype(code)).id for code in "bBhHiIqQfd"}
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 

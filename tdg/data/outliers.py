@@ -129,7 +129,7 @@ def _tails(encoder: Encoder, columns: Array, numbered: tuple[int, Piece]) -> lis
     number, piece = numbered
     features = columns[columns < len(encoder.origins)]
     origins = np.unique(encoder.origins[features])
-    narrow = replace(encoder, features=tuple(encoder.features[i] for i in origins))
+    narrow = encoder.of_features([encoder.features[i] for i in origins])
     places = np.searchsorted(np.flatnonzero(np.isin(encoder.origins, origins)), features)
     tails: list[list[Value]] = [[] for _ in columns]
     start = 0

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
+from tdg.data.matrices import ABSENT, Repeated, filled, spans, with_nan
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _MOST_ROWS = 4096  # in the sample: they place a quantile within about 0.01
@@ -101,11 +102,13 @@ class Sketch:
         wanted = min(max(_SAMPLE_VALUES // width, _LEAST_ROWS), _MOST_ROWS)
         return cls(min(wanted / rows, 1.0), np.full(width, np.nan), np.full(width, np.nan), [])
 
-    def see(self, x: Any, y: Array) -> None:
-        low, high = extremes(x)
+    def see(self, x: Any, y: Array, gaps: bool) -> None:
+        low, high = extremes(x, gaps)
         random = np.random.default_rng(len(y))
         rows = np.sort(random.choice(len(y), math.ceil(self.rate * len(y)), replace=False))
-        sample = np.column_stack([x[rows].toarray() if sparse.issparse(x) else x[rows], y[rows]])
+        drawn: Any = x[rows].trimmed() if isinstance(x, Repeated) else x[rows]
+        drawn = with_nan(drawn) if gaps else filled(drawn, None)
+        sample = np.column_stack([drawn.toarray() if sparse.issparse(x) else drawn, y[rows]])
         self.add(Sketch(self.rate, np.append(low, y.min()), np.append(high, y.max()), [sample]))
 
     def add(self, other: "Sketch") -> None:
@@ -115,7 +118,11 @@ class Sketch:
 
     def ordered(self) -> Array:
         """The sample as (p + 1) × rows, each column sorted, with NaN last."""
-        columns = np.ascontiguousarray(np.vstack(self.samples).T)
+        columns, start = np.empty((len(self.minimum), sum(map(len, self.samples)))), 0
+        for sample in self.samples:
+            for span in spans(sample):  # by tiles, a transposition stays in the cache
+                columns[span, start : start + len(sample)] = sample[:, span].T
+            start += len(sample)
         columns.sort(axis=1)
         return columns
 
@@ -132,12 +139,22 @@ def count_distinct(ordered: Array) -> Array:
     return distinct
 
 
-def extremes(x: Any) -> tuple[Array, Array]:
-    """The least and the greatest value of each column, NaN aside."""
+def extremes(x: Any, gaps: bool = False) -> tuple[Array, Array]:
+    """The least and the greatest value of each column, but for NaN and, with `gaps`, `ABSENT`."""
     if sparse.issparse(x):
         columns = x.tocsc()
         return columns.min(axis=0).toarray().ravel(), columns.max(axis=0).toarray().ravel()
-    return _reduced(np.fmin, x), _reduced(np.fmax, x)
+    if isinstance(x, Repeated):
+        own, shared = extremes(x.own, gaps), extremes(x.distinct, gaps)
+        return np.append(own[0], shared[0]), np.append(own[1], shared[1])
+    if gaps and x.dtype == np.int8:
+        # Taking one away wraps ABSENT round to the greatest value, which is never the least.
+        low, high = (x - np.int8(1)).min(axis=0) + np.int8(1), x.max(axis=0)
+        return np.where(low == ABSENT, np.nan, low), np.where(high == ABSENT, np.nan, high)
+    low, high = np.empty((2, x.shape[1]))
+    for span in spans(x):
+        low[span], high[span] = _reduced(np.fmin, x[:, span]), _reduced(np.fmax, x[:, span])
+    return low, high
 
 
 def _reduced(extreme: Any, x: Array) -> Array:

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
+from tdg.algebra.arrays import Array
+from tdg.data.labels import Labels
 from tdg.errors import Note
 
 
@@ -22,13 +24,46 @@ class Piece(Protocol):
         ...
 
 
+@runtime_checkable
+class ReadsMatrices(Protocol):
+    """A piece that can spare wide data the cost of an Arrow array for each column of each batch."""
+
+    def matrices(self, columns: Sequence[str], batch_rows: int) -> Iterator[Array] | None:
+        """At most `batch_rows` × columns at a time, with NaN for gaps; None but for numbers."""
+        ...
+
+
+@dataclass(frozen=True)
+class SubjectTable:
+    """The table that gives a source its last `columns`, by the subject in its column `key`.
+
+    `keys` names the subject in each row of the `pieces`.
+    """
+
+    key: str
+    keys: Labels
+    pieces: tuple[Piece, ...]
+    columns: tuple[str, ...]
+
+
 @dataclass(frozen=True)
 class Source:
-    """A table: its Arrow schema, its rows in order, and what opening it had to decide."""
+    """A table: its Arrow schema, its rows in order, and what opening it had to decide.
+
+    The pieces of a joined table yield every column. `subjects` lets a reader skip the repetition,
+    and stays true of any subset of the rows.
+    """
 
     schema: Any
     pieces: tuple[Piece, ...]
     notes: tuple[Note, ...] = ()
+    subjects: SubjectTable | None = None
+
+    @property
+    def own_columns(self) -> list[str]:
+        """Those that were not joined from a table of subjects."""
+        joined = set(self.subjects.columns if self.subjects else ())
+        return [name for name in self.schema.names if name not in joined]
 
     @property
     def rows(self) -> int:

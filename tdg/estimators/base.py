@@ -16,15 +16,25 @@ from tdg.data.frames import column_names, is_frame, open_data
 from tdg.data.missing import check_columns, for_some_columns, with_missing
 from tdg.data.names import free_name
 from tdg.data.source import Source
-from tdg.errors import InputError
+from tdg.data.subjects import join, lacked_features
+from tdg.errors import InputError, listing
 from tdg.estimators import inputs
+from tdg.estimators.subject_table import subject_table
 from tdg.model import tables
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictions, Predictor, joined_predictions
 from tdg.model.summary import summarise
 from tdg.stages.graph import fit_source
 from tdg.store import runs
+from tdg.system import files
 from tdg.transfer.adapt import adapt
+
+IN_MEMORY = "(a frame)"
+
+
+def _described(features: Any) -> str:
+    """`subject_features`, as a manifest records them."""
+    return files.anchor(features) if isinstance(features, str | os.PathLike) else IN_MEMORY
 
 
 class TensorModel(BaseEstimator):  # type: ignore[misc]
@@ -33,10 +43,18 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
     def _fit(self, X: Any, y: Any, sample_weight: Any, **fixed: Any) -> None:
         settings, X = inputs.settings_of(self, **fixed), inputs.as_table(X)
         names, given = column_names(X), self.get_params()
-        sizes = {
+        roles = {
             key: next(iter(inputs.named(given.get(key), names, f"the {key}")), None)
-            for key in ("trials", "exposure")
+            for key in ("trials", "exposure", "subject")
         }
+        missing, table = inputs.missing_of(self), None
+        if self.subject_features is not None:
+            labels = [
+                name
+                for given in (self.groups, self.categorical)
+                for name in inputs.names_among(given)
+            ]
+            table = subject_table(self.subject_features, roles["subject"], labels, missing)
         source, columns = inputs.labelled(
             X,
             y,
@@ -44,21 +62,25 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
             names,
             self.groups,
             self.categorical,
+            table.schema.names if table else (),
             label_case=self.label_case,
-            **sizes,
+            **roles,
         )
-        missing = inputs.missing_of(self)
+        source = with_missing(source, missing)
+        if table and columns.subject:
+            source = join(source, table, columns.subject)
         check_columns(missing, source.schema.names)
-        self._model = fit_source(with_missing(source, missing), columns, settings)
+        self._model = fit_source(source, columns, settings)
         groups = columns.groups if is_frame(X) else map(names.index, columns.groups)
         self._fitted_with: dict[str, Any] = (
             settings.model_dump(mode="json")
-            | sizes
+            | roles
             | {
                 "groups": list(groups),
                 "categorical": list(columns.categorical),
                 "label_case": self.label_case,
                 "missing": list(missing),
+                "subject_features": None if table is None else _described(self.subject_features),
             }
         )
         inputs.remember_columns(self, X)
@@ -77,8 +99,21 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         model, X = self._fitted, inputs.as_table(X)
         names, categories = inputs.known_columns(self, X), list(model.encoder.categories)
         categories += filter(None, [model.encoder.outcome.size])  # no feature either
-        source, columns = inputs.labelled(X, y, sample_weight, names, model.groups, categories)
+        table, subject = self._subject_table(names), self._subject
+        joined = table.schema.names if table else ()
+        source, columns = inputs.labelled(
+            X,
+            y,
+            sample_weight,
+            names,
+            model.groups,
+            categories,
+            joined,
+            subject=subject if subject in names else None,
+        )
         source = with_missing(source, self._missing(columns.response))
+        if table:
+            source = self._joined(source, table, every_row=False)
         adapted = copy.copy(self)
         adapted._model = adapt(
             model, source, columns.response, columns.weight, inputs.seed(self.random_state)
@@ -162,7 +197,7 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
             )
         predictor = Predictor(model, level, self.unseen_levels)
         batches = [found for _, found in predictor.batches(source, [])]
-        inputs.warn(predictor.notes, stacklevel=4)
+        inputs.warn([*source.notes, *predictor.notes], stacklevel=4)
         return joined_predictions(batches)
 
     def _new_rows(self, X: Any) -> Source:
@@ -174,7 +209,35 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         source = open_data(
             X, names, labels, {} if labels else {spare: np.zeros(X.shape[0], np.int8)}
         )
-        return with_missing(source, self._fitted_with.get("missing", ()))
+        source, table = (
+            with_missing(source, self._fitted_with.get("missing", ())),
+            self._subject_table(names),
+        )
+        return self._joined(source, table, every_row=True) if table else source
+
+    def _subject_table(self, names: list[str]) -> Source | None:
+        """`subject_features`, if the model needs more than these columns."""
+        encoder, settings = self._fitted.encoder, self._fitted_with
+        if self.subject_features is None and not settings.get("subject"):
+            return None
+        lacked = [*lacked_features(encoder, names), *set(encoder.group_names).difference(names)]
+        if self.subject_features is None and lacked and settings.get("subject_features"):
+            raise InputError(
+                f"X lacks {listing(lacked, 3)}. The model was fitted with a table of subjects: "
+                "give that or another with set_params(subject_features=...)."
+            )
+        if self.subject_features is None or not lacked:
+            return None
+        labels, missing = [*encoder.group_names, *encoder.categories], settings.get("missing", ())
+        return subject_table(self.subject_features, self._subject, labels, missing)
+
+    @property
+    def _subject(self) -> str | None:
+        return self.subject if isinstance(self.subject, str) else self._fitted_with.get("subject")
+
+    def _joined(self, source: Source, table: Source, *, every_row: bool) -> Source:
+        recode = self._fitted_with.get("recode")
+        return join(source, table, str(self._subject), every_row=every_row, recode=recode)
 
     def _missing(self, response: str) -> list[str]:
         """The fit's `missing`, for rows whose `response` may have another name than it had."""

@@ -48,6 +48,8 @@ class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
         unseen_levels: UnseenLevels = "error",
         missing: Sequence[Any] | Mapping[str, Any] = (),
         nonlinear: Nonlinear = "none",
+        subject: str | int | None = None,
+        subject_features: Any = None,
     ) -> None:
         self.groups = groups
         self.method = method
@@ -68,6 +70,8 @@ class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
         self.unseen_levels = unseen_levels
         self.missing = missing
         self.nonlinear = nonlinear
+        self.subject = subject
+        self.subject_features = subject_features
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         if y is None:

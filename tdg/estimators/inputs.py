@@ -31,12 +31,14 @@ def as_table(X: Any, least_rows: int = 1) -> Any:
     return X.astype(np.float32) if X.dtype in (np.float16, bool) else X
 
 
-def named(columns: Any, names: Sequence[str], role: str) -> tuple[str, ...]:
-    """One or several column names or positions, as names."""
-    header, found = Header(names), []
-    for column in (
-        [columns] if isinstance(columns, str | int) else (() if columns is None else columns)
-    ):
+def named(
+    columns: Any, names: Sequence[str], role: str, joined: Sequence[str] = ()
+) -> tuple[str, ...]:
+    """One or several column names or positions, as names. Those `joined` on have no position."""
+    if columns is None:
+        return ()
+    header, found = Header([*names, *(set(joined).difference(names) if joined else ())]), []
+    for column in [columns] if isinstance(columns, str | int) else columns:
         if isinstance(column, str):
             found.append(header.find(column, role))
         elif isinstance(column, int | np.integer) and -len(names) <= column < len(names):
@@ -46,6 +48,12 @@ def named(columns: Any, names: Sequence[str], role: str) -> tuple[str, ...]:
                 f"{column!r} ({role}) is no name or position among {len(names)} columns."
             )
     return tuple(found)
+
+
+def names_among(columns: Any) -> list[str]:
+    """Of one or several column names or positions, the names."""
+    listed = [columns] if columns is None or isinstance(columns, str | int) else columns
+    return [column for column in listed if isinstance(column, str)]
 
 
 def seed(random_state: Any) -> Any:
@@ -88,26 +96,39 @@ def known_columns(estimator: Any, X: Any) -> list[str]:
 
 
 def labelled(
-    X: Any, y: Any, weight: Any, names: Sequence[str], groups: Any, categorical: Any, **others: Any
+    X: Any,
+    y: Any,
+    weight: Any,
+    names: Sequence[str],
+    groups: Any,
+    categorical: Any,
+    joined: Sequence[str] = (),
+    **others: Any,
 ) -> tuple[Source, Columns]:
-    """The rows with their response and weights, and the part that each column plays."""
+    """The rows with their response and weights, and the part that each column plays.
+
+    The columns `joined` will be added to X's own.
+    """
     if y is None:
         raise InputError("Fitting requires y to be passed, but the target y is None.")
     title = getattr(y, "name", None)
     if isinstance(title, str) and title in names:
         raise InputError(f"X holds the response {title!r}. Drop that column from X.")
-    response = free_name(title if isinstance(title, str) and title else "y", names)
+    joined = [name for name in joined if name != title]  # y stands, and the join warns of it
+    response = free_name(title if isinstance(title, str) and title else "y", [*names, *joined])
     extra = {response: vector(y, "y", X.shape[0])}
     if weight is not None:
-        extra[free_name("weight", [*names, response])] = vector(weight, "sample_weight", X.shape[0])
+        extra[free_name("weight", [*names, *joined, response])] = vector(
+            weight, "sample_weight", X.shape[0]
+        )
     columns = Columns.checked(
-        groups=named(groups, names, "a group column"),
-        categorical=named(categorical, names, "in 'categorical'"),
+        groups=named(groups, names, "a group column", joined),
+        categorical=named(categorical, names, "in 'categorical'", joined),
         response=response,
         weight=None if weight is None else list(extra)[-1],
         **others,
     )
-    apart = [*columns.groups, *columns.categorical, *filter(None, [columns.size])]
+    apart = [*columns.groups, *columns.categorical, *filter(None, [columns.size, columns.subject])]
     return open_data(X, names, apart, extra), columns
 
 

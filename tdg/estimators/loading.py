@@ -6,6 +6,7 @@ import numpy as np
 
 from tdg.errors import Note
 from tdg.estimators import inputs
+from tdg.estimators.base import IN_MEMORY
 from tdg.estimators.classifier import TensorDGClassifier
 from tdg.estimators.regressor import TensorDG
 from tdg.refits import standing
@@ -23,6 +24,8 @@ def load(folder: str | os.PathLike[str]) -> TensorDG | TensorDGClassifier:
         estimator = TensorDGClassifier(model.groups)
         estimator.classes_ = np.array(classes)
     estimator.set_params(**{k: v for k, v in settings.items() if k in estimator.get_params()})
+    if estimator.subject_features == IN_MEMORY:
+        estimator.subject_features = None
     names = run.manifest.get("columns") or [
         *model.groups,
         *model.encoder.features,

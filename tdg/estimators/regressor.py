@@ -49,6 +49,10 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
     log_response : fit log y, and predict the mean of y.
     nonlinear : add "splines" of the numeric features, a "boosted" prediction, or by "auto"
         whichever of those helps in held-out cells. They come last among the terms.
+    subject : the column of X that names each row's subject, such as a patient. If subjects recur,
+        `summary_` has the errors for known and for new ones, and intervals are for new ones.
+    subject_features : more features, as a frame or a file with one row for each subject. They are
+        looked up by `subject` in fitting, and in any later rows that lack them.
 
     Attributes
     ----------
@@ -88,6 +92,8 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         exposure: str | int | None = None,
         log_response: bool = False,
         nonlinear: Nonlinear = "none",
+        subject: str | int | None = None,
+        subject_features: Any = None,
     ) -> None:
         self.groups = groups
         self.method = method
@@ -112,6 +118,8 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         self.exposure = exposure
         self.log_response = log_response
         self.nonlinear = nonlinear
+        self.subject = subject
+        self.subject_features = subject_features
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X is a pandas or polars frame, an Arrow table, an array or a sparse matrix."""

@@ -70,6 +70,26 @@ class ResidualBins:
 
 
 @dataclass(frozen=True)
+class SubjectErrors:
+    """The error for `known` subjects, which had other rows in the fit, and for `new` ones.
+
+    Known ones had the `known_share` of the rows behind the `scores`; None if no cell was held out.
+    Both errors are `in_held_out_cells`, or else in cells with rows, and None where not measured.
+    Of all `subjects`, `tested` were held out; `correlation` is between two errors of such a one.
+    """
+
+    column: str
+    subjects: int
+    known_share: float | None
+    tested: int = 0
+    in_held_out_cells: bool = False
+    known: float | None = None
+    new: float | None = None
+    se_difference: float | None = None
+    correlation: float | None = None
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     """`body` holds labels, and `selected` the features that screening kept at `alpha`.
 
@@ -87,6 +107,7 @@ class Diagnostics:
     row_scores: tuple[Score, ...] = ()
     references: tuple[Score, ...] = ()
     residuals: ResidualBins | None = None
+    subjects: SubjectErrors | None = None
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,19 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tdg.algebra.arrays import Array
 from tdg.data.extensions import as_labels, is_pandas_label
+from tdg.data.numbers import PLAIN_TYPES
 from tdg.data.source import Source
 from tdg.errors import InputError, Note, listing
 from tdg.read.paths import File, is_storage_failure, partition
 from tdg.read.schemas import Types, refuse_duplicates, unify
-from tdg.read.slabs import SLAB, by_slabs
+from tdg.read.slabs import SLAB, as_matrix, by_slabs, side_by_side
 from tdg.system import files
 
 PIECE_BYTES = 256 << 20  # one worker's share: large enough to be worth opening the file for
 _LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 20  # for each column; a store's requests are slow
+_SLAB_VALUES = 1 << 22  # of a row group, decoded at a time
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
@@ -58,22 +61,50 @@ class ParquetPiece:
         each = [range(group, group + 1) for group in self.row_groups]
         return by_slabs(partial(self._batches, each, batch_rows), columns)
 
+    def matrices(self, columns: Sequence[str], batch_rows: int) -> Iterator[Array] | None:
+        types = footer(self.file).types
+        if all(n in types and types[n].id in PLAIN_TYPES and n not in self.casts for n in columns):
+            return self._matrices(columns, batch_rows)
+        return None
+
+    def _matrices(self, columns: Sequence[str], batch_rows: int) -> Iterator[Array]:
+        """Each column of a row group is decoded once and whole."""
+        with self._reader() as (reader, known):
+            leaves = [known.leaves[name][0] for name in columns]
+            for group in self.row_groups:
+                if rows := known.metadata.row_group(group).num_rows:
+                    yield from side_by_side(
+                        self._slabs(reader, group, rows, leaves), rows, batch_rows
+                    )
+
+    def _slabs(self, reader: Any, group: int, rows: int, leaves: list[int]) -> Iterator[Array]:
+        step = min(max(_SLAB_VALUES // rows, 1), SLAB)
+        for start in range(0, len(leaves), step):
+            table = reader.read_row_group(group, leaves[start : start + step], use_threads=False)
+            if table.num_rows != rows:
+                raise pa.ArrowInvalid(f"found {table.num_rows:,} of {rows:,} rows")
+            yield as_matrix(table)
+
+    @contextmanager
+    def _reader(self) -> Iterator[tuple[Any, Footer]]:
+        with self.file.unchanged(), _damage_named(self.file), self.file.open() as stream:
+            known, reader = footer(self.file), pq.ParquetReader()
+            # Without a buffer, or with pre-buffering, whole column chunks are held in memory.
+            reader.open(
+                stream,
+                metadata=known.metadata,
+                buffer_size=_REMOTE_BUFFER if files.is_remote(self.file.uri) else _LOCAL_BUFFER,
+                pre_buffer=False,
+                page_checksum_verification=True,
+            )
+            yield reader, known
+
     def _batches(
         self, spans: list[range], batch_rows: int, columns: Sequence[str]
     ) -> Iterator[Any]:
         stored = [name for name in dict.fromkeys(columns) if name not in self.constants]
         is_local = not files.is_remote(self.file.uri)
-        with self.file.unchanged(), _damage_named(self.file), self.file.open() as stream:
-            known = footer(self.file)
-            reader = pq.ParquetReader()
-            # Without a buffer, or with pre-buffering, whole column chunks are held in memory.
-            reader.open(
-                stream,
-                metadata=known.metadata,
-                buffer_size=_LOCAL_BUFFER if is_local else _REMOTE_BUFFER,
-                pre_buffer=False,
-                page_checksum_verification=True,
-            )
+        with self._reader() as (reader, known):
             leaves = [leaf for name in stored for leaf in known.leaves[name]]
             rows = 0
             for row_groups in spans:

@@ -6,12 +6,17 @@ is the whole row group. So slabs go to a temporary file, and come back as batche
 
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from tdg.algebra.arrays import Array
+
 SLAB = 5_000  # columns
+_IN_MEMORY = 1 << 25  # bytes of slabs that are not worth a file
+_TILE = 256  # columns transposed at a time, to stay in the cache
 
 
 def by_slabs(read: Callable[[Sequence[str]], Iterator[Any]], names: Sequence[str]) -> Iterator[Any]:
@@ -32,3 +37,32 @@ def by_slabs(read: Callable[[Sequence[str]], Iterator[Any]], names: Sequence[str
                 parts.append(pa.ipc.open_stream(spill.read(size)).read_next_batch())
             schema = schema or pa.schema([field for part in parts for field in part.schema])
             yield pa.RecordBatch.from_arrays([c for p in parts for c in p.columns], schema=schema)
+
+
+def as_matrix(table: Any) -> Array:
+    """Columns of numbers in their own type, or in floating point with NaN if any are missing."""
+    (batch,) = table.combine_chunks().to_batches()
+    try:
+        columns = batch.to_tensor(row_major=False).to_numpy()
+    except pa.ArrowTypeError:
+        columns = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
+    rows = np.empty(columns.shape, columns.dtype)
+    for start in range(0, columns.shape[1], _TILE):
+        rows[:, start : start + _TILE] = columns[:, start : start + _TILE]
+    return rows
+
+
+def side_by_side(slabs: Iterable[Array], rows: int, batch_rows: int) -> Iterator[Array]:
+    """Matrices of `rows` rows, joined along their columns, `batch_rows` at a time."""
+    with tempfile.SpooledTemporaryFile(_IN_MEMORY) as spill:
+        places = []
+        for slab in slabs:
+            places.append((spill.tell(), slab.shape[1], slab.dtype))
+            spill.write(slab.data)
+        for start in range(0, rows, batch_rows):
+            parts = []
+            for offset, width, dtype in places:
+                spill.seek(offset + start * width * dtype.itemsize)
+                data = spill.read(min(batch_rows, rows - start) * width * dtype.itemsize)
+                parts.append(np.frombuffer(data, dtype).reshape(-1, width))
+            yield np.hstack(parts)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from tdg.data.source import Source
-from tdg.errors import Note, count, listing
-from tdg.read import paths
+from tdg.errors import InputError, Note, count, listing
+from tdg.read import paths, plink
 from tdg.read.options import ReadOptions
 from tdg.system import files
 
@@ -13,7 +13,9 @@ _DETECT = ReadOptions()
 
 
 def input_files(uri: str) -> list[str]:
-    """The data files that `open_table` reads, sorted."""
+    """The data files that `open_table` or `open_subjects` reads."""
+    if plink.is_plink(uri):
+        return [file.uri for file in plink.fileset(uri)]
     return [file.uri for file in paths.find(files.absolute(uri))[0]]
 
 
@@ -35,6 +37,8 @@ def open_table(
     from tdg.read.convert import convert
     from tdg.read.parquet import open_parquet
 
+    if plink.is_plink(uri):
+        raise InputError(f"{uri} holds only genotypes. Give it as 'subject_features'.")
     uri = files.absolute(uri)
     parts, others = paths.find(uri)
     if parts[0].uri == uri and (kind := paths.file_format(parts[0])) != "parquet":
@@ -49,3 +53,27 @@ def open_table(
     ]:
         notes.append(Note(f"Parquet is read as it is, without {listing(unused, 7)}.", warning=True))
     return with_missing(replace(source, notes=tuple(notes)), options.missing)
+
+
+def open_subjects(
+    uri: str, subject: str, options: ReadOptions, *, labels: Sequence[str] = (), folder: str
+) -> Source:
+    """A table with a row for each `subject`, or PLINK genotypes.
+
+    The `options` describe the data's file. Its spellings of a missing value hold here too, and its
+    delimiter, decimal mark and encoding if this file cannot be read without them.
+    """
+    if plink.is_plink(uri):
+        return plink.open_plink(uri, subject)
+
+    def read(*keys: str) -> Source:
+        shared = ReadOptions(**options.model_dump(include={"missing", *keys}))
+        return open_table(uri, shared, labels=[subject, *labels], folder=folder)
+
+    try:
+        return read()
+    except InputError as doubt:
+        try:
+            return read("delimiter", "decimal", "encoding")
+        except InputError:
+            raise doubt from None

@@ -15,6 +15,7 @@ from tdg.algebra.arrays import Array, inverse_root
 from tdg.algebra.pattern import indicators
 from tdg.algebra.ridge import NormalEquations, Ridge
 from tdg.data.design import Design
+from tdg.data.gram_columns import GramColumns
 from tdg.data.scaling import Scaling
 from tdg.model.coefficients import Shared
 from tdg.system import runtime
@@ -55,12 +56,17 @@ class _Products:
         self.member, part = np.unique(trains.T, axis=0, return_inverse=True)
         p, rows = design.features, design.stored_rows.sum()
         cheaper = p <= rows and not design.is_sparse and 8 * len(self.member) * p**2 <= _GRAM_BYTES
+        cheaper = cheaper and not design.repeats_subjects
         self.grams = design.pooled_grams(part) if cheaper or p <= _EXACT_UP_TO else None
+        self.single = self.grams is None and design.suits_single
+        self.gram_columns = GramColumns(design, trains)
+        if self.single:
+            self.between = [rows.astype(np.float32) for rows in between]
 
     def __call__(self, vectors: Array, sets: Array) -> Array:
         raw = vectors * self.inverse[:, None]
         if self.grams is None:
-            out = self.design.pooled_products(raw, self.trains[sets].T)
+            out = self.design.pooled_products(raw, self.trains[sets].T, single=self.single)
         else:
             products = runtime.threaded(lambda gram: gram @ raw, list(self.grams))
             out = np.zeros(vectors.shape)
@@ -69,17 +75,16 @@ class _Products:
         out *= self.inverse[:, None]
         for k in np.unique(sets):
             rows = self.between[k][:, :-1]
-            out[:, sets == k] += rows.T @ (rows @ vectors[:, sets == k])
+            out[:, sets == k] += ((rows @ vectors[:, sets == k].astype(rows.dtype)).T @ rows).T
         return out
 
     def columns(self, columns: Array, k: int) -> Array:
         """Some columns of the matrix for set `k`."""
         if self.grams is None:
-            basis = np.zeros((self.design.features, len(columns)))
-            basis[columns, np.arange(len(columns))] = 1
-            return self(basis, np.full(len(columns), k)) if len(columns) else basis
-        within = sum(self.grams[part][:, columns] for part in np.flatnonzero(self.member[:, k]))
-        rows = self.between[k][:, :-1]
+            within = self.gram_columns(columns, self.trains[k])
+        else:
+            within = sum(self.grams[i][:, columns] for i in np.flatnonzero(self.member[:, k]))
+        rows = self.between[k][:, :-1].astype(float, copy=False)
         block: Array = within * np.outer(self.inverse, self.inverse[columns])
         return block + rows.T @ rows[:, columns]  # type: ignore[no-any-return]
 
@@ -105,6 +110,9 @@ def fit_pooled(
     ]
     between = [part.remove(means[train]) for part, train in zip(effects, trains, strict=True)]
     products = _Products(design, scaling, trains, between)
+    screened = [support for support in supports if len(support) < scaling.usable.sum()]
+    if screened and products.grams is None:
+        products.gram_columns.prepare(np.concatenate(screened))
     problems: list[tuple[int, NormalEquations, Array]] = []
     for k, (train, rows) in enumerate(zip(trains, between, strict=True)):
         with_y = train @ design.with_y / scaling.scale / scaling.scale[-1] * usable
@@ -117,6 +125,7 @@ def fit_pooled(
         problems.append((k, whole, np.zeros((design.features, 0))))
         if len(supports[k]) < scaling.usable.sum():
             problems.append((k, *_without(whole, products.columns(supports[k], k), supports[k])))
+    del between, rows  # `products` has them, perhaps in half the memory
     solved = _solve(products, problems)
     fits = []
     for k, train in enumerate(trains):
@@ -202,4 +211,6 @@ def _solve(products: _Products, problems: list[tuple[int, NormalEquations, Array
             images[:, column] -= explained @ (vectors[:, column] @ explained)
         return images
 
-    return ridge.iterative(apply, [equations for _, equations, _ in problems])
+    return ridge.iterative(
+        apply, [equations for _, equations, _ in problems], single=products.single
+    )

@@ -9,6 +9,7 @@ from tdg.errors import count, listing
 Manifest = Mapping[str, Any]
 Table = tuple[list[str], list[list[str]]]  # the header and the rows
 _NEGLIGIBLE = 0.01  # share of the error: under half a percent of a prediction's typical miss
+_NEARLY_NONE = 0.005  # a share that is shown as 0%
 _REFERENCES = {"mean": "the overall mean", "group means": "the groups' means"}
 
 
@@ -27,7 +28,35 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def verdict(manifest: Manifest) -> list[str]:
-    """Which cells can be predicted, how well, and against which baseline."""
+    """Which cells can be predicted, how well, against which baseline, for which subjects."""
+    return [*_for_cells(manifest), *_for_subjects(manifest)]
+
+
+def _for_subjects(manifest: Manifest) -> list[str]:
+    if not (found := manifest.get("subjects")):
+        return []
+    share, name = found["known_share"], f"subjects ({found['column']})"
+    if share is None:
+        text = f"The error above is for known {name}, as held-out rows share them with the fit."
+    elif _NEARLY_NONE < share < 1 - _NEARLY_NONE:
+        text = f"The error above is for a mix: {share:.0%} of those rows are of known {name}."
+    elif share > _NEARLY_NONE:
+        text = f"The error above is for known {name}, which have other rows in the fit."
+    else:
+        text = f"The error above is for new {name}, which have no other rows in the fit."
+    loss, power = ("mean deviance", 1.0) if _has_link(manifest) else ("error", 0.5)
+    errors = [
+        f"{number(found[kind] ** power, 3)} for {kind} subjects"
+        for kind in ("known", "new")
+        if found[kind] is not None
+    ]
+    if not errors:
+        return [text, "Too few subjects can be held out to compare known ones with new ones."]
+    where = "held-out cells" if found["in_held_out_cells"] else "cells with rows"
+    return [text, f"In {where}, the {loss} is {_series(errors)}; intervals are for new ones."]
+
+
+def _for_cells(manifest: Manifest) -> list[str]:
     cells = manifest["cells"]
     total = sum(cells.values())
     unseen = total - cells["observed"]

@@ -11,6 +11,7 @@ from scipy import special
 
 from tdg.algebra.arrays import Array, matvec
 from tdg.data import limits
+from tdg.data.gram_columns import GramColumns
 from tdg.model.inclusion import NO_SET, Inclusion
 from tdg.screening.cavity import Cavity, Sites
 from tdg.screening.group_lasso import Problem
@@ -68,16 +69,13 @@ def leaders(problem: Problem, ranked: Array) -> Array:
     return leads
 
 
-def find(problem: Problem, selected: Array, lengths: Array) -> Proxies:
+def find(problem: Problem, gram: GramColumns, selected: Array, lengths: Array) -> Proxies:
     """Each proxy joins the selected feature that it correlates with most.
 
     `lengths` (p) are the norms of the standardised features within cells.
     """
     scale, places = problem.scaling.scale[:-1] * lengths, np.arange(len(selected))
-    directions = np.zeros((len(scale), len(selected)))
-    directions[selected, places] = 1 / scale[selected]
-    member = np.repeat(problem.active[:, None], len(selected), axis=1)
-    correlation = np.abs(problem.design.pooled_products(directions, member)) / scale[:, None]
+    correlation = np.abs(gram(selected, problem.active)) / np.outer(scale, scale[selected])
     correlation[selected] = 0.0
     nearest, closeness = correlation.argmax(axis=1), correlation.max(axis=1).round(9)
     room = limits.GRAM_BYTES // (8 * len(problem.active) * len(selected))
@@ -98,7 +96,7 @@ def in_place_of(problem: Problem, proxies: Proxies, sites: Sites, noise: Array) 
     columns = np.append(proxies.held_by, members)
     products = problem.cross_products(proxies.held_by, columns)[active] * weight[:, :, None]
     held, crossed = np.split(products, [len(proxies.held_by)], axis=2)
-    with_y = problem.gradient(columns[:0], np.empty((len(active), 0)))[active][:, columns]
+    with_y = problem.gradient(columns[:0], np.empty((len(active), 0)))[:, columns][active]
     held_with_y, with_y = np.split(
         with_y * weight / problem.scaling.scale[columns], [held.shape[1]], 1
     )

@@ -12,6 +12,7 @@ from scipy import special
 
 from tdg.algebra.arrays import Array, outer
 from tdg.data import limits
+from tdg.data.gram_columns import GramColumns
 from tdg.model.inclusion import Inclusion
 from tdg.regression.random_slopes import moderated
 from tdg.screening import proxies
@@ -49,16 +50,24 @@ class SparseFit:
 
 
 def fit_spike_slab(
-    problem: Problem, cells: Array, shape: tuple[int, ...], start: Array
+    problem: Problem,
+    cells: Array,
+    shape: tuple[int, ...],
+    start: Array,
+    gram: GramColumns | None = None,
 ) -> SparseFit | None:
-    """Start from the features `start`. None if the active `cells` have no variation to explain."""
+    """Start from the features `start`. None if the active `cells` have no variation to explain.
+
+    Fits to the same design may share a `gram`.
+    """
+    gram = gram or GramColumns(problem.design, problem.active[None])
     rows = np.maximum(problem.design.size - problem.scaling.intercept, 0)[problem.active]
     if rows.sum() < 1 or not problem.squares(slice(-1, None)).any():
         return None
     search = _Search(problem, cells, rows, start)
-    if not search.run(shape):
+    if not search.run(shape, gram):
         search = _Search(problem, cells, rows, start)
-        search.run(None)
+        search.run(None, gram)
     return search.result()
 
 
@@ -123,7 +132,7 @@ class _Search:
         found = self.regressions.given(self.sites, self.noise)
         return found, np.maximum(self.rows - (1 - found.unlearned).sum(axis=1), 0)
 
-    def run(self, shape: tuple[int, ...] | None) -> bool:
+    def run(self, shape: tuple[int, ...] | None, gram: GramColumns) -> bool:
         """Alternate passes and steps; false if the factors for `shape` turn out to fit noise."""
         for number in range(_MOST_PASSES):
             before = self.real.copy()
@@ -138,7 +147,7 @@ class _Search:
                 break
         if shape and self._gain_per_df() < _COST:
             return False
-        self._try_proxies()
+        self._try_proxies(gram)
         return True
 
     def _rank_all(self) -> None:
@@ -198,14 +207,14 @@ class _Search:
             old.variance + _DAMPING * (variance - old.variance),
         )
 
-    def _try_proxies(self) -> None:
+    def _try_proxies(self, gram: GramColumns) -> None:
         """Put any proxy that explains the rows better in its feature's place."""
         selected = self.columns[self.real[self.columns] > 0.5]
         self.proxies = proxies.Proxies(*[selected] * 4)
         if not len(selected):
             return
         lengths = np.sqrt(np.where(self.varies, (self.squares / self.per_row).sum(axis=0), np.inf))
-        found = proxies.find(self.problem, selected, lengths)
+        found = proxies.find(self.problem, gram, selected, lengths)
         for swaps in range(_MOST_SWAPS + 1):
             cavity = proxies.in_place_of(
                 self.problem, found, self._sites_of(found.held_by), self.noise

@@ -14,7 +14,7 @@ from tdg.stacking.held_out import HeldOut
 from tdg.stacking.weights import losses
 
 UNCALIBRATED = Calibration(np.empty(0), np.empty(0), np.empty(0), 1e9)  # normal quantiles
-_MOST_LEVERAGE = 0.8  # the correction has a pole at one; this caps it at ninefold
+MOST_LEVERAGE = 0.8  # the correction has a pole at one; this caps it at ninefold
 _HALF_WEIGHT_ROWS = 30  # a log variance from these has about the spread between real cells
 
 
@@ -26,7 +26,7 @@ def correlated(weights: Array, variances: list[Array] | Array) -> Array:
 
 def out_of_sample(noise: Array, leverage: float) -> Array:
     """σ² (1 + h) / (1 − h), for residuals of a fit with mean leverage h (Akaike's FPE)."""
-    leverage = min(leverage, _MOST_LEVERAGE)
+    leverage = min(leverage, MOST_LEVERAGE)
     return noise * (1 + leverage) / (1 - leverage)
 
 

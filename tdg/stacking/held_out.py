@@ -23,9 +23,11 @@ class HeldOut:
     residuals. `predicted` (H × m × 3) is the squared error that each had expected, by `Part`.
     `references` (H × 2) are the `REFERENCES`, and `reference_losses` their errors.
 
-    A sample has `counts` (H) real rows of each cell, in turn: their `y`, `weight` and `trials`
-    (or exposure), and the candidates' linear `predictors` (rows × m). If the `family` has a
-    link, residuals are those of the working response `around` a stack.
+    A sample has `counts` (H) real rows of each cell, in turn: their `y`, `weight`, `trials` (or
+    exposure) and `subject`, and the candidates' linear `predictors` (rows × m). If the `family`
+    has a link, residuals are those of the working response `around` a stack.
+
+    `of_subjects` is the same for the fold of subjects with this fold's number.
     """
 
     cells: Array
@@ -40,13 +42,15 @@ class HeldOut:
     y: Array
     weight: Array
     trials: Array
+    subject: Array
     predictors: Array
     family: str = "gaussian"
     around: Array = field(default_factory=lambda: np.empty(0))
+    of_subjects: "HeldOut | None" = None
 
     @classmethod
     def joined(cls, folds: Sequence["HeldOut"]) -> "HeldOut":
-        names = [key.name for key in fields(cls) if key.name != "family"]
+        names = [key.name for key in fields(cls) if key.name not in ("family", "of_subjects")]
         each: dict[str, Any] = {n: np.concatenate([getattr(f, n) for f in folds]) for n in names}
         return cls(**each)
 

@@ -1,7 +1,7 @@
 """Which cells or rows each fit holds out, and the rows as each fit sees them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from tdg.data.scaling import Scaling, pooled_scaling
 from tdg.regression.glm import Response
 from tdg.regression.pooled_ridge import PooledRidge
 from tdg.settings import Settings
+from tdg.stacking.subjects import SubjectFolds
 from tdg.stages.ingest import Cohort
+from tdg.stages.subject_folds import RowLabels, draw_subject_folds
 
 FINAL = 0  # the number of the fit that sees everything; the folds' count from 1
 
@@ -23,16 +25,22 @@ class Folds:
 
     Where no cell can be held out there are `of_rows` folds of each cell's rows instead.
     `tie_break` ranks the cells by their content, for choices that level names must not sway.
+    The fits without some `subjects` come after the other `fits`.
     """
 
     of_cell: Array
     of_rows: int
     tie_break: Array
     seed: int
+    subjects: SubjectFolds | None = None
 
     @property
     def fits(self) -> int:
         return 1 + max(int(self.of_cell.max()), self.of_rows)
+
+    @property
+    def all_fits(self) -> int:
+        return self.fits + len(self.subjects.numbers if self.subjects else ())
 
     def training(self, fit: int) -> Array:
         """The mask of the cells that a fit may see."""
@@ -44,8 +52,8 @@ class Folds:
 class View:
     """One fit's `design`, of which it may see the `active` cells, and real `rows` to check it on.
 
-    A fold of rows has a design of those `held_out` as well. With a link, `design` is the working
-    response of `response`, and `pooled` has been fitted already.
+    A fold of rows or subjects has a design of those `held_out` as well. With a link, `design` is
+    the working response of `response`, and `pooled` has been fitted already.
     """
 
     design: Design
@@ -80,7 +88,12 @@ def draw_folds(settings: Settings, cohort: Cohort) -> tuple[Scaling, Folds]:
     of_cell = cell_folds(cohort.cells, cohort.encoder.shape, order, settings.cv) + 1
     largest = int(cohort.rows.max())
     of_rows = 0 if of_cell.any() or largest == 1 else min(settings.cv, largest)
-    return scaling, Folds(of_cell, of_rows, np.argsort(ranked), seed)
+    folds = Folds(of_cell, of_rows, np.argsort(ranked), seed)
+    if named := cohort.subjects:
+        rows, most = named.rows or design, folds.fits - 1
+        subjects = draw_subject_folds(rows, named.column, of_cell, most, settings.cv, seed)
+        folds = replace(folds, subjects=subjects)
+    return scaling, folds
 
 
 def views(cohort: Cohort, folds: Folds) -> Iterator[View]:
@@ -95,3 +108,19 @@ def views(cohort: Cohort, folds: Folds) -> Iterator[View]:
         rows.partition(folds.of_rows, folds.seed, least=2) if folds.of_rows else ()
     ):
         yield View(training, folds.training(FINAL), held, held)
+    yield from _without_subjects(cohort, folds)
+
+
+def _without_subjects(cohort: Cohort, folds: Folds) -> Iterator[View]:
+    if not (cohort.subjects and folds.subjects):
+        return
+    rows = cohort.subjects.rows or cohort.design
+    labels = RowLabels.of(rows)
+    for number in folds.subjects.numbers:
+        masks = np.split(labels.held_out(folds.subjects, number), labels.starts)
+        training = rows.where([~mask for mask in masks], condense=cohort.design.condensed)
+        held, active = (
+            rows.where(masks),
+            folds.training(number if folds.subjects.with_cells else FINAL),
+        )
+        yield View(training, active, held, held)

@@ -7,33 +7,31 @@ import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
-from tdg.data.census import Census, take_census, usable
+from tdg.data import sharding
+from tdg.data.census import Census, take_census
 from tdg.data.design import Design, design_from, even_shares, is_narrow
 from tdg.data.encoder import Encoder
-from tdg.data.frames import MatrixPiece
-from tdg.data.numbers import Where, refuse_infinite
+from tdg.data.matrices import count_gaps
+from tdg.data.moments import Moments, moments
 from tdg.data.outcome import asked_outcome
 from tdg.data.profile import Sketch
 from tdg.data.profiling import profile_columns
-from tdg.data.shards import (
-    Moments,
-    Shard,
-    Stored,
-    by_cell,
-    compact,
-    merged,
-    moments,
-    opened,
-    shelved,
-)
-from tdg.data.source import Piece, Source
-from tdg.errors import InputError, Note
+from tdg.data.shards import Shard, Stored, opened, regrouped, shelved
+from tdg.data.source import Source
+from tdg.errors import Note
 from tdg.settings import Columns, Settings, Weighting, reads
 from tdg.system import runtime
 
 _MOST_REPEATS = 10  # larger whole weights are more likely to come from a survey
-_HALVE_ABOVE = 1 << 22  # values of a matrix in memory; a smaller one is not worth a thread
 _SAMPLE_VALUES, _SAMPLE_ROWS = 1 << 22, 200_000  # kept of narrow data, to check fits on
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """The `column` that names them, and all real `rows` if the design has none."""
+
+    column: str
+    rows: Design | None
 
 
 @dataclass(frozen=True)
@@ -49,6 +47,7 @@ class Cohort:
     design: Design
     notes: tuple[Note, ...]
     sample: Design | None
+    subjects: Subjects | None = field(default=None, kw_only=True)
 
 
 @dataclass
@@ -77,22 +76,28 @@ def ingest(settings: Settings, source: Source, columns: Columns) -> Cohort:
     is_sparse = any(sparse.issparse(getattr(piece, "matrix", None)) for piece in source.pieces)
     narrow = not is_sparse and is_narrow(p, census.rows)
     condense = narrow and not settings.needs_rows
-    reading = _read(source, census, condense, narrow, None)
+    read = partial(_read, sharding.shares(source, census, narrow=narrow), census, condense, narrow)
+    reading = read(None)
     present, sketch = reading.moments.weight[:, :-1], reading.sketch
     fill = _pooled_mean(reading.moments.mean[:, :-1], present)
     if reading.gaps.any() and condense:
-        reading = _read(source, census, condense, narrow, fill)
+        reading = read(fill)
     elif reading.gaps.any():
         reading.moments = _filled_moments(reading.shards, cells, fill)
     design, notes = _design(reading, census.rows, fill, condense, settings.weighting)
     profiles, found = profile_columns(source, census, design, sketch, reading.gaps)
     encoder = replace(census.encoder, profiles=profiles)
-    sample = (
-        design.part([shelved(merged(reading.sample), runtime.current().shelf)]) if narrow else None
-    )
-    return Cohort(
-        encoder, census.cells, census.rows, design, (*census.notes, *notes, *found), sample
-    )
+    sample = subjects = None
+    if narrow:
+        (whole,) = regrouped(reading.sample, int(census.rows.sum()))
+        sample = design.part([shelved(whole, runtime.current().shelf)])
+    if census.subjects:
+        real = replace(
+            design, shards=tuple(reading.shards), condensed=False, stored_rows=census.rows
+        )
+        subjects = Subjects(census.subjects.name, real if condense else None)
+    said = (*census.notes, *notes, *found)
+    return Cohort(encoder, census.cells, census.rows, design, said, sample, subjects=subjects)
 
 
 def _pooled_mean(means: Array, weights: Array) -> Array:
@@ -103,94 +108,58 @@ def _pooled_mean(means: Array, weights: Array) -> Array:
 
 
 def _read(
-    source: Source, census: Census, condense: bool, sampled: bool, fill: Array | None
+    work: list[sharding.Shards], census: Census, condense: bool, sampled: bool, fill: Array | None
 ) -> _Reading:
     """One pass over the rows. If they are `sampled`, some of each cell's are kept as they are."""
     most = min(_SAMPLE_VALUES // (len(census.encoder.origins) + 1), _SAMPLE_ROWS)
     share = even_shares(census.rows, most) if sampled else None
     here = runtime.current()
-    read = partial(_read_piece, census, condense, fill, share, here.shelf)
-    pieces = [part for piece in source.pieces for part in _divided(piece, census)]
+    read = partial(_read_shards, census, condense, fill, share, here.shelf)
     total: _Reading | None = None
-    for done, part in enumerate(here.mapper(read, pieces), start=1):
+    for done, part in enumerate(here.mapper(read, work), start=1):
         if total is None:
             total = part
         else:
-            total.moments.add(slice(None), part.moments)
+            present = np.flatnonzero(part.moments.weight[:, -1])
+            total.moments.add(present, part.moments[present])
             total.squared_weight += part.squared_weight
             total.gaps += part.gaps
             total.weights |= part.weights
             total.shards += part.shards
             total.sample += part.sample
             total.sketch.add(part.sketch)
-        here.progress(done / len(pieces))
+        here.progress(done / len(work))
     assert total is not None  # the census has refused a table without rows
     return total
 
 
-def _divided(piece: Piece, census: Census) -> list[Piece]:
-    """A large matrix in memory as two halves, for two cores."""
-    if isinstance(piece, MatrixPiece) and piece.rows * len(census.encoder.origins) > _HALVE_ABOVE:
-        return [*piece.halves()]
-    return [piece]
-
-
-def _read_piece(
+def _read_shards(
     census: Census,
     condense: bool,
     fill: Array | None,
     share: Array | None,
     shelf: str | None,
-    piece: Piece,
+    shards: sharding.Shards,
 ) -> _Reading:
-    encoder, cells = census.encoder, len(census.cells)
-    p = len(encoder.origins)
-    sketch, sums = (
-        Sketch.empty(int(census.rows.sum()), p + 1),
-        Moments.zeros(cells, p + 1, condense),
-    )
+    p, cells = len(census.encoder.origins), len(census.cells)
+    sketch = Sketch.empty(int(census.rows.sum()), p + 1)
+    sums = Moments.zeros(cells, p + 1, condense)
     out = _Reading(sums, np.zeros(cells), np.zeros(p), set(), [], sketch)
-    observed = np.full(encoder.shape, -1)
-    observed[tuple(census.cells.T)] = np.arange(cells)
     with runtime.OneBlasThread():
-        for batch, x, where in encoder.batches(piece, encoder.roles):
-            y, w = encoder.outcomes(batch, where)
-            levels = encoder.levels(batch)
-            keep = usable(levels, y, w)
-            cell = observed[tuple(np.maximum(levels, 0).T)]
-            if not keep.any():
-                continue
-            size = encoder.outcome.sizes(batch, where) if encoder.outcome.size else None
-            shard = by_cell(np.where(keep, cell, -1), x, y, w, size)
-            part = moments(replace(shard, gaps=fill is not None), fill, condense)
-            if fill is not None or not np.isfinite(part.products).all():
-                out.gaps += _count_gaps(x, keep, encoder, where)
-                shard = replace(shard, gaps=True)
+        for shard in shards():
+            out.moments.add(shard.cells, moments(shard, fill, condense))
+            if shard.gaps:
+                out.gaps += count_gaps(shard.x)
             if fill is None:  # the first pass
-                sketch.see(shard.x, shard.y)
-            out.moments.add(shard.cells, part)
+                sketch.see(shard.x, shard.y, shard.gaps)
             out.squared_weight[shard.cells] += np.add.reduceat(shard.w**2, shard.bounds[:-1])
             if len(out.weights) <= _MOST_REPEATS:
                 out.weights.update(np.unique(shard.w)[: _MOST_REPEATS + 1].tolist())
             if share is not None:
                 out.sample.append(shard.thinned(share))
-            if not condense:
-                out.shards.append(_kept(shard, shelf, copied=not isinstance(piece, MatrixPiece)))
+            if not condense or census.subjects:
+                out.shards.append(shelved(shard, shelf))
     return out
-
-
-def _count_gaps(x: Array, keep: Array, encoder: Encoder, where: Where) -> Array:
-    if sparse.issparse(x):
-        raise InputError("The sparse matrix holds NaN or infinity. Fill them, or make it dense.")
-    refuse_infinite(x, encoder.terms, where)
-    gaps: Array = np.isnan(x)[keep].sum(axis=0)
-    return gaps
-
-
-def _kept(shard: Shard, shelf: str | None, copied: bool) -> Stored:
-    if copied or shard.gaps:
-        shard = replace(shard, x=compact(shard.x))
-    return shelved(shard, shelf)
 
 
 def _filled_moments(shards: list[Stored], cells: int, fill: Array) -> Moments:

@@ -12,7 +12,7 @@ from tdg.algebra.pattern import identifiable
 from tdg.algebra.tensor import every_cell
 from tdg.data.census import take_census
 from tdg.data.encoder import Encoder
-from tdg.data.names import free_name
+from tdg.data.names import Header, free_name
 from tdg.data.source import Piece, Source
 from tdg.errors import Note
 from tdg.settings import Columns, Settings
@@ -27,6 +27,7 @@ class Preview:
     rows: Array
     linked: Array
     notes: tuple[Note, ...]
+    subject: str | None = None
 
     def role(self, column: str) -> str:
         encoder = self.encoder
@@ -36,6 +37,8 @@ class Preview:
             return "response" if column == encoder.response else "weight"
         if column == encoder.outcome.size:
             return "trials" if encoder.outcome.family == "binomial" else "exposure"
+        if column == self.subject:
+            return "subject"
         if column not in encoder.features:
             return "not used"
         return "categorical feature" if column in encoder.categories else "numeric feature"
@@ -56,7 +59,10 @@ def preview(source: Source, roles: dict[str, Any], settings: Settings) -> Previe
     rows = np.zeros(shape, int)
     rows[tuple(found.cells.T)] = found.rows
     linked = identifiable(found.cells, every_cell(shape), shape).reshape(shape)
-    return Preview(found.encoder, rows, linked, found.notes)
+    subject = roles.get("subject") and Header(source.schema.names).find(
+        roles["subject"], "the subject"
+    )
+    return Preview(found.encoder, rows, linked, found.notes, subject)
 
 
 @dataclass(frozen=True)

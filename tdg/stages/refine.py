@@ -1,6 +1,6 @@
 """Fit each candidate, once on everything and once without what each fold holds out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,7 +60,8 @@ def refine(
     if fold >= statistics.screened.folds.fits:
         return None
     if fold != FINAL:
-        return held_out(settings, statistics, fold)
+        usual = held_out(settings, statistics, fold)
+        return replace(usual, of_subjects=_without_subjects(settings, statistics, fold))
     training = training_for(settings, statistics, FINAL, (statistics.estimates, spectral.tucker))
     estimates = {c.name: _estimate(c) for c in fit_candidates(settings.method, training)}
     return FullFit(estimates, training.data, training.random_slopes.noise)
@@ -78,6 +79,17 @@ def held_out(settings: Settings, statistics: Statistics, fold: int) -> HeldOut:
         missed = np.mean(training.sparse.noise + training.sparse.inclusion.doubt - final_noise)
         scored.predicted[..., Part.OTHER] += max(missed, 0.0)
     return scored
+
+
+def _without_subjects(settings: Settings, statistics: Statistics, fold: int) -> HeldOut | None:
+    """The same for the fold of subjects with this number, if there is one."""
+    folds = statistics.screened.folds
+    if not folds.subjects or fold not in folds.subjects.numbers:
+        return None
+    seen, fit = statistics.of_fold(folds.fits + folds.subjects.numbers.index(fold))
+    return _scored(
+        fit_candidates(settings.method, training_for(settings, seen, fit)), seen, fit, fold
+    )
 
 
 def training_for(
@@ -166,6 +178,7 @@ def _scored(
         y=rows.values[:, -1],
         weight=rows.weight,
         trials=rows.size,
+        subject=rows.subject,
         predictors=np.vstack(predictors),
     )
 
@@ -179,7 +192,7 @@ def _references(seen: SufficientStatistics, fit: int, held: Array) -> Array:
         overall = (overall * weight.sum() + 0.5) / (weight.sum() + 1)
         mean = (mean * weight + 0.5) / (weight + 0.5 / overall)
     linked = family.link(mean)
-    if not seen.held_out:
+    if not active.all():
         levels = MainEffects(seen.cells[active], shape, weight * family.variance(mean), True, 0.0)
         linked = indicators(seen.cells, shape) @ levels.fit(linked)
     return np.column_stack([np.full(len(held), family.link(overall)), linked[held]])

@@ -10,6 +10,7 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.data import limits
+from tdg.data.gram_columns import GramColumns
 from tdg.errors import Note, count
 from tdg.screening.dense import signal_remains
 from tdg.screening.group_lasso import Problem
@@ -29,8 +30,15 @@ def rescreen(settings: Settings, cohort: Cohort, screened: Screened) -> Screened
     if not is_rescreened(settings) or not screened.scaling.usable.any():
         return replace(screened, notes=())
 
+    folds = screened.folds
+    shared = GramColumns(cohort.design, np.array([folds.training(k) for k in range(folds.fits)]))
+
     def sparse_fit(problem: Problem, start: Array) -> SparseFit | None:
-        return fit_spike_slab(problem, cohort.cells[problem.active], cohort.encoder.shape, start)
+        cells, gram = (
+            cohort.cells[problem.active],
+            shared if problem.design is shared.design else None,
+        )
+        return fit_spike_slab(problem, cells, cohort.encoder.shape, start, gram)
 
     each = problems(cohort, screened.scaling, screened.folds)
     if (

@@ -54,7 +54,7 @@ class Screened:
 def screen(settings: Settings, cohort: Cohort) -> Screened:
     """Draw the folds, and run the group Lasso for each where the cells are too small for OLS."""
     design, (scaling, folds) = cohort.design, draw_folds(settings, cohort)
-    fits = folds.fits
+    fits = folds.all_fits
     if not _screens(settings, design, scaling):
         return Screened(scaling, folds, (Selection(np.flatnonzero(scaling.usable)),) * fits, ())
     selections = []

@@ -1,5 +1,7 @@
 """Weigh the candidates by their error on held-out cells, and say how sure that is."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tdg.algebra.arrays import Array
@@ -13,6 +15,7 @@ from tdg.stacking.held_out import REFERENCES, HeldOut
 from tdg.stacking.weights import cross_fitted, stack_weights
 from tdg.stages.advice import advise
 from tdg.stages.folds import FINAL
+from tdg.stages.new_subjects import allow_for_subjects
 from tdg.stages.refine import FullFit
 from tdg.stages.spectral import Spectral
 from tdg.stages.statistics import Statistics
@@ -47,6 +50,12 @@ def select(
     remarks += advise(statistics, coefficients, uncertainty.spread, settings.nonlinear == "none")
     row_counts = np.zeros(statistics.encoder.shape, int)
     row_counts[tuple(statistics.cells.T)] = statistics.rows
+    diagnostics = _diagnostics(settings.method, statistics, spectral, full, stack, held, residuals)
+    if statistics.screened.folds.subjects:
+        scores = diagnostics.row_scores or diagnostics.scores
+        mse = next(score.mse or 0.0 for score in scores if score.method == settings.method)
+        uncertainty, subjects = allow_for_subjects(statistics, folds, stack, uncertainty, mse)
+        diagnostics = replace(diagnostics, subjects=subjects)
     return Model(
         encoder=statistics.encoder,
         scaling=statistics.screened.scaling,
@@ -59,9 +68,7 @@ def select(
         status=status,
         population=statistics.population,
         inclusion=statistics.screened.inclusion,
-        diagnostics=_diagnostics(
-            settings.method, statistics, spectral, full, stack, held, residuals
-        ),
+        diagnostics=diagnostics,
         notes=(*statistics.notes_so_far, *spectral.notes, *remarks, *doubts),
     )
 

@@ -75,9 +75,8 @@ class SufficientStatistics:
     def rows_of(self, fit: int, cells: Array) -> RowSample:
         """The sample's rows in some `cells`, with a fit's columns."""
         assert self.sample is not None
-        sample, keep = self.sample, np.isin(self.sample.cell, cells)
-        values = sample.values[np.ix_(keep, self.positions(fit))]
-        return RowSample(sample.cell[keep], values, sample.weight[keep], sample.size[keep])
+        sample = replace(self.sample, values=self.sample.values[:, self.positions(fit)])
+        return sample.take(np.isin(sample.cell, cells))
 
     def cell_data(self, fit: int, *, less_unselected: bool, sums: Sums | None = None) -> CellData:
         """The cells that a fit may see, on its support, with y about their own mean.
@@ -131,7 +130,8 @@ class Statistics(SufficientStatistics):
 
     def of_fold(self, fold: int) -> tuple[SufficientStatistics, int]:
         """The statistics that hold a fold, and its fit's number there."""
-        return (self.own_folds[fold - 1], 0) if self.own_folds else (self, fold)
+        shared = len(self.selections)
+        return (self, fold) if fold < shared else (self.own_folds[fold - shared], 0)
 
 
 def sums_of(design: Design, scaling: Scaling, columns: Array, directions: Array) -> Sums:

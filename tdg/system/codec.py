@@ -1,12 +1,13 @@
 """Stage values as Parquet files, without pickle.
 
 A value is a tree of tdg's frozen dataclasses, tuples, dictionaries, scalars and arrays. Each
-array, and the JSON that describes the tree, is one row of a binary column, so reading is a copy.
+array, and the JSON that describes the tree, is one row of a binary column. Parquet stores that as
+it is, so reading is a copy, or for shards of rows, which every pass reads, a view of the file.
 """
 
 import dataclasses
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -18,6 +19,9 @@ import pyarrow.parquet as pq
 from tdg.system import files
 
 _PART = 1 << 23  # bytes per row: bounds what the Parquet reader and writer buffer
+_BYTES = 2  # the place of that column
+_MAPPED_PART = 1 << 30  # keeps a shard's array in one row; a Parquet page holds up to 2 GB
+_WORTH_MAPPING = 1 << 20  # bytes; a smaller array is copied in less time than a pass spends on it
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,17 @@ class Blob:
     def load(self) -> Any:
         return decode(files.read_bytes(self.uri))
 
+    def mapped(self) -> Any:
+        """`load`, but large arrays may be read-only views of the file, and not aligned."""
+        if files.is_remote(self.uri):
+            return decode(files.read_bytes(self.uri), views=True)
+        with pa.memory_map(self.uri) as file:
+            return decode(file.read_buffer(), views=True)
 
-def put(folder: str, value: Any) -> Blob:
-    """Store `value` in `folder` under its content hash."""
-    data = encode(value)
+
+def put(folder: str, value: Any, *, mappable: bool = False) -> Blob:
+    """Store `value` in `folder` under its content hash; if `mappable`, with each array whole."""
+    data = encode(value, _MAPPED_PART if mappable else _PART)
     digest = files.digest(data)
     blob = Blob(files.join(folder, f"{digest}.parquet"), digest, data.size)
     files.write_bytes(blob.uri, data)
@@ -50,40 +61,48 @@ def blobs_within(value: Any) -> Iterator[Blob]:
             yield from blobs_within(getattr(value, field.name))
     elif isinstance(value, tuple | list | dict):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from blobs_within(item)
+            if not isinstance(item, str):
+                yield from blobs_within(item)
 
 
-def encode(value: Any) -> Any:
+def encode(value: Any, part_size: int = _PART) -> Any:
     """The Parquet file for `value`, as an Arrow buffer."""
     arrays: list[Any] = []
     tree = json.dumps(_describe(value, arrays)).encode()
     sink = pa.BufferOutputStream()
-    schema = pa.schema({"array": pa.int32(), "bytes": pa.large_binary()})
+    schema = pa.schema({"array": pa.int32(), "size": pa.int64(), "bytes": pa.large_binary()})
     options = {"compression": "none", "use_dictionary": False, "write_statistics": False}
     with pq.ParquetWriter(sink, schema, **options) as writer:
         for index, array in enumerate([np.frombuffer(tree, np.uint8), *arrays], start=-1):
             flat = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-            for start in range(0, flat.size, _PART):
-                part = flat[start : start + _PART]
+            for start in range(0, flat.size, part_size):
+                part = flat[start : start + part_size]
                 buffers = [None, pa.py_buffer(np.array([0, part.size])), pa.py_buffer(part)]
                 column = pa.Array.from_buffers(pa.large_binary(), 1, buffers)
-                writer.write_table(pa.table([[index], column], schema=schema))
+                writer.write_table(pa.table([[index], [part.size], column], schema=schema))
     return sink.getvalue()
 
 
-def decode(data: Any) -> Any:
-    """The value in a file written by `encode`."""
-    file = pq.ParquetFile(pa.BufferReader(data))
+def decode(data: Any, *, views: bool = False) -> Any:
+    """The value in a file written by `encode`. With `views`, large arrays stay within `data`."""
+    file, content = pq.ParquetFile(pa.BufferReader(data)), np.frombuffer(data, np.uint8)
     parts: dict[int, list[Any]] = {}
-    for group in range(file.num_row_groups):
-        index, content = file.read_row_group(group, use_threads=False).columns
-        parts.setdefault(index[0].as_py(), []).append(
-            np.frombuffer(content[0].as_buffer(), np.uint8)
-        )
-    return _rebuild(json.loads(np.concatenate(parts[-1]).tobytes()), parts)
+    for group, row in enumerate(file.read(["array", "size"], use_threads=False).to_pylist()):
+        chunk = file.metadata.row_group(group).column(_BYTES)
+        end = chunk.data_page_offset + chunk.total_compressed_size  # its only value ends the page
+        parts.setdefault(row["array"], []).append(content[end - row["size"] : end])
+
+    def array(index: int) -> Any:
+        found = parts.get(index, [content[:0]])
+        is_view = views and len(found) == 1 and found[0].size >= _WORTH_MAPPING
+        return found[0] if is_view else np.concatenate(found)
+
+    return _rebuild(json.loads(array(-1).tobytes()), array)
 
 
 def _describe(value: Any, arrays: list[Any]) -> Any:
+    if type(value) is str:  # first, for the many names of wide data
+        return value
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1, "dtype": value.dtype.str, "shape": value.shape}
@@ -98,15 +117,14 @@ def _describe(value: Any, arrays: list[Any]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _rebuild(node: Any, parts: dict[int, list[Any]]) -> Any:
+def _rebuild(node: Any, array: Callable[[int], Any]) -> Any:
     if isinstance(node, list):
-        return tuple(_rebuild(item, parts) for item in node)
+        return tuple(_rebuild(item, array) for item in node)
     if not isinstance(node, dict):
         return node
     if "array" in node:
-        flat = np.concatenate(parts.pop(node["array"], [np.empty(0, np.uint8)]))
-        return flat.view(node["dtype"]).reshape(node["shape"])
-    items = {key: _rebuild(item, parts) for key, item in node["items"]}
+        return array(node["array"]).view(node["dtype"]).reshape(node["shape"])
+    items = {key: _rebuild(item, array) for key, item in node["items"]}
     if "class" not in node:
         return items
     module, name = node["class"]

@@ -15,7 +15,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_setting(held, "--folds", "K")
     flags.add_setting(held, "--smallest", "N")
     flags.add_setting(held, "--hold-out", "A:B", action="append")
-    flags.add_setting(held, "--subject", "COL")
     flags.add_setting(held, "--target-rows", "N")
     flags.add_cohort_flags(parser)
 
@@ -29,8 +28,9 @@ def main(arguments: argparse.Namespace) -> None:
     from tdg_flows.summary import shown_path
     from tdg_tasks.evaluating import Evaluation
 
-    config = flags.config_from(arguments.config, arguments, *Holdout.model_fields).part(Config)
-    held = {k: v for k, v in flags.settings(arguments).items() if k in Holdout.model_fields}
+    own = Holdout.model_fields.keys() - Config.model_fields.keys()  # both have the subject
+    config = flags.config_from(arguments.config, arguments, *own).part(Config)
+    held = {key: value for key, value in flags.settings(arguments).items() if key in own}
     published = launch(
         "evaluate", Evaluation.checked(**dict(config) | held), direct=arguments.direct
     )

@@ -55,6 +55,8 @@ def add_columns(data: Any) -> None:
     add_setting(data, "--family", "F")
     add_setting(data, "--trials", "COL")
     add_setting(data, "--exposure", "COL")
+    add_setting(data, "--subject", "COL")
+    add_setting(data, "--subject-features", "PATH")
 
 
 def add_cohort_flags(parser: argparse.ArgumentParser) -> None:

@@ -63,7 +63,13 @@ def main(arguments: argparse.Namespace) -> None:
     if arguments.write_config:
         keys = [
             k
-            for k in ("data", "family", *Columns.model_fields, *ReadOptions.model_fields)
+            for k in (
+                "data",
+                "subject_features",
+                "family",
+                *Columns.model_fields,
+                *ReadOptions.model_fields,
+            )
             if k in given
         ]
         write_toml(Path(arguments.write_config), {key: getattr(config, key) for key in keys})

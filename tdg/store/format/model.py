@@ -13,6 +13,7 @@ from tdg.model.fitted import (
     ResidualBins,
     Score,
     Spectrum,
+    SubjectErrors,
 )
 from tdg.model.inclusion import Inclusion
 from tdg.model.status import Status
@@ -71,6 +72,18 @@ DIAGNOSTICS = record(
         quantiles=ARRAY,
         upper_ends=SCALARS,
         coverage=SCALARS,
+    ),
+    subjects=record(
+        SubjectErrors,
+        column=SCALAR,
+        subjects=SCALAR,
+        known_share=SCALAR,
+        tested=SCALAR,
+        in_held_out_cells=SCALAR,
+        known=SCALAR,
+        new=SCALAR,
+        se_difference=SCALAR,
+        correlation=SCALAR,
     ),
 )
 ADAPTATION = record(
