@@ -47,7 +47,7 @@ class Design:
     `weight` is each cell's total weight and `size` its effective number of rows. The shards'
     weights are in multiples of `unit`. If `condensed`, the shards hold no real rows, only a
     factor of each cell's centred Gram matrix. A working response has a known `dispersion`: its
-    variance at a weight of one.
+    variance at a weight of one. If `single`, products with all p features are in single precision.
     """
 
     shards: tuple[Stored, ...]
@@ -61,6 +61,7 @@ class Design:
     condensed: bool
     stored_rows: Array
     dispersion: float | None = None
+    single: bool = False
 
     @property
     def features(self) -> int:
@@ -99,7 +100,8 @@ class Design:
         out = np.zeros((len(self.weight), self.features))
         sums = np.zeros(len(self.weight))
         centres = self._centres(columns)
-        for cells, products, totals in self.each(_gradient, columns, centres, coefficients, active):
+        arguments = columns, centres, coefficients, active, self._precision
+        for cells, products, totals in self.each(_gradient, *arguments):
             for cell, product in zip(cells, products, strict=True):
                 out[cell] += product
             sums[cells] += totals
@@ -152,30 +154,39 @@ class Design:
                 used[cell] += len(block)
         return out if self.unit == 1 else out / np.sqrt(self.unit)
 
-    def pooled_products(self, vectors: Array, member: Array, *, single: bool = False) -> Array:
-        """Column j is Σ_g member[g, j] X_g'W X_g vectors[:, j]: p × m.
-
-        In `single` precision it takes half the time, for an error near 1e-7 of a column's norm.
-        """
+    def pooled_products(self, vectors: Array, member: Array) -> Array:
+        """Column j is Σ_g member[g, j] X_g'W X_g vectors[:, j]: p × m."""
         means = self._centres()[:, :-1]
         out, sums = np.zeros(vectors.shape[::-1]).T, np.zeros(member.shape)
-        rounded = np.ascontiguousarray(vectors, np.float32 if single else np.float64)
+        rounded = np.ascontiguousarray(vectors, self._precision)
         for cells, products, totals in self.each(_products, rounded, means @ vectors, member):
             out += products
             sums[cells] += totals
-        result: Array = (out - means.T @ sums) / self.unit
+        result: Array = (out - (sums.T @ means).T) / self.unit
         return result
 
     @property
-    def suits_single(self) -> bool:
+    def _precision(self) -> type:
+        return np.float32 if self.single else np.float64
+
+    def rounded(self) -> "Design":
+        """For work that can bear a relative error near 1e-7, to take half the time."""
+        return replace(self, single=self._suits_single())
+
+    def _suits_single(self) -> bool:
         """Whether single precision would save much time, and lose no digits to an offset."""
         if self.is_sparse or self.stored_rows.sum() * self.features < _WORTH_SINGLE:
             return False
         weight, mean = self.weight, self.mean[:, :-1]
         within, raw = self.squares[:, :-1].sum(axis=0), np.einsum("g,gj,gj->j", weight, mean, mean)
-        variance = within[within > 0] / weight.sum()
+        variance = np.append(within, self.squares[:, -1].sum()) / weight.sum()
+        variance = variance[variance > 0]
         is_in_range = ((variance > _SINGLE_RANGE**-2) & (variance < _SINGLE_RANGE**2)).all()
-        return bool(is_in_range and (raw <= _MOST_OFFSET**2 * within)[within > 0].all())
+        is_small = raw <= _MOST_OFFSET**2 * within
+        is_small |= (within == 0) & (raw <= _MOST_OFFSET**2 * weight.sum())
+        return bool(
+            is_in_range and is_small.all() and 1 / _SINGLE_RANGE < self.unit < _SINGLE_RANGE
+        )
 
     def pooled_columns(self, columns: Array, part: Array) -> Array:
         """Σ X_g[:, columns]'W X_g over the cells of each `part` (0, 1, …): parts × k × p.
@@ -184,7 +195,8 @@ class Design:
         """
         out = np.zeros((part.max() + 1, len(columns), self.features))
         sums, means = np.zeros((len(part), len(columns))), self._centres()[:, :-1]
-        for found, cells, totals in self.each(_columns, columns, self._centres(columns), part):
+        arguments = columns, self._centres(columns), part, self._precision
+        for found, cells, totals in self.each(_columns, *arguments):
             for number, products in found:
                 out[number] += products
             sums[cells] += totals
@@ -334,14 +346,22 @@ def _on_shard(function: Callable[..., Any], arguments: tuple[Any, ...], shard: S
 
 
 def _gradient(
-    shard: Shard, fill: Array, columns: Array, centres: Array, coefficients: Array, active: Array
+    shard: Shard,
+    fill: Array,
+    columns: Array,
+    centres: Array,
+    coefficients: Array,
+    active: Array,
+    precision: type,
 ) -> tuple[Array, Array, Array]:
     chosen, residual = shard.features(slice(None), fill, columns), np.zeros(len(shard.y))
     for cell, rows in shard.blocks():
         if active[cell]:
             fitted = (chosen[rows] - centres[cell, :-1]) @ coefficients[cell]
             residual[rows] = shard.w[rows] * (shard.y[rows] - centres[cell, -1] - fitted)
-    products = matrices.block_sums(shard.x, shard.needed(fill), residual, shard.bounds)
+    products = matrices.block_sums(
+        shard.x, shard.needed(fill), residual.astype(precision), shard.bounds
+    )
     return shard.cells, products, np.add.reduceat(residual, shard.bounds[:-1])
 
 
@@ -390,15 +410,18 @@ def _products(
 
 
 def _columns(
-    shard: Shard, fill: Array, columns: Array, centres: Array, part: Array
+    shard: Shard, fill: Array, columns: Array, centres: Array, part: Array, precision: type
 ) -> tuple[list[tuple[int, Array]], Array, Array]:
-    cell, found = shard.cell, []
+    cell, numbers, needed = shard.cell, np.setdiff1d(part[shard.cells], [-1]), shard.needed(fill)
     scores = (shard.features(slice(None), fill, columns) - centres[cell, :-1]) * shard.w[:, None]
-    for number in np.setdiff1d(part[shard.cells], [-1]):
-        rows = part[cell] == number
-        x = shard.x if rows.all() else shard.take(rows).x
-        found.append((number, matrices.transposed_times(x, shard.needed(fill), scores[rows]).T))
-    return found, shard.cells, np.add.reduceat(scores, shard.bounds[:-1])
+    totals, masks = np.add.reduceat(scores, shard.bounds[:-1]), part[cell] == numbers[:, None]
+    scores = scores.astype(precision)
+    if isinstance(shard.x, matrices.Repeated) and len(numbers):  # the parts share their subjects
+        side_by_side = np.hstack([scores * rows[:, None] for rows in masks])
+        found = np.split(matrices.transposed_times(shard.x, needed, side_by_side).T, len(numbers))
+    else:
+        found = [matrices.transposed_times(shard.x[rows], needed, scores[rows]).T for rows in masks]
+    return list(zip(numbers.tolist(), found, strict=True)), shard.cells, totals
 
 
 def _pooled_gram(

@@ -23,7 +23,8 @@ class GramColumns:
     def __call__(self, columns: Array, active: Array) -> Array:
         """p × len(columns), for the set `active`."""
         if not self.prepare(columns):
-            return self.design.pooled_columns(columns, np.where(active, 0, -1))[0].T
+            (alone,) = self.design.pooled_columns(columns, np.where(active, 0, -1))
+            return np.transpose(alone)
         out = np.zeros((len(columns), self.design.features))
         for row, column in zip(out, columns, strict=True):
             row[:] = active[self._first] @ self._known[column]

@@ -16,7 +16,6 @@ from tdg.algebra.arrays import Array
 
 ABSENT = -128  # stands for a missing value in int8 storage
 _TILE = 1 << 16  # values: in float64 they stay in a core's cache from one operation to the next
-_DENSE_FROM = 0.15  # share of entries from which BLAS beats a sparse product
 _LEAST_COLUMNS = 128  # of a tile; BLAS slows down on thinner ones
 
 
@@ -49,11 +48,6 @@ class Repeated:
         """The rows' `weights`, summed for each block of rows and each subject."""
         shape = len(bounds) - 1, len(self.distinct)
         return sparse.csr_array((weights, self.index, bounds), shape=shape)
-
-    def for_sums(self, weights: Array, bounds: Array) -> Any:
-        """`by_subject`, dense if that multiplies faster."""
-        summing = self.by_subject(weights, bounds)
-        return summing.toarray() if summing.nnz > _DENSE_FROM * np.prod(summing.shape) else summing
 
 
 def compact(x: Any) -> Any:
@@ -103,9 +97,10 @@ def filled(x: Any, fill: Array | None, dtype: type = np.float64) -> Any:
         return x.astype(dtype, copy=isinstance(x, np.ndarray) and not x.flags.aligned)
     if x.dtype != np.int8:
         return np.where(np.isnan(x), fill.astype(dtype), x).astype(dtype, copy=False)
-    values = (x == ABSENT).astype(dtype)  # thrice as fast as np.where on scattered gaps
-    values *= (fill - ABSENT).astype(dtype)
-    values += x
+    gaps = x == ABSENT  # arithmetic is thrice as fast as np.where on scattered gaps
+    values = gaps.astype(dtype)
+    values *= fill.astype(dtype)
+    values += x * ~gaps
     return values
 
 
@@ -167,18 +162,18 @@ def transposed_times(x: Any, fill: Array | None, scores: Array) -> Array:
 
 
 def block_sums(x: Any, fill: Array | None, weights: Array, bounds: Array) -> Array:
-    """The weighted sum of the rows `bounds[i]:bounds[i + 1]`, for each i."""
-    out = np.zeros((len(bounds) - 1, x.shape[1]))
+    """The sum of the rows `bounds[i]:bounds[i + 1]` for each i, in the `weights`' precision."""
+    out, dtype = np.zeros((len(bounds) - 1, x.shape[1]), weights.dtype), weights.dtype.type
     if isinstance(x, Repeated):
         (own, shared), width = x.fills(fill), x.own.shape[1]
         if width:
             out[:, :width] = block_sums(x.own, own, weights, bounds)
-        summing = x.for_sums(weights, bounds)
-        for span, tile in tiles(x.distinct, shared):
+        summing = x.by_subject(weights, bounds)
+        for span, tile in tiles(x.distinct, shared, dtype):
             out[:, width:][:, span] = summing @ tile
         return out
     for total, (start, stop) in zip(out, pairwise(bounds), strict=True):
         if weights[start:stop].any():
-            for span, tile in tiles(x[start:stop], fill):
+            for span, tile in tiles(x[start:stop], fill, dtype):
                 total[span] = weights[start:stop] @ tile
     return out

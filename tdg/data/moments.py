@@ -140,7 +140,7 @@ def _of_repeated(shard: Shard, fill: Array | None, out: Moments) -> None:
             one = shard.run(rows.start, rows.stop)
             _of_dense(replace(one, x=x.distinct[x.index[rows]]), shared, out[i : i + 1])
         return
-    summing, with_y = (x.for_sums(w, shard.bounds) for w in (shard.w, shard.w * shard.y))
+    summing, with_y = (x.by_subject(w, shard.bounds) for w in (shard.w, shard.w * shard.y))
     for span in spans(x.distinct):
         tile, part = x.distinct[:, span], _columns(out, span)
         origin = np.maximum(tile.max(axis=0), ABSENT + 1)  # keeps a constant column constant

@@ -69,7 +69,7 @@ class ParquetPiece:
 
     def _matrices(self, columns: Sequence[str], batch_rows: int) -> Iterator[Array]:
         """Each column of a row group is decoded once and whole."""
-        with self._reader() as (reader, known):
+        with self._reader(buffered=False) as (reader, known):
             leaves = [known.leaves[name][0] for name in columns]
             for group in self.row_groups:
                 if rows := known.metadata.row_group(group).num_rows:
@@ -86,15 +86,16 @@ class ParquetPiece:
             yield as_matrix(table)
 
     @contextmanager
-    def _reader(self) -> Iterator[tuple[Any, Footer]]:
+    def _reader(self, *, buffered: bool) -> Iterator[tuple[Any, Footer]]:
         with self.file.unchanged(), _damage_named(self.file), self.file.open() as stream:
             known, reader = footer(self.file), pq.ParquetReader()
+            is_remote = files.is_remote(self.file.uri)
             # Without a buffer, or with pre-buffering, whole column chunks are held in memory.
             reader.open(
                 stream,
                 metadata=known.metadata,
-                buffer_size=_REMOTE_BUFFER if files.is_remote(self.file.uri) else _LOCAL_BUFFER,
-                pre_buffer=False,
+                buffer_size=(_REMOTE_BUFFER if is_remote else _LOCAL_BUFFER) if buffered else 0,
+                pre_buffer=is_remote and not buffered,
                 page_checksum_verification=True,
             )
             yield reader, known
@@ -104,7 +105,7 @@ class ParquetPiece:
     ) -> Iterator[Any]:
         stored = [name for name in dict.fromkeys(columns) if name not in self.constants]
         is_local = not files.is_remote(self.file.uri)
-        with self._reader() as (reader, known):
+        with self._reader(buffered=True) as (reader, known):
             leaves = [leaf for name in stored for leaf in known.leaves[name]]
             rows = 0
             for row_groups in spans:

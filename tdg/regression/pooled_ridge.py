@@ -6,6 +6,7 @@ The same machinery fits the features that screening left out, as one effect shar
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -50,7 +51,7 @@ class _Products:
     """Products with the standardised X'X of several sets of cells, main effects projected out."""
 
     def __init__(self, design: Design, scaling: Scaling, trains: Array, between: list[Array]):
-        self.design, self.trains, self.between = design, trains, between
+        self.design, self.trains, self.between = design.rounded(), trains, between
         self.inverse = scaling.usable / scaling.scale[:-1]
         # Cells that belong to the same sets share one Gram matrix.
         self.member, part = np.unique(trains.T, axis=0, return_inverse=True)
@@ -58,15 +59,15 @@ class _Products:
         cheaper = p <= rows and not design.is_sparse and 8 * len(self.member) * p**2 <= _GRAM_BYTES
         cheaper = cheaper and not design.repeats_subjects
         self.grams = design.pooled_grams(part) if cheaper or p <= _EXACT_UP_TO else None
-        self.single = self.grams is None and design.suits_single
-        self.gram_columns = GramColumns(design, trains)
+        self.single = self.grams is None and self.design.single
+        self.gram_columns = GramColumns(self.design, trains)
         if self.single:
             self.between = [rows.astype(np.float32) for rows in between]
 
     def __call__(self, vectors: Array, sets: Array) -> Array:
         raw = vectors * self.inverse[:, None]
         if self.grams is None:
-            out = self.design.pooled_products(raw, self.trains[sets].T, single=self.single)
+            out = self.design.pooled_products(raw, self.trains[sets].T)
         else:
             products = runtime.threaded(lambda gram: gram @ raw, list(self.grams))
             out = np.zeros(vectors.shape)
@@ -81,7 +82,7 @@ class _Products:
     def columns(self, columns: Array, k: int) -> Array:
         """Some columns of the matrix for set `k`."""
         if self.grams is None:
-            within = self.gram_columns(columns, self.trains[k])
+            within: Any = self.gram_columns(columns, self.trains[k])
         else:
             within = sum(self.grams[i][:, columns] for i in np.flatnonzero(self.member[:, k]))
         rows = self.between[k][:, :-1].astype(float, copy=False)

@@ -31,13 +31,14 @@ def rescreen(settings: Settings, cohort: Cohort, screened: Screened) -> Screened
         return replace(screened, notes=())
 
     folds = screened.folds
-    shared = GramColumns(cohort.design, np.array([folds.training(k) for k in range(folds.fits)]))
+    sets = np.array([folds.training(fit) for fit in range(folds.fits)])
+    shared = GramColumns(cohort.design.rounded(), sets)
 
     def sparse_fit(problem: Problem, start: Array) -> SparseFit | None:
-        cells, gram = (
-            cohort.cells[problem.active],
-            shared if problem.design is shared.design else None,
-        )
+        """Its passes only rank the features, so they need few digits."""
+        gram = shared if problem.design is cohort.design else None
+        problem = replace(problem, design=gram.design if gram else problem.design.rounded())
+        cells = cohort.cells[problem.active]
         return fit_spike_slab(problem, cells, cohort.encoder.shape, start, gram)
 
     each = problems(cohort, screened.scaling, screened.folds)

@@ -9,6 +9,7 @@ import dataclasses
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
@@ -19,6 +20,7 @@ import pyarrow.parquet as pq
 from tdg.system import files
 
 _PART = 1 << 23  # bytes per row: bounds what the Parquet reader and writer buffer
+_WORTH_KEEPING, _MOST_KEPT = 1 << 21, 32  # bytes and files; parsing one costs as much as a pass
 _BYTES = 2  # the place of that column
 _MAPPED_PART = 1 << 30  # keeps a shard's array in one row; a Parquet page holds up to 2 GB
 _WORTH_MAPPING = 1 << 20  # bytes; a smaller array is copied in less time than a pass spends on it
@@ -36,11 +38,18 @@ class Blob:
         return decode(files.read_bytes(self.uri))
 
     def mapped(self) -> Any:
-        """`load`, but large arrays may be read-only views of the file, and not aligned."""
+        """`load` for a value that is only read. Arrays may be shared, or unaligned file views."""
+        if self.size <= _WORTH_KEEPING:
+            return _kept(self)
         if files.is_remote(self.uri):
             return decode(files.read_bytes(self.uri), views=True)
         with pa.memory_map(self.uri) as file:
             return decode(file.read_buffer(), views=True)
+
+
+@lru_cache(maxsize=_MOST_KEPT)
+def _kept(blob: Blob) -> Any:
+    return blob.load()
 
 
 def put(folder: str, value: Any, *, mappable: bool = False) -> Blob:

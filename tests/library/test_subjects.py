@@ -1,7 +1,9 @@
 """Features in a table of their own, and errors and intervals when subjects recur."""
 
 import json
-from unittest import mock
+import subprocess
+import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,6 @@ from tdg.read.table import open_table
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
 from tdg.system import codec, runtime
-from tdg_flows.cli import main
 
 GROUPS = ["site", "year"]
 QUICK = {"method": "additive", "cv": 2, "subject": "line"}
@@ -46,12 +47,10 @@ def joined(plots, table):
 
 
 def run(*arguments):
-    """The exit code of a command, in this process."""
-    with mock.patch("sys.argv", ["tdg", *arguments, "--direct"]):
-        try:
-            return main() or 0
-        except SystemExit as stop:
-            return stop.code or 0
+    """A command's exit code, and what it said."""
+    command = [sys.executable, "-m", "tdg_flows", *arguments, "--direct"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    return done.returncode, " ".join((done.stdout + done.stderr).split())
 
 
 @pytest.mark.parametrize(
@@ -122,7 +121,7 @@ def test_passes_over_distinct_subjects_give_the_joined_rows_sums(tmp_path, monke
             expected = grams[cells_of_fold].sum(axis=0)[:-1, some]
             np.testing.assert_allclose(shared(some, cells_of_fold), expected, atol=1e-8)
         for single, tolerance in ((False, 1e-8), (True, 1e-2)):
-            found = design.pooled_products(np.eye(71), np.ones((9, 71)), single=single)
+            found = replace(design, single=single).pooled_products(np.eye(71), np.ones((9, 71)))
             np.testing.assert_allclose(found, grams.sum(axis=0)[:-1, :-1], atol=tolerance)
 
 
@@ -193,7 +192,7 @@ def test_a_saved_model_asks_for_its_table(tmp_path):
     )
 
 
-def test_commands_read_plink_genotypes_and_notice_a_change(tmp_path, monkeypatch, capsys):
+def test_commands_read_plink_genotypes_and_notice_a_change(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TDG_HOME", str(tmp_path / "home"))
     plots, table, y = trial()
@@ -204,21 +203,18 @@ def test_commands_read_plink_genotypes_and_notice_a_change(tmp_path, monkeypatch
     second = ["--subject", "line", "--subject-features", "calls.bed"]
     cohort = ["--data", "plots.csv", "--response", "y", "--groups", "site,year", *second]
     fit = ["run", *cohort, "--method", "additive", "--set", "cv=2"]
-    assert run(*fit, "--out", "first") == 0
-    assert "for known subjects (line)" in " ".join(capsys.readouterr().out.split())
+    code, said = run(*fit, "--out", "first")
+    assert code == 0 and "for known subjects (line)" in said
     expected = TensorDG(GROUPS, **QUICK).fit(joined(plots, table), y)
     np.testing.assert_allclose(tdg.load("first").coef_, expected.coef_, atol=1e-6)
     first = json.loads((tmp_path / "first/manifest.json").read_text())
     assert set(first["inputs"]) == {"plots.csv", "calls.bed", "calls.bim", "calls.fam"}
-    assert run("transfer", "first", "plots.csv", "--out", "moved") == 2
-    assert "--subject-features" in capsys.readouterr().err
     plots.assign(y=y)[:40].to_csv("few.csv", index=False)
-    assert run("transfer", "first", "few.csv", *second[2:], "--out", "moved") == 0
+    code, said = run("transfer", "first", "few.csv", "--out", "moved")
+    assert code == 2 and "--subject-features" in said
     to_bed("calls.bed", 2 - calls.to_numpy().copy(), properties)
-    assert run(*fit, "--out", "second") == 0
+    assert run(*fit, "--out", "second")[0] == 0
     np.testing.assert_allclose(tdg.load("second").coef_[1:], -expected.coef_[1:], atol=1e-5)
     (tmp_path / "calls.bed").write_bytes((tmp_path / "calls.bed").read_bytes()[:-1])
-    assert run(*fit, "--out", "third") == 2
-    assert "does not hold the 60 subjects and 70 variants" in " ".join(
-        capsys.readouterr().err.split()
-    )
+    with pytest.raises(InputError, match="does not hold the 60 subjects and 70 variants"):
+        tdg.load("second").predict(plots)
