@@ -158,7 +158,7 @@ class Design:
         """Column j is Σ_g member[g, j] X_g'W X_g vectors[:, j]: p × m."""
         means = self._centres()[:, :-1]
         out, sums = np.zeros(vectors.shape[::-1]).T, np.zeros(member.shape)
-        rounded = np.ascontiguousarray(vectors, self._precision)
+        rounded: Array = np.ascontiguousarray(vectors, self._precision)
         for cells, products, totals in self.each(_products, rounded, means @ vectors, member):
             out += products
             sums[cells] += totals
