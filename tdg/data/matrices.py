@@ -15,7 +15,7 @@ from scipy import sparse
 from tdg.algebra.arrays import Array
 
 ABSENT = -128  # stands for a missing value in int8 storage
-_TILE = 1 << 16  # values: in float64 they stay in a core's cache from one operation to the next
+_TILE = 1 << 17  # values: in float64 they stay in a core's cache from one operation to the next
 _LEAST_COLUMNS = 128  # of a tile; BLAS slows down on thinner ones
 
 

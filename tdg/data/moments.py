@@ -11,6 +11,7 @@ from tdg.data.matrices import ABSENT, Repeated, filled, spans, with_nan
 from tdg.data.shards import Shard
 
 _LONG_ROW = 2_000  # moments of one cell, from which a loop over cells beats copying them all
+_MOST_CANCELLATION = 100  # a raw sum of squares over the centred one: two digits of sixteen
 _CANCELLED = 1e-12  # share of a raw sum of squares that is only rounding once the mean is taken out
 
 
@@ -111,9 +112,25 @@ def _of_dense(shard: Shard, fill: Array | None, out: Moments) -> None:
         block, y, w = shard.x[rows], shard.y[rows], shard.w[rows]
         for span in spans(block):
             x = _readable(block[:, span], shard.gaps, None if fill is None else fill[span])
-            out.mean[i, span], out.squares[i, span], out.products[i, span] = _dense_moments(
-                x, y, w, out.weight[i, span], full=False
-            )
+            mean, squares, with_y = out.mean[i, span], out.squares[i, span], out.products[i, span]
+            mean[:], squares[:], with_y[:], is_exact = _raw_moments(x, y, w)
+            if not is_exact.all():
+                again = np.flatnonzero(~is_exact)
+                weight = out.weight[i, span][again]
+                found = _dense_moments(x[:, again], y, w, weight, full=False)
+                mean[again], squares[again], with_y[again] = found
+                out.weight[i, span][again] = weight
+
+
+def _raw_moments(x: Array, y: Array, w: Array) -> tuple[Array, Array, Array, Array]:
+    """As `_dense_moments` at half its cost, and which columns have no gap or offset to spoil it."""
+    x = filled(x, None)
+    with np.errstate(invalid="ignore", over="ignore"):
+        sums, with_y = w @ x, (w * y) @ x
+        raw = np.einsum("ij,ij->j", x, x) if (w == 1).all() else w @ np.square(x)
+        mean = sums / w.sum()
+        squares = raw - sums * mean
+        return mean, squares, with_y, raw <= _MOST_CANCELLATION * squares
 
 
 def _of_sparse(shard: Shard, out: Moments) -> None:

@@ -14,11 +14,15 @@ from tdg.errors import Note
 
 
 def profile_columns(
-    source: Source, census: Census, design: Design, sketch: Sketch, gaps: Array
+    source: Source, census: Census, design: Design, sketch: Sketch | None, gaps: Array
 ) -> tuple[Profiles, list[Note]]:
     """`gaps` counts each feature's missing values, which `design` has filled with the mean."""
     encoder, rows = census.encoder, int(census.rows.sum())
-    sample, products = sketch.ordered(), scatter(design)
+    products = scatter(design)
+    found = findings(encoder, design, gaps, census.rows, products)
+    if sketch is None:
+        return Profiles(), found
+    sample = sketch.ordered()
     missing = np.append(gaps, 0) / rows
     _, variance, _ = pooled_moments(design)
     kinds = np.array([encoder.kind(name) for name in encoder.features], object)[encoder.origins]
@@ -36,5 +40,4 @@ def profile_columns(
         correlation=products.correlation,
     )
     profiles, notes = find_outliers(source, encoder, profiles, sample, rows)
-    notes += findings(encoder, design, gaps, census.rows, products)
-    return profiles, notes + suspect_features(encoder, profiles, sample, rows)
+    return profiles, notes + found + suspect_features(encoder, profiles, sample, rows)

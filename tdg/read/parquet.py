@@ -195,11 +195,13 @@ def runs(metadata: Any) -> Iterator[tuple[range, int, int]]:
     first = start = rows = size = 0
     for index in range(metadata.num_row_groups):
         group = metadata.row_group(index)
-        if rows and size + group.total_byte_size > PIECE_BYTES:
+        # Genotypes take a few bits in the file, but as long to decode as any other number.
+        cost = max(group.total_byte_size, group.num_rows * group.num_columns)
+        if rows and size + cost > PIECE_BYTES:
             yield range(first, index), start, rows
             first, start, rows, size = index, start + rows, 0, 0
         rows += group.num_rows
-        size += group.total_byte_size
+        size += cost
     if rows:
         yield range(first, metadata.num_row_groups), start, rows
 

@@ -64,11 +64,15 @@ class _Reading:
 
 
 @reads("fit_intercept", "needs_rows", "weighting", "family", "log_response")
-def ingest(settings: Settings, source: Source, columns: Columns) -> Cohort:
+def ingest(
+    settings: Settings, source: Source, columns: Columns, *, profiled: bool = True
+) -> Cohort:
     """Encode the rows and group them by cell.
 
     Narrow data is condensed to a Gram matrix per cell as it streams past, but for a sample.
     Wide data is kept as compact shards, on the runtime's shelf if it has one.
+
+    Unless `profiled`, there are no column profiles, nor the warnings of codes and wild values.
     """
     outcome = asked_outcome(settings, columns)
     census = take_census(source, columns, fit_intercept=settings.fit_intercept, outcome=outcome)
@@ -77,15 +81,17 @@ def ingest(settings: Settings, source: Source, columns: Columns) -> Cohort:
     narrow = not is_sparse and is_narrow(p, census.rows)
     condense = narrow and not settings.needs_rows
     read = partial(_read, sharding.shares(source, census, narrow=narrow), census, condense, narrow)
-    reading = read(None)
+    reading = read(None, profiled)
     present, sketch = reading.moments.weight[:, :-1], reading.sketch
     fill = _pooled_mean(reading.moments.mean[:, :-1], present)
     if reading.gaps.any() and condense:
-        reading = read(fill)
+        reading = read(fill, False)
     elif reading.gaps.any():
         reading.moments = _filled_moments(reading.shards, cells, fill)
     design, notes = _design(reading, census.rows, fill, condense, settings.weighting)
-    profiles, found = profile_columns(source, census, design, sketch, reading.gaps)
+    profiles, found = profile_columns(
+        source, census, design, sketch if profiled else None, reading.gaps
+    )
     encoder = replace(census.encoder, profiles=profiles)
     sample = subjects = None
     if narrow:
@@ -108,13 +114,18 @@ def _pooled_mean(means: Array, weights: Array) -> Array:
 
 
 def _read(
-    work: list[sharding.Shards], census: Census, condense: bool, sampled: bool, fill: Array | None
+    work: list[sharding.Shards],
+    census: Census,
+    condense: bool,
+    sampled: bool,
+    fill: Array | None,
+    sketched: bool,
 ) -> _Reading:
     """One pass over the rows. If they are `sampled`, some of each cell's are kept as they are."""
     most = min(_SAMPLE_VALUES // (len(census.encoder.origins) + 1), _SAMPLE_ROWS)
     share = even_shares(census.rows, most) if sampled else None
     here = runtime.current()
-    read = partial(_read_shards, census, condense, fill, share, here.shelf)
+    read = partial(_read_shards, census, condense, fill, share, sketched, here.shelf)
     total: _Reading | None = None
     for done, part in enumerate(here.mapper(read, work), start=1):
         if total is None:
@@ -138,6 +149,7 @@ def _read_shards(
     condense: bool,
     fill: Array | None,
     share: Array | None,
+    sketched: bool,
     shelf: str | None,
     shards: sharding.Shards,
 ) -> _Reading:
@@ -150,7 +162,7 @@ def _read_shards(
             out.moments.add(shard.cells, moments(shard, fill, condense))
             if shard.gaps:
                 out.gaps += count_gaps(shard.x)
-            if fill is None:  # the first pass
+            if sketched:
                 sketch.see(shard.x, shard.y, shard.gaps)
             out.squared_weight[shard.cells] += np.add.reduceat(shard.w**2, shard.bounds[:-1])
             if len(out.weights) <= _MOST_REPEATS:
