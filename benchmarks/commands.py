@@ -2,6 +2,7 @@
 
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -10,44 +11,80 @@ from typing import Any
 
 from benchmarks.common import print_table
 from benchmarks.datasets import CONFIGS
-from benchmarks.scale import PLAIN_ENVIRONMENT, TDG, measured
+from benchmarks.scale import PLAIN_ENVIRONMENT, TDG, Cost, measured
 from tdg import TensorDG, simulate
+from tdg.store.runs import open_run
+
+EMPTY_FLOW = """
+import sys
+from prefect import flow, task
+
+@task
+def nothing(): pass
+
+@flow
+def empty():
+    for future in [nothing.submit() for _ in range(int(sys.argv[1]))]:
+        future.result()
+
+empty()
+"""
 
 
-def rows(folder: Path, data: Path | None) -> Iterator[tuple[str, tuple[float, float]]]:
-    yield "tdg --help", min(measured([*TDG, "--help"], folder) for _ in range(3))
-    yield "tdg demo, first use", measured([*TDG, "demo"], folder)
+def on_a_server(folder: Path) -> Iterator[tuple[str, Cost]]:
     run, home = [*TDG, "run", CONFIGS / "simulation.toml"], folder / "home"
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        serve = [*TDG, "serve", "--port", str(listener.getsockname()[1])]
-    environment = PLAIN_ENVIRONMENT | {"TDG_HOME": str(home)}
+        port = listener.getsockname()[1]
+    serve, environment = (
+        [*TDG, "serve", "--port", str(port)],
+        PLAIN_ENVIRONMENT | {"TDG_HOME": str(home)},
+    )
+    prefect = {
+        "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
+        "PREFECT_HOME": str(folder / "prefect"),
+        "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+        "DO_NOT_TRACK": "1",
+    }
     with subprocess.Popen(serve, cwd=folder, env=environment, stdout=subprocess.PIPE) as server:
         try:
             assert server.stdout and any(line.startswith(b"Ready") for line in server.stdout)
             yield "tdg run on a running server", measured(run, folder, home)
-            yield (
-                "the same, fully cached (slowest of 3)",
-                max(measured(run, folder, home) for _ in range(3)),
-            )
+            tasks = len(open_run(folder / "runs" / "simulation").manifest["stages"])
+            (folder / "empty.py").write_text(EMPTY_FLOW)
+            empty = [sys.executable, "empty.py", str(tasks)]
+            pairs = [
+                (measured(run, folder, home), measured(empty, folder, **prefect)) for _ in range(3)
+            ]
+            cached, bare = (sorted(costs)[1] for costs in zip(*pairs, strict=True))
+            yield "the same, fully cached (median of 3)", cached
+            yield f"an empty flow of as many tasks, {tasks} (median of 3)", bare
         finally:
             server.terminate()
+
+
+def rows(folder: Path, data: Path | None) -> Iterator[tuple[str, Cost]]:
+    yield "tdg --help", min(measured([*TDG, "--help"], folder) for _ in range(3))
+    yield "tdg demo, first use", measured([*TDG, "demo"], folder)
+    yield from on_a_server(folder)
     if data:
         soy = [*TDG, "run", CONFIGS / "soy.toml", "--data", data.resolve() / "soynam.parquet"]
         yield "tdg run on soy, with its own server", measured(soy, folder)
 
 
 def library_row() -> list[Any]:
-    truth = simulate()
-    table, began = truth.table(response=False), time.perf_counter()
-    TensorDG(truth.groups).fit(table, truth.y)
-    return [
-        "TensorDG.fit at the paper's default setting",
-        f"{time.perf_counter() - began:.2f}",
-        "–",
-    ]
+    truth, times = simulate(), []
+    table = truth.table(response=False)
+    for _ in range(3):
+        began, used = time.perf_counter(), time.process_time()
+        TensorDG(truth.groups).fit(table, truth.y)
+        times.append((time.perf_counter() - began, time.process_time() - used))
+    name = "TensorDG.fit at the paper's default setting (best of 3)"
+    return [name, *(f"{value:.2f}" for value in min(times)), "–"]
 
 
 def report(data: Path | None) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        found = [[name, *(f"{v:.2f}" for v in values)] for name, values in rows(Path(folder), data)]
-    print_table("Commands", ["command", "seconds", "peak GB"], [*found, library_row()])
+        found = [[name, *cost.shown()] for name, cost in rows(Path(folder), data)]
+    header = ["command", "seconds", "CPU seconds", "peak GB"]
+    print_table("Commands", header, [*found, library_row()])

@@ -1,13 +1,14 @@
 """Time and peak memory on tall and wide files, and how time grows with each size."""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -18,6 +19,7 @@ from benchmarks.common import print_table
 from tdg.simulation import body_and_arms, planted_tensor
 
 TDG = [sys.executable, "-m", "tdg_flows"]
+COHORT = ["--data", "data.parquet", "--response", "y", "--groups", "g1,g2"]
 SCAN = """
 import sys, numpy as np, pyarrow.parquet as pq
 file, gram = pq.ParquetFile(sys.argv[1]), 0
@@ -55,11 +57,25 @@ def write_cohort(
     writer.close()
 
 
-def measured(command: list[Any], folder: Path, home: Path | None = None) -> tuple[float, float]:
-    """Seconds, and the peak resident GB of the process and its children, sampled every 50 ms."""
+class Cost(NamedTuple):
+    """Of a process and its children. The peak of resident memory is sampled every 50 ms."""
+
+    seconds: float
+    cpu_seconds: float
+    peak_gb: float
+
+    def shown(self) -> list[str]:
+        return [f"{value:.2f}" for value in self]
+
+
+def measured(command: list[Any], folder: Path, home: Path | None = None, **variables: str) -> Cost:
+    def cpu_seconds() -> float:
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return usage.ru_utime + usage.ru_stime
+
     with tempfile.TemporaryDirectory(dir=folder) as fresh:
-        environment = PLAIN_ENVIRONMENT | {"TDG_HOME": str(home or fresh)}
-        began, peak = time.perf_counter(), 0
+        environment = PLAIN_ENVIRONMENT | {"TDG_HOME": str(home or fresh)} | variables
+        began, used, peak = time.perf_counter(), cpu_seconds(), 0
         process = psutil.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL)
         while process.poll() is None:
             try:
@@ -71,12 +87,11 @@ def measured(command: list[Any], folder: Path, home: Path | None = None) -> tupl
         seconds = time.perf_counter() - began
         if process.wait():
             raise RuntimeError(f"{command} failed")
-        return seconds, peak / 1e9
+        return Cost(seconds, cpu_seconds() - used, peak / 1e9)
 
 
-def fit(folder: Path, *flags: str) -> tuple[float, float]:
-    cohort = ["--data", "data.parquet", "--response", "y", "--groups", "g1,g2"]
-    return measured([*TDG, "run", *cohort, *flags], folder)
+def fit(folder: Path, *flags: str) -> Cost:
+    return measured([*TDG, "run", *COHORT, *flags], folder)
 
 
 def stage_seconds(folder: Path) -> float:
@@ -88,24 +103,57 @@ def stage_seconds(folder: Path) -> float:
 
 
 def large_files(folder: Path) -> Iterator[list[Any]]:
-    predict = [*TDG, "predict", "runs/data", "data.parquet", "--out", "out.parquet", "--direct"]
+    def direct(*arguments: str) -> Cost:
+        return measured([*TDG, *arguments, "--direct"], folder)
+
+    predict = ["predict", "runs/data", "data.parquet", "--out", "out.parquet"]
     write_cohort(folder / "data.parquet", 10_000_000, 50)
-    scan = min(measured([sys.executable, "-c", SCAN, "data.parquet"], folder) for _ in range(2))
     runs = {
-        "bare pyarrow scan for X'X": scan,
+        "bare pyarrow scan for X'X": measured([sys.executable, "-c", SCAN, "data.parquet"], folder),
         "run --direct": fit(folder, "--direct"),
         "run, starting its own Prefect server": fit(folder),
-        "predict --direct": measured(predict, folder),
+        "predict --direct": direct(*predict),
+        "transfer --direct": direct("transfer", "runs/data", "data.parquet"),
+        "evaluate --direct --smallest 5": direct("evaluate", *COHORT, "--smallest", "5"),
     }
-    for name, (seconds, peak) in runs.items():
-        yield ["10,000,000 × 50", name, f"{seconds:.1f}", f"{peak:.2f}", f"{seconds / scan[0]:.2f}"]
+    yield from (["10,000,000 × 50", name, *cost.shown()] for name, cost in runs.items())
     for kind in ("int8", "float32", "list"):
         write_cohort(folder / "data.parquet", 8_250, 50_000, kind)
         runs = {"run --direct": fit(folder, "--direct")}
         if kind == "float32":
-            runs["predict --direct"] = measured(predict, folder)
-        for name, (seconds, peak) in runs.items():
-            yield [f"8,250 × 50,000, {kind}", name, f"{seconds:.1f}", f"{peak:.2f}", "–"]
+            runs["predict --direct"] = direct(*predict)
+            runs["predict --direct --columns g1,g2"] = direct(*predict, "--columns", "g1,g2")
+        yield from ([f"8,250 × 50,000, {kind}", name, *cost.shown()] for name, cost in runs.items())
+
+
+def on_workers(folder: Path, workers: int) -> list[float]:
+    """Seconds of `ingest` and of the whole command, on so many Dask workers of one thread."""
+    from distributed import Client, LocalCluster
+
+    from tdg.store.runs import open_run
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            worker_dashboard_address="127.0.0.1:0",
+            **loopback,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        client.run(exec, "import tdg_tasks.workflows, tdg_tasks.wrapping")  # as on a warm cluster
+        cost = fit(folder, "--dask", cluster.scheduler_address)
+    stages = open_run(folder / "runs" / "data").manifest["stages"]
+    return [stages[0]["seconds"], cost.seconds]
+
+
+def workers_report() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_cohort(folder / "data.parquet", 10_000_000, 50)
+        rows = ([workers, *on_workers(folder, workers), os.getloadavg()[0]] for workers in (1, 2))
+        print_table("10,000,000 × 50 on Dask", ["workers", "ingest", "command", "load"], rows)
 
 
 def growth(folder: Path) -> Iterator[list[Any]]:
@@ -125,7 +173,7 @@ def growth(folder: Path) -> Iterator[list[Any]]:
 
 def report() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        header = ["file", "command", "seconds", "peak GB", "/ scan"]
+        header = ["file", "command", "seconds", "CPU seconds", "peak GB"]
         print_table("Large files, method auto, empty cache", header, large_files(Path(folder)))
         print_table(
             "Seconds in the stages at ten times the size",

@@ -39,7 +39,7 @@ CASES: dict[str, tuple[dict[str, Any], Any]] = {  # options of simulate, and λ 
 
 def best_time(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     times: list[float] = []
-    while len(times) < repeats and sum(times) < 3:
+    while len(times) < repeats and sum(times) < 5:
         began = time.process_time()
         result = function()
         times.append(time.process_time() - began)
@@ -72,26 +72,38 @@ def timed_peer(python: str, peer: str, problem: Path, cap: float) -> float | Non
 
 
 def own_times(x: Any, y: Any, groups: Any, shares: Any, plain: bool) -> tuple[Any, ...]:
-    """Seconds of the solver and of the public `fit` or `path`; the penalties; the last solution."""
+    """Three times, the penalties, and the coefficients at the last of them.
+
+    The times are of the solver alone, of the public `fit` or `path`, and of that at the loosest
+    tolerance which meets the peers' goal.
+    """
     options = {"fit_intercept": not plain, "standardize": not plain}
     rows = labelled(x, y, None, column_names(x), groups, None)
     cohort = ingest(Settings(fit_intercept=not plain), *rows)
     scaling, active = pooled_scaling(cohort.design, **options), np.ones(len(cohort.cells), bool)
     alphas = group_lasso.Problem(cohort.design, scaling, active).alpha_max * np.array(shares)
 
-    def solve() -> Any:
+    def solve(tolerance: float = group_lasso.TOLERANCE) -> Any:
         problem = group_lasso.Problem(cohort.design, scaling, active)
-        return [*penalty.path(problem, alphas, group_lasso.solve)][-1]
+        return [*penalty.path(problem, alphas, partial(group_lasso.solve, tolerance=tolerance))][-1]
 
-    def public() -> Any:
-        screen = GroupLassoScreen(groups, float(alphas[0]), **options)
+    def objective(solution: Any) -> float:
+        problem = group_lasso.Problem(cohort.design, scaling, active)
+        v = np.column_stack([solution.coef, -np.ones(len(active))])
+        squares = np.einsum("gi,gij,gj->", v, problem.grams(solution.columns), v)
+        return float(squares / problem.total + solution.alpha * solution.norms.sum())
+
+    def public(tolerance: float = group_lasso.TOLERANCE) -> Any:
+        screen = GroupLassoScreen(groups, float(alphas[0]), tol=tolerance, **options)
         if len(alphas) == 1:
             return screen.fit(x, y).coef_
         return screen.path(x, y, alphas=alphas)[1][..., -1]
 
     (solver, solution), (whole, coef) = best_time(solve), best_time(public)
     assert solution.converged
-    return solver, whole, alphas, coef
+    goal = objective(solution) * (1 + SLACK)
+    loosest = next(t for t in np.logspace(-2, -9, 8) if objective(solve(t)) <= goal)
+    return solver, whole, best_time(partial(public, loosest))[0], alphas, coef
 
 
 def case_row(name: str, python: str, rivals: Sequence[str], cap: float) -> list[Any]:
@@ -135,7 +147,15 @@ def report(python: str, folder: Path | None, rivals: Sequence[str], cap: float) 
         yield from (case_row(name, python, rivals, cap) for name in CASES)
         yield from [[*soy_row(folder), *"–" * len(rivals)]] if folder else []
 
-    title = "Screening in CPU seconds; for a peer, also as a multiple of each of tdg's two times"
-    header = ["case", "active", "one pass", "solver", "fit or path", *rivals]
+    title = "Screening in CPU seconds; for a peer, also as a multiple of each of tdg's three times"
+    header = [
+        "case",
+        "active",
+        "one pass",
+        "solver",
+        "fit or path",
+        "at the peers' accuracy",
+        *rivals,
+    ]
     with threadpool_limits(peers.THREADS):
         print_table(title, header, rows())

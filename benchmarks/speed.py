@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks import commands, scale, solver
 
-PARTS = ("solver", "scale", "commands")
+PARTS = ("solver", "scale", "dask", "commands")
 PEERS = ("adelie==1.1.52", "skglm", "celer", "group-lasso")
 
 
@@ -33,6 +33,8 @@ def main() -> None:
         solver.report(peer_python(arguments.peers), arguments.data, arguments.rivals, arguments.cap)
     if "scale" in arguments.only:
         scale.report()
+    if "dask" in arguments.only:
+        scale.workers_report()
     if "commands" in arguments.only:
         commands.report(arguments.data)
 

@@ -80,10 +80,10 @@ class JobRunner(TaskRunner[Any]):
 def _wait_until_recorded(task_runs: list[UUID]) -> None:
     """Tasks report through a stream of events, which a stopping worker or server would cut off."""
     deadline = time.monotonic() + _RECORD_SECONDS
-    while task_runs and time.monotonic() < deadline:
-        with get_client(sync_client=True) as client:
+    with get_client(sync_client=True) as client:
+        while task_runs and time.monotonic() < deadline:
             wanted = TaskRunFilter(id=TaskRunFilterId(any_=task_runs[:_PAGE]))
             found = client.read_task_runs(task_run_filter=wanted)
-        final = {run.id for run in found if run.state and run.state.is_final()}
-        task_runs = [task_run for task_run in task_runs if task_run not in final]
-        time.sleep(0.1 if task_runs else 0)
+            final = {run.id for run in found if run.state and run.state.is_final()}
+            task_runs = [task_run for task_run in task_runs if task_run not in final]
+            time.sleep(0.1 if task_runs else 0)

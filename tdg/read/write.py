@@ -22,6 +22,7 @@ from tdg.system import files
 ROW_GROUP_BYTES = 64 << 20
 # The least for each column of a row group: the footer, held in memory, lists every such chunk.
 CHUNK_BYTES = 6 << 10
+_BUFFER = 1 << 20  # a wide file is written in pieces of a few kilobytes
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _FORMULA = r"^([\t\r\n]|\s*[-=+@＝＋－＠])"
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -59,7 +60,7 @@ def _whole(uri: str) -> Iterator[BinaryIO]:
     folder.mkdir(parents=True, exist_ok=True)
     partial = folder / f".tdg-{uuid.uuid4().hex}.partial"
     try:
-        with partial.open("wb") as file:
+        with partial.open("wb", buffering=_BUFFER) as file:
             yield file
             file.flush()
             fsync(file.fileno())

@@ -9,6 +9,7 @@ checks each object against its name, so a deleted or damaged file is a miss.
 """
 
 import json
+import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -58,7 +59,7 @@ class Cache:
         if entry is None or not all(map(self._intact, entry.blobs)):
             return None
         with suppress(OSError):  # pruning goes by last use; a read-only cache still serves hits
-            self._write(key, entry)
+            self._touch(key, entry)
         return entry
 
     def put(self, key: str, stage: str, value: Any) -> Entry:
@@ -98,6 +99,13 @@ class Cache:
         fields = asdict(entry)
         record = {"entry": fields, "checksum": _checksum([key, fields])}
         files.write_bytes(self._path(key), json.dumps(record).encode())
+
+    def _touch(self, key: str, entry: Entry) -> None:
+        """Only an object store needs the entry written again, which on a disk waits for a sync."""
+        if files.is_remote(self.uri):
+            self._write(key, entry)
+        else:
+            os.utime(files.locate(self._path(key))[1])
 
     def _intact(self, blob: Blob) -> bool:
         if not blob.uri.startswith(self.objects + "/"):  # the cache was copied from elsewhere
