@@ -88,6 +88,14 @@ class FittedSplit:
     rivals: dict[str, Rival]
     notes: tuple[Note, ...]
 
+    @property
+    def labels(self) -> tuple[tuple[str, ...], ...]:
+        """The levels of each held-out cell."""
+        pairs = zip(
+            self.encoder.groups, np.unravel_index(self.cells, self.encoder.shape), strict=True
+        )
+        return tuple(zip(*([group.texts[i] for i in at] for group, at in pairs), strict=True))
+
     def tested(self) -> Iterator[Tested]:
         for batch in _batches(subset(self.source, self.test), self.names, self.encoder):
             rows, (y, w, size) = from_table(pa.table(batch)), _outcomes(self.encoder, batch)
@@ -128,8 +136,7 @@ def run_trial(
                 errors[name] = both.merged(np.arange(len(both.rows)) % cells, cells)
             done += len(batch.y)
             runtime.current().progress(_FITTED + (1 - _FITTED) * done / rows)
-    levels = np.column_stack(np.unravel_index(fitted.cells, fitted.encoder.shape))
-    return Trial(_labels(fitted.encoder, levels), family, errors, fitted.notes)
+    return Trial(fitted.labels, family, errors, fitted.notes)
 
 
 def fit_split(
@@ -235,10 +242,6 @@ def _outcomes(encoder: Encoder, batch: Any) -> tuple[Array, Array, Array]:
 def _places(encoder: Encoder, batch: Any, cells: Array) -> Array:
     """Each row's place among the sorted flat `cells`."""
     return np.asarray(np.searchsorted(cells, flat_index(encoder.levels(batch), encoder.shape)))
-
-
-def _labels(encoder: Encoder, cells: Array) -> tuple[tuple[str, ...], ...]:
-    return tuple(tuple(g.texts[i] for g, i in zip(encoder.groups, c, strict=True)) for c in cells)
 
 
 def _kept(cell: Array, target_rows: int, seed: int) -> Array:
