@@ -18,6 +18,7 @@ _TRIAL_SWEEPS = 3  # enough to rank the moves; only the best one is run until it
 _FINALISTS = 2  # moves that go on after one sweep, which brings most of what a move can gain
 _MOST_ROUNDS = 40  # of `_TRIAL_SWEEPS` each, for a fit to settle
 _SETTLED = 0.5  # gain in deviance, well under the cost of one parameter
+_CATCHING_UP = 0.05  # of its distance from the best fit; one that gains less in a round never will
 _MOST_SATURATED = 0.9  # parameters per direction of the cells: some must remain to show misfit
 _RIVAL = 3.0  # times the least error in left-out cells, up to which a fit joins the average
 
@@ -39,13 +40,14 @@ def search_ranks(
         *_moved(likelihood, spectral, [first]),
         *_truncated(likelihood, filled, 0.0, [first]),
     ]
-    state = _best(likelihood, starts)
+    state = _best(likelihood, starts, np.inf)
     tried = {first}
     for _ in range(0 if ranks else _MOST_MOVES):
         moves = [r for r in _moves(state.tucker.ranks, likelihood) if r not in tried]
         if (
             not moves
-            or (best := _best(likelihood, _moved(likelihood, state, moves))).score >= state.score
+            or (best := _best(likelihood, _moved(likelihood, state, moves), state.score)).score
+            >= state.score
         ):
             break
         state = best
@@ -127,19 +129,15 @@ def _swept(likelihood: Likelihood, state: State, sweeps: int) -> State:
     return likelihood.tuned(state)
 
 
-def _best(likelihood: Likelihood, starts: list[State]) -> State:
-    """Race the `starts`, and run the winner until it settles."""
+def _best(likelihood: Likelihood, starts: list[State], to_beat: float) -> State:
+    """Race the `starts`, and run the winner until it settles or falls behind for good."""
     heat = sorted((_swept(likelihood, start, 1) for start in starts), key=_score)
     final = (_swept(likelihood, state, _TRIAL_SWEEPS - 1) for state in heat[:_FINALISTS])
-    winner, before = min(zip(final, heat, strict=False), key=lambda pair: pair[0].score)
-    return winner if before.score - winner.score < _SETTLED else _settled(likelihood, winner)
-
-
-def _settled(likelihood: Likelihood, state: State) -> State:
+    state, previous = min(zip(final, heat, strict=False), key=lambda pair: pair[0].score)
     for _ in range(_MOST_ROUNDS):
-        previous, state = state, _swept(likelihood, state, _TRIAL_SWEEPS)
-        if previous.score - state.score < _SETTLED:
+        if previous.score - state.score < max(_SETTLED, _CATCHING_UP * (state.score - to_beat)):
             break
+        previous, state = state, _swept(likelihood, state, _TRIAL_SWEEPS)
     return state
 
 
@@ -153,7 +151,7 @@ def _with_lower_ranks(likelihood: Likelihood, state: State) -> tuple[list[State]
     while (cap := max(state.tucker.ranks[1:]) - 1) and errors[-1] < _RIVAL * min(errors):
         first, *others = state.tucker.ranks
         lower = feasible([first, *(min(rank, cap) for rank in others)], likelihood.sizes)
-        state = _best(likelihood, _moved(likelihood, state, [lower]))
+        state = _best(likelihood, _moved(likelihood, state, [lower]), states[0].score)
         states.append(state)
         errors.append(left_out_error(likelihood, state))
     order = [i for i in np.argsort(errors, kind="stable") if errors[i] < _RIVAL * min(errors)]
