@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import Field
 
-from tdg.config import Request
+from tdg.config import Request, SubjectFeatures
 from tdg.errors import InputError, Note
 from tdg.model.narrowing import narrowed
 from tdg.model.predict import Predictor, UnseenLevels
@@ -23,9 +23,6 @@ class _Prediction(Request):
     run: str = Field(description="A run folder, or runs/<cohort> for that cohort's current run.")
     data: str = Field(description="The rows to predict: a file, or a folder of Parquet files.")
     out: str = Field(description="The file to write: .parquet, .csv or .tsv.")
-    subject_features: str | None = Field(
-        None, description="A table of features with one row for each subject, to join to the data."
-    )
     columns: tuple[str, ...] = Field(
         (),
         description="The input columns to write, as names or globs. Default: all. With this, "
@@ -39,7 +36,7 @@ class _Prediction(Request):
     )
 
 
-class Prediction(ReadOptions, _Prediction):
+class Prediction(ReadOptions, SubjectFeatures, _Prediction):
     """A request for predictions. It is its own job, as nothing about it is cached."""
 
     @property

@@ -12,14 +12,17 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from tdg.algebra.arrays import Array
+from tdg.data.census import take_census
 from tdg.data.frames import column_names, is_frame
 from tdg.data.names import Header
 from tdg.data.scaling import pooled_scaling
+from tdg.data.source import Source
 from tdg.errors import InputError, Note
 from tdg.estimators import inputs
 from tdg.screening import group_lasso, penalty
 from tdg.screening.group_lasso import Problem, Solution
-from tdg.settings import Settings, Solver
+from tdg.screening.in_place import design_in_place, is_matrix
+from tdg.settings import Columns, Settings, Solver
 from tdg.stages.ingest import Cohort, ingest
 from tdg.system import runtime
 
@@ -135,7 +138,8 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def _read(
         self, settings: Settings, X: Any, y: Any, weight: Any, names: list[str]
     ) -> tuple[Cohort, Problem]:
-        cohort = ingest(settings, *inputs.labelled(X, y, weight, names, self.groups, None))
+        source, columns = inputs.labelled(X, y, weight, names, self.groups, None)
+        cohort = _in_place(settings, source, columns) or ingest(settings, source, columns)
         scaling = pooled_scaling(cohort.design, self.fit_intercept, self.standardize)
         return cohort, Problem(cohort.design, scaling, np.ones(len(cohort.cells), bool))
 
@@ -181,6 +185,16 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         return inputs.with_input_tags(super().__sklearn_tags__())
+
+
+def _in_place(settings: Settings, source: Source, columns: Columns) -> Cohort | None:
+    """A wide, complete matrix is not profiled, as that would take longer than the solver."""
+    if columns.weight or not is_matrix(source):
+        return None
+    census = take_census(source, columns, fit_intercept=settings.fit_intercept)
+    if (design := design_in_place(source, census)) is None:
+        return None
+    return Cohort(census.encoder, census.cells, census.rows, design, census.notes, None)
 
 
 def _checked_alphas(alphas: Any) -> int | Array:

@@ -21,7 +21,8 @@ from tdg.transfer.correction import cross_validated_lasso
 # From `features` and each row's place among the held-out cells, to predictions.
 Rival = Callable[[Array, Array, Array], Array]
 _LEAST_BOOSTED = 50  # training rows
-_MOST_BOOSTED = 100_000  # training rows, which LightGBM holds in memory with two copies
+# What LightGBM learns from at most, as it holds that in memory with two copies.
+_MOST_ROWS, _MOST_VALUES = 100_000, 1 << 25
 _LEAST_LASSO = 3  # kept rows; with fewer, it gives their mean
 
 
@@ -41,11 +42,11 @@ def boosting(model: Model, source: Source, train: Array) -> tuple[Rival, list[No
     rows, rng, notes = int(train.sum()), np.random.default_rng(0), []
     if not has_lightgbm() or rows < _LEAST_BOOSTED:
         return None
-    if rows > _MOST_BOOSTED:
+    if rows > (most := min(_MOST_ROWS, _MOST_VALUES // max(len(model.fill), 1))):
         drawn, train = np.zeros(rows, bool), train.copy()
-        drawn[rng.choice(rows, _MOST_BOOSTED, replace=False, shuffle=False)] = True
+        drawn[rng.choice(rows, most, replace=False, shuffle=False)] = True
         train[train] = drawn
-        text = f"The boosting baseline learned from {_MOST_BOOSTED:,} random training rows only."
+        text = f"The boosting baseline learned from {most:,} random training rows only."
         notes.append(Note(text, True))
     encoder, outcome, training = model.encoder, model.encoder.outcome, subset(source, train)
     parts = [

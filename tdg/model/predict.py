@@ -201,13 +201,15 @@ class Predictor:
     def table(self, source: Source, columns: Sequence[str] = ()) -> tuple[Any, Iterator[Any]]:
         """The schema and the batches of the input rows, followed by the columns that tdg adds.
 
-        Of the input, only the names or globs `columns` are kept, if there are any.
+        Of the input, the names or globs `columns` are kept; without any, all but joined features.
         """
         names = source.schema.names
         spelled_as(self.model.encoder, names)
         if columns:
             chosen = Header(names).match(columns, "in 'columns'")
             names = [name for name in names if name in chosen]
+        else:
+            names = source.own_columns
         numeric = ["prediction", *(["lower", "upper"] if self.level else [])]
         added = dict.fromkeys(numeric, pa.float64()) | {"status": pa.string(), "flags": pa.string()}
         appended = [(free_name(name, names), kind) for name, kind in added.items()]

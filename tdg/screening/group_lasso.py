@@ -199,7 +199,8 @@ def solve(
                 _with_package(problem.factors(working.columns), penalty, max_iterations)
             )
             iterations += 1 if violators else max_iterations
-        alive = norms(point.coef) > 0
+        order = np.argsort(working.columns)  # in which a row's values are gathered fastest
+        alive = order[norms(point.coef)[order] > 0]
         columns, coef = working.columns[alive], point.coef[:, alive]
         gradient_norms = problem.gradient_norms(columns, coef)
         gap = duality_gap(*descent.sums(point), gradient_norms.max(), penalty)
@@ -221,7 +222,7 @@ def _with_strongest(
     """
     likely = max(int((outside > _NEARLY * penalty).sum()), _FIRST_SET - len(active))
     joining = np.argsort(-outside, kind="stable")[: min(likely, room, np.count_nonzero(outside))]
-    wanted = np.append(active, joining)
+    wanted = np.union1d(active, joining)
     if working is None or len(working.columns) > _FIRST_SET + 2 * len(wanted):  # mostly idle
         return WorkingSet(problem, wanted)
     if np.isin(np.append(active, joining[outside[joining] > penalty]), working.columns).all():

@@ -1,6 +1,7 @@
 """The group Lasso against its optimality conditions, the Lasso and the `group-lasso` package."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from group_lasso import GroupLasso
 from scipy import linalg, sparse
@@ -177,3 +178,18 @@ def test_copies_of_a_feature_share_its_coefficients():
     once = screen.fit(x, truth.y).coef_
     twice = screen.fit(x.join(x[truth.features].add_prefix("copy ")), truth.y).coef_
     np.testing.assert_allclose(twice[:, :60] + twice[:, 60:], once, atol=1e-6)
+
+
+@pytest.mark.parametrize("offset", [0, 1e7])
+def test_a_matrix_read_in_place_gives_what_a_table_gives(offset):
+    truth = small(features=60, sparsity=4, imbalance=0.5)
+    order = np.random.default_rng(0).permutation(len(truth.y))
+    x, y = frame(truth).iloc[order], truth.y[order]
+    x = x.assign(x1=x.x1 + offset, x2=0.0, x3=x.x3 * (x.g1 == 1), g2=x.g2.where(order != 5))
+    with pytest.warns(TdgWarning):
+        matrix, table = (
+            GroupLassoScreen(GROUPS, tol=1e-13).fit(rows, y)
+            for rows in (x, pa.Table.from_pandas(x, preserve_index=False))
+        )
+    assert matrix.alpha_ == pytest.approx(table.alpha_)
+    np.testing.assert_allclose(matrix.coef_, table.coef_, atol=1e-7)

@@ -1,0 +1,48 @@
+"""The design of a wide matrix in memory, from one pass that does only what the solver needs."""
+
+import numpy as np
+
+from tdg.data.census import Census, usable
+from tdg.data.design import Design, design_from, is_narrow
+from tdg.data.frames import MatrixPiece
+from tdg.data.moments import Moments
+from tdg.data.shards import by_cell
+from tdg.data.source import Source
+
+_MOST_OFFSET = 100  # deviations from zero; raw sums of squares then lose four digits at most
+
+
+def is_matrix(source: Source) -> bool:
+    """Whether all features are one dense matrix of doubles."""
+    matrix = getattr(source.pieces[0], "matrix", None)
+    return isinstance(matrix, np.ndarray) and matrix.dtype == np.float64
+
+
+def design_in_place(source: Source, census: Census) -> Design | None:
+    """For unweighted rows that are a matrix. None if they need `ingest`: narrow, gaps, offsets."""
+    (piece,), encoder, cells = source.pieces, census.encoder, len(census.cells)
+    assert isinstance(piece, MatrixPiece)
+    features = len(encoder.features)
+    if is_narrow(features, census.rows) or (x := piece.take(encoder.features)) is None:
+        return None
+    (batch,) = piece.read(encoder.roles, piece.rows)
+    (y, w), levels = encoder.outcomes(batch, piece.describe), encoder.levels(batch)
+    observed = np.full(encoder.shape, -1)
+    observed[tuple(census.cells.T)] = np.arange(cells)
+    cell = np.where(usable(levels, y, w), observed[tuple(np.maximum(levels, 0).T)], -1)
+    shard, sums = by_cell(cell, x, y, w), Moments.zeros(cells, features + 1, full=False)
+    sums.weight[:] = census.rows[:, None]
+    with np.errstate(all="ignore"):
+        for at, rows in shard.blocks():
+            block, size = shard.x[rows], census.rows[at]
+            centred = shard.y[rows] - shard.y[rows].mean()
+            mean, with_y = np.stack([np.full(size, 1 / size), centred]) @ block
+            squares = np.einsum("ij,ij->j", block, block) - size * mean**2
+            sums.mean[at] = np.append(mean, shard.y[rows].mean())
+            sums.squares[at] = np.append(np.maximum(squares, 0), centred @ centred)
+            sums.products[at] = np.append(with_y - mean * centred.sum(), centred @ centred)
+        within, raw = sums.squares.sum(axis=0), census.rows @ np.square(sums.mean)
+        if not (np.isfinite(within) & (raw <= _MOST_OFFSET**2 * within)).all():
+            return None
+    fill, size = census.rows @ sums.mean[:, :-1] / census.rows.sum(), census.rows.astype(float)
+    return design_from(sums, [shard], census.rows, size, fill, unit=1.0, condense=False)
