@@ -137,12 +137,12 @@ class Design:
             out[cells] += products
         return out / self.unit
 
-    def summed_gram(self, columns: Array, active: Array) -> Array:
-        """Σ_g X_g'W X_g over the `active` cells, for some `columns`."""
+    def summed_gram(self, columns: Array, active: Array, *, with_y: bool = False) -> Array:
+        """Σ_g X_g'W X_g over the `active` cells, for some `columns` and perhaps then y."""
         out = np.zeros((len(columns) + 1, len(columns) + 1))
         for gram in self.each(_summed_gram, active, columns, None, self._centres(columns)):
             out += gram
-        return out[:-1, :-1] / self.unit
+        return (out if with_y else out[:-1, :-1]) / self.unit
 
     def factors(self, columns: Array) -> Array:
         """F_g with F_g'F_g = grams(columns), padded with at least one row of zeros."""
@@ -365,15 +365,20 @@ def _gradient(
     return shard.cells, products, np.add.reduceat(residual, shard.bounds[:-1])
 
 
-def _blocks(
+def _centred(
     shard: Shard, fill: Array, columns: Array, directions: Array | None, centres: Array
-) -> tuple[Array, list[Array]]:
+) -> Array:
     scores = [] if directions is None else [shard.scores(fill, directions)]
     values = np.column_stack([shard.features(slice(None), fill, columns), *scores, shard.y])
     for cell, rows in shard.blocks():
         values[rows] -= centres[cell]
     if (shard.w != 1).any():
         values *= np.sqrt(shard.w[:, None])
+    return values
+
+
+def _blocks(shard: Shard, *arguments: Any) -> tuple[Array, list[Array]]:
+    values = _centred(shard, *arguments)
     return shard.cells, [values[rows] for _, rows in shard.blocks()]
 
 
@@ -391,8 +396,9 @@ def _crossed(shard: Shard, fill: Array, rows: int, *arguments: Any) -> tuple[Arr
 
 
 def _summed_gram(shard: Shard, fill: Array, active: Array, *arguments: Any) -> Any:
-    cells, blocks = _blocks(shard, fill, *arguments)
-    return sum(block.T @ block for cell, block in zip(cells, blocks, strict=True) if active[cell])
+    values = _centred(shard, fill, *arguments)
+    values = values if active[shard.cells].all() else values[active[shard.cell]]
+    return values.T @ values
 
 
 def _products(

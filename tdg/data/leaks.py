@@ -37,7 +37,7 @@ def scatter(design: Design) -> Scatter:
     strength = _strength(design.with_y.sum(axis=0)[:-1], design.squares.sum(axis=0)[:-1])
     most = min(_MOST_COLUMNS, limits.gram_columns(len(design.weight)))
     columns = np.sort(np.argsort(-strength, kind="stable")[:most])
-    within = design.grams(columns).sum(axis=0)
+    within = design.summed_gram(columns, np.ones(len(design.weight), bool), with_y=True)
     means = design.mean[:, np.append(columns, -1)]
     means = means - means[0]
     means -= design.weight @ means / design.weight.sum()

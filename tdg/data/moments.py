@@ -160,24 +160,23 @@ def _of_repeated(shard: Shard, fill: Array | None, out: Moments) -> None:
     summing, with_y = (x.by_subject(w, shard.bounds) for w in (shard.w, shard.w * shard.y))
     for span in spans(x.distinct):
         tile, part = x.distinct[:, span], _columns(out, span)
-        origin = np.maximum(tile.max(axis=0), ABSENT + 1)  # keeps a constant column constant
-        if shared is None and shard.gaps:
-            present = tile != ABSENT
-            values, part.weight[:] = (
-                np.subtract(tile, origin, dtype=float),
-                summing @ present.astype(float),
+        if shared is None and shard.gaps:  # only the means are of use, for the fill
+            present, origin = tile != ABSENT, tile.max(axis=0)
+            part.weight[:] = summing @ present.astype(float)
+            sums = summing @ (np.subtract(tile, origin, dtype=float) * present)
+            part.mean[:] = np.where(
+                part.weight > 0, origin + sums / np.maximum(part.weight, 1e-300), 0
             )
-            values *= present
-        else:
-            values = filled(tile, None if shared is None else shared[span])
-            origin = values[0].copy()
-            values -= origin
+            part.squares[:] = part.products[:] = np.nan
+            continue
+        values = filled(tile, None if shared is None else shared[span])
         sums = summing @ values
-        mean = sums / np.where(part.weight > 0, part.weight, 1.0)
-        part.mean[:] = np.where(part.weight > 0, origin + mean, 0.0)
+        mean = sums / part.weight
         part.squares[:] = _about_mean(summing @ np.square(values), sums * mean)
-        is_unknown = shared is None and shard.gaps
-        part.products[:] = np.nan if is_unknown else (with_y @ values) * (part.squares > 0)
+        # A constant gets its exact value, or joining shards would make it vary by rounding.
+        varies = part.squares > 0
+        part.mean[:] = np.where(varies, mean, values[x.index[shard.bounds[:-1]]])
+        part.products[:] = (with_y @ values) * varies
 
 
 def _dense_moments(

@@ -50,8 +50,9 @@ class PooledRidge:
 class _Products:
     """Products with the standardised X'X of several sets of cells, main effects projected out."""
 
-    def __init__(self, design: Design, scaling: Scaling, trains: Array, between: list[Array]):
-        self.design, self.trains, self.between = design.rounded(), trains, between
+    def __init__(self, design: Design, scaling: Scaling, trains: Array):
+        self.design, self.trains = design.rounded(), trains
+        self.between: list[Array] = []
         self.inverse = scaling.usable / scaling.scale[:-1]
         # Cells that belong to the same sets share one Gram matrix.
         self.member, part = np.unique(trains.T, axis=0, return_inverse=True)
@@ -61,8 +62,10 @@ class _Products:
         self.grams = design.pooled_grams(part) if cheaper or p <= _EXACT_UP_TO else None
         self.single = self.grams is None and self.design.single
         self.gram_columns = GramColumns(self.design, trains)
-        if self.single:
-            self.between = [rows.astype(np.float32) for rows in between]
+
+    def add_set(self, between: Array) -> None:
+        """Those rows of the next set that its main effects leave of the cells' means."""
+        self.between.append(between.astype(np.float32) if self.single else between)
 
     def __call__(self, vectors: Array, sets: Array) -> Array:
         raw = vectors * self.inverse[:, None]
@@ -109,13 +112,13 @@ def fit_pooled(
     effects = [
         MainEffects(cells[t], shape, design.weight[t], scaling.intercept, least) for t in trains
     ]
-    between = [part.remove(means[train]) for part, train in zip(effects, trains, strict=True)]
-    products = _Products(design, scaling, trains, between)
+    products = _Products(design, scaling, trains)
     screened = [support for support in supports if len(support) < scaling.usable.sum()]
     if screened and products.grams is None:
         products.gram_columns.prepare(np.concatenate(screened))
     problems: list[tuple[int, NormalEquations, Array]] = []
-    for k, (train, rows) in enumerate(zip(trains, between, strict=True)):
+    for k, train in enumerate(trains):
+        products.add_set(rows := effects[k].remove(means[train]))
         with_y = train @ design.with_y / scaling.scale / scaling.scale[-1] * usable
         with_y += rows[:, -1] @ rows
         trace = (train @ design.squares / scaling.scale**2 * usable)[:-1].sum()
@@ -126,7 +129,6 @@ def fit_pooled(
         problems.append((k, whole, np.zeros((design.features, 0))))
         if len(supports[k]) < scaling.usable.sum():
             problems.append((k, *_without(whole, products.columns(supports[k], k), supports[k])))
-    del between, rows  # `products` has them, perhaps in half the memory
     solved = _solve(products, problems)
     fits = []
     for k, train in enumerate(trains):

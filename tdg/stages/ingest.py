@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
@@ -82,12 +83,15 @@ def ingest(
     condense = narrow and not settings.needs_rows
     read = partial(_read, sharding.shares(source, census, narrow=narrow), census, condense, narrow)
     reading = read(None, profiled)
-    present, sketch = reading.moments.weight[:, :-1], reading.sketch
-    fill = _pooled_mean(reading.moments.mean[:, :-1], present)
+    pa.default_memory_pool().release_unused()  # the reader's buffers, which no stage needs again
+    sketch = reading.sketch
+    fill = _pooled_mean(reading.moments.mean[:, :-1], reading.moments.weight[:, :-1])
     if reading.gaps.any() and condense:
         reading = read(fill, False)
     elif reading.gaps.any():
-        reading.moments = _filled_moments(reading.shards, cells, fill)
+        reading.moments = Moments.zeros(cells, p + 1, full=False)
+        for at, part in runtime.current().mapper(partial(_shard_moments, fill), reading.shards):
+            reading.moments.add(at, part)
     design, notes = _design(reading, census.rows, fill, condense, settings.weighting)
     profiles, found = profile_columns(
         source, census, design, sketch if profiled else None, reading.gaps
@@ -172,13 +176,6 @@ def _read_shards(
             if not condense or census.subjects:
                 out.shards.append(shelved(shard, shelf))
     return out
-
-
-def _filled_moments(shards: list[Stored], cells: int, fill: Array) -> Moments:
-    total = Moments.zeros(cells, len(fill) + 1, full=False)
-    for at, part in runtime.current().mapper(partial(_shard_moments, fill), shards):
-        total.add(at, part)
-    return total
 
 
 def _shard_moments(fill: Array, stored: Stored) -> tuple[Array, Moments]:

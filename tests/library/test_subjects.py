@@ -88,6 +88,9 @@ def test_passes_over_distinct_subjects_give_the_joined_rows_sums(tmp_path, monke
     monkeypatch.setattr(codec, "_WORTH_MAPPING", 64)
     plots, table, y = trial()
     table = (table.set_index("line") * scale).reset_index()
+    plots = plots[(plots.line < "040") | (plots.site != "a")]
+    y, plots = y[plots.index].to_numpy(), plots.reset_index(drop=True)
+    table.loc[table.line < "040", "m1"] = np.nan  # so that it is constant at one site
     whole = joined(plots, table).assign(y=y)
     for name, frame in {"plots": plots.assign(y=y), "table": table, "whole": whole}.items():
         frame.to_parquet(tmp_path / f"{name}.parquet")
@@ -111,6 +114,7 @@ def test_passes_over_distinct_subjects_give_the_joined_rows_sums(tmp_path, monke
     for design in designs:
         np.testing.assert_allclose(design.mean, cells.mean(), atol=1e-10)
         np.testing.assert_allclose(design.squares, np.diagonal(grams, 0, 1, 2), atol=1e-9)
+        assert not design.squares[:3, 2].any()
         np.testing.assert_allclose(design.with_y, grams[:, -1], atol=1e-9)
         np.testing.assert_allclose(design.grams(np.arange(71)), grams, atol=1e-9)
         found = design.gradient(some, slopes, np.ones(9, bool))
