@@ -49,7 +49,7 @@ class Descent:
         self.iterations, self._stiffness = 0, 1.0
 
     def at(self, coef: Array) -> Point:
-        return Point(coef, self.working.times(coef))
+        return Point(coef, self.working.times(coef) if coef.any() else np.zeros_like(coef))
 
     def sums(self, point: Point) -> tuple[float, float, float]:
         """The first three arguments of `duality_gap`."""

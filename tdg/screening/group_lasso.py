@@ -26,6 +26,7 @@ MAX_ITERATIONS = 20_000
 _FIRST_SET = 40  # features in the first working set; one pass gathers so many as fast as one
 _GROWTH = 3  # features that may join for each active one, as every round costs a pass
 _NEARLY = 0.98  # of the penalty: a feature with such a pull is likely to enter as others move
+_STALE_SHARE = 1 / 3  # of the violators at a new λ, which enter; they lower the others' pull
 _ROUGH = 1e-3  # the fall of the gap that is enough to see which features enter next
 _FEW_JOIN = 0.05  # share of a large set; once no more are joining, the set is taken for final
 
@@ -182,17 +183,17 @@ def solve(
         outside = gradient_norms * problem.scaling.usable
         outside[columns] = 0
         violators, room = int((outside > penalty).sum()), max(_FIRST_SET, _GROWTH * len(columns))
+        is_stale = working is not None and not iterations  # the pulls date from a larger λ
+        if is_stale:
+            room = max(_FIRST_SET, min(room, int(_STALE_SHARE * violators)))
         working = _with_strongest(problem, working, columns, outside, penalty, room)
         descent = Descent(working, y_squares, penalty)
         if solver == "block":
-            # While features still wait outside, an exact solution would be wasted.
+            # While many features still wait outside, an exact solution would be wasted.
+            many = min(room, _FEW_JOIN * len(columns)) if working.is_large else room
+            fall = _ROUGH if violators > many and not is_stale else 0.0
             coef = working.placed(columns, coef)
-            is_early = violators > (
-                min(room, _FEW_JOIN * len(columns)) if working.is_large else room
-            )
-            point = descent.minimise(
-                coef, target / 2, max_iterations - iterations, _ROUGH * is_early
-            )
+            point = descent.minimise(coef, target / 2, max_iterations - iterations, fall)
             iterations += max(descent.iterations, 1)
         else:
             point = descent.at(

@@ -1,14 +1,17 @@
 """The design of a wide matrix in memory, from one pass that does only what the solver needs."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from tdg.data.census import Census, usable
 from tdg.data.design import Design, design_from, is_narrow
 from tdg.data.frames import MatrixPiece
 from tdg.data.moments import Moments
-from tdg.data.shards import by_cell
+from tdg.data.shards import Shard, by_cell
 from tdg.data.source import Source
 
+_SHARD_VALUES = 1 << 21  # so that cores can share a pass, and its copies stay in their cache
 _MOST_OFFSET = 100  # deviations from zero; raw sums of squares then lose four digits at most
 
 
@@ -45,4 +48,13 @@ def design_in_place(source: Source, census: Census) -> Design | None:
         if not (np.isfinite(within) & (raw <= _MOST_OFFSET**2 * within)).all():
             return None
     fill, size = census.rows @ sums.mean[:, :-1] / census.rows.sum(), census.rows.astype(float)
-    return design_from(sums, [shard], census.rows, size, fill, unit=1.0, condense=False)
+    return design_from(
+        sums, list(_divided(shard)), census.rows, size, fill, unit=1.0, condense=False
+    )
+
+
+def _divided(shard: Shard) -> Iterator[Shard]:
+    """Views of a few rows each."""
+    cell, step = shard.cell, max(1, _SHARD_VALUES // shard.x.shape[1])
+    for rows in (slice(start, start + step) for start in range(0, len(cell), step)):
+        yield by_cell(cell[rows], shard.x[rows], shard.y[rows], shard.w[rows])
