@@ -220,7 +220,9 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         encoder, settings = self._fitted.encoder, self._fitted_with
         if self.subject_features is None and not settings.get("subject"):
             return None
-        lacked = [*lacked_features(encoder, names), *set(encoder.group_names).difference(names)]
+        lacked = lacked_features(encoder, names)
+        if self._subject in names:  # the table may hold a group column
+            lacked += [name for name in encoder.group_names if name not in names]
         if self.subject_features is None and lacked and settings.get("subject_features"):
             raise InputError(
                 f"X lacks {listing(lacked, 3)}. The model was fitted with a table of subjects: "

@@ -1,0 +1,111 @@
+"""Wide data from file to run folder, and the errors and intervals when subjects recur."""
+
+import argparse
+import os
+import resource
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+
+from benchmarks.common import print_table
+from benchmarks.scale import PLAIN_ENVIRONMENT, TDG, measured, write_cohort
+from tdg import TensorDG
+
+SOY = ["--response", "yield", "--groups", "family,environ", "--features", "m_*"]
+NEW_LINES = 1_000
+
+
+def split_soy(joined: Path, folder: Path) -> None:
+    """One table of plots, and one of markers by strain."""
+    table = pq.read_table(joined)
+    markers = [name for name in table.column_names if name.startswith("m_")]
+    first = np.unique(table["strain"].to_numpy(), return_index=True)[1]
+    pq.write_table(table.drop_columns(markers), folder / "plots.parquet")
+    pq.write_table(table.select(["strain", *markers]).take(first), folder / "markers.parquet")
+
+
+def timed(flags: list[Any], folder: Path, checkout: Path | None = None) -> list[float]:
+    """Seconds, CPU seconds and peak GB of `tdg run`, by this code or by that of a `checkout`."""
+    root = (checkout or Path(__file__).parents[1]).resolve()
+    path = os.pathsep.join(str(root / part) for part in ("", "flows", "tasks"))
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    with mock.patch.dict(PLAIN_ENVIRONMENT, PYTHONPATH=path):
+        seconds, peak = measured([*TDG, "run", *flags], folder)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    shutil.rmtree(folder / "runs")
+    return [seconds, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, peak]
+
+
+def speed(folder: Path, data: Path | None, baseline: Path | None) -> Iterator[list[str]]:
+    def compared(name: str, ours: list[Any], theirs: list[Any]) -> list[str]:
+        now, ratios = timed(ours, folder), ["–", "–"]
+        if baseline:
+            ratios = [f"{r:.1f}" for r in np.divide(timed(theirs, folder, baseline), now)[:2]]
+        return [name, f"{now[0]:.0f}", f"{now[1]:.0f}", f"{now[2]:.2f}", *ratios]
+
+    flags = ["--data", "data.parquet", "--response", "y", "--groups", "g1,g2", "--direct"]
+    for kind in ("int8", "float32"):
+        write_cohort(folder / "data.parquet", 8_250, 50_000, kind)
+        yield compared(f"8,250 × 50,000, {kind}, --direct", flags, flags)
+    if data:
+        split_soy(joined := data.resolve() / "soynam.parquet", folder)
+        second = ["--subject", "strain", "--subject-features", "markers.parquet"]
+        ours = ["--data", "plots.parquet", *SOY, *second]
+        yield compared("soy from two tables, own server", ours, ["--data", joined, *SOY])
+
+
+def honesty(lines: int, markers: int, seed: int) -> list[float]:
+    """The stated and the true error for new lines, and their coverage without and with `subject`.
+
+    Each line is in all nine cells. Three markers have an effect of one; the line's own effect has
+    a deviation of one, and the noise of one half.
+    """
+    rng, every = np.random.default_rng(seed), lines + NEW_LINES
+    calls = pd.DataFrame(rng.integers(0, 3, (every, markers))).add_prefix("m")
+    value = calls.to_numpy()[:, :3].sum(axis=1) + rng.standard_normal(every)
+    index = pd.MultiIndex.from_product([range(3), range(3), range(every)], names=["a", "b", "line"])
+    rows = index.to_frame(index=False).join(calls, on="line")
+    y = value[rows.line] + rows.a.to_numpy() + rng.standard_normal(len(rows)) / 2
+    old = rows.line < lines
+    plain = TensorDG(["a", "b"], "additive").fit(rows[old].drop(columns="line"), y[old])
+    aware = TensorDG(["a", "b"], "additive", subject="line").fit(rows[old], y[old])
+    bounds = [fit.predict_interval(rows[~old]) for fit in (plain, aware)]
+    covered = [np.mean((lower < y[~old]) & (y[~old] < upper)) for lower, upper in bounds]
+    stated, true = aware.summary_["subjects"], np.mean((aware.predict(rows[~old]) - y[~old]) ** 2)
+    return [stated["known"], stated["new"], true, *covered]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=("speed", "subjects"))
+    parser.add_argument("--data", type=Path, help="the folder with soynam.parquet")
+    parser.add_argument("--baseline", type=Path, help="a checkout of an earlier version")
+    arguments = parser.parse_args()
+    if arguments.part == "speed":
+        header = ["run", "seconds", "CPU seconds", "peak GB", "× baseline", "× baseline, CPU"]
+        with tempfile.TemporaryDirectory() as folder:
+            rows = speed(Path(folder), arguments.data, arguments.baseline)
+            print_table("Wide data, method auto, empty cache", header, rows)
+        return
+    warnings.simplefilter("ignore")
+    header = ["lines × markers", "known", "new", "truly new", "covered without", "covered with"]
+    means = {
+        f"{lines} × {markers}": np.mean(
+            [honesty(lines, markers, seed) for seed in range(3)], axis=0
+        )
+        for lines, markers in ((200, 10), (200, 60), (100, 120))
+    }
+    table = [[name, *(f"{value:.2f}" for value in values)] for name, values in means.items()]
+    print_table("Mean squared errors, and the coverage of 95% intervals", header, table)
+
+
+if __name__ == "__main__":
+    main()
