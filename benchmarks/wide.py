@@ -2,21 +2,19 @@
 
 import argparse
 import os
-import resource
 import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
 from benchmarks.common import print_table
-from benchmarks.scale import PLAIN_ENVIRONMENT, TDG, measured, write_cohort
+from benchmarks.scale import TDG, Cost, measured, write_cohort
 from tdg import TensorDG
 
 SOY = ["--response", "yield", "--groups", "family,environ", "--features", "m_*"]
@@ -32,16 +30,13 @@ def split_soy(joined: Path, folder: Path) -> None:
     pq.write_table(table.select(["strain", *markers]).take(first), folder / "markers.parquet")
 
 
-def timed(flags: list[Any], folder: Path, checkout: Path | None = None) -> list[float]:
-    """Seconds, CPU seconds and peak GB of `tdg run`, by this code or by that of a `checkout`."""
+def timed(flags: list[Any], folder: Path, checkout: Path | None = None) -> Cost:
+    """Of `tdg run`, by this code or by that of a `checkout`."""
     root = (checkout or Path(__file__).parents[1]).resolve()
     path = os.pathsep.join(str(root / part) for part in ("", "flows", "tasks"))
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    with mock.patch.dict(PLAIN_ENVIRONMENT, PYTHONPATH=path):
-        seconds, peak = measured([*TDG, "run", *flags], folder)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    cost = measured([*TDG, "run", *flags], folder, PYTHONPATH=path)
     shutil.rmtree(folder / "runs")
-    return [seconds, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, peak]
+    return cost
 
 
 def speed(folder: Path, data: Path | None, baseline: Path | None) -> Iterator[list[str]]:
@@ -49,7 +44,7 @@ def speed(folder: Path, data: Path | None, baseline: Path | None) -> Iterator[li
         now, ratios = timed(ours, folder), ["–", "–"]
         if baseline:
             ratios = [f"{r:.1f}" for r in np.divide(timed(theirs, folder, baseline), now)[:2]]
-        return [name, f"{now[0]:.0f}", f"{now[1]:.0f}", f"{now[2]:.2f}", *ratios]
+        return [name, *now.shown(), *ratios]
 
     flags = ["--data", "data.parquet", "--response", "y", "--groups", "g1,g2", "--direct"]
     for kind in ("int8", "float32"):
