@@ -127,7 +127,7 @@ def large_files(folder: Path) -> Iterator[list[Any]]:
 
 
 def on_workers(folder: Path, workers: int) -> list[float]:
-    """Seconds of `ingest` and of the whole command, on so many Dask workers of one thread."""
+    """Seconds of `ingest` and of the command, and CPU seconds of the busiest of the `workers`."""
     from distributed import Client, LocalCluster
 
     from tdg.store.runs import open_run
@@ -143,9 +143,11 @@ def on_workers(folder: Path, workers: int) -> list[float]:
         Client(cluster) as client,
     ):
         client.run(exec, "import tdg_tasks.workflows, tdg_tasks.wrapping")  # as on a warm cluster
+        before = client.run(time.process_time)
         cost = fit(folder, "--dask", cluster.scheduler_address)
+        busiest = max(now - before[name] for name, now in client.run(time.process_time).items())
     stages = open_run(folder / "runs" / "data").manifest["stages"]
-    return [stages[0]["seconds"], cost.seconds]
+    return [stages[0]["seconds"], cost.seconds, busiest]
 
 
 def workers_report() -> None:
@@ -153,7 +155,8 @@ def workers_report() -> None:
         folder = Path(name)
         write_cohort(folder / "data.parquet", 10_000_000, 50)
         rows = ([workers, *on_workers(folder, workers), os.getloadavg()[0]] for workers in (1, 2))
-        print_table("10,000,000 × 50 on Dask", ["workers", "ingest", "command", "load"], rows)
+        header = ["workers", "ingest", "command", "busiest worker's CPU", "load average"]
+        print_table("10,000,000 × 50 on Dask, in seconds", header, rows)
 
 
 def growth(folder: Path) -> Iterator[list[Any]]:

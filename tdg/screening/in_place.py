@@ -11,7 +11,7 @@ from tdg.data.moments import Moments
 from tdg.data.shards import Shard, by_cell
 from tdg.data.source import Source
 
-_SHARD_VALUES = 1 << 21  # so that cores can share a pass, and its copies stay in their cache
+_SHARD_ROWS = 1_024  # so that cores can share a pass, and the columns that it copies stay small
 _MOST_OFFSET = 100  # deviations from zero; raw sums of squares then lose four digits at most
 
 
@@ -55,6 +55,6 @@ def design_in_place(source: Source, census: Census) -> Design | None:
 
 def _divided(shard: Shard) -> Iterator[Shard]:
     """Views of a few rows each."""
-    cell, step = shard.cell, max(1, _SHARD_VALUES // shard.x.shape[1])
-    for rows in (slice(start, start + step) for start in range(0, len(cell), step)):
+    cell = shard.cell
+    for rows in (slice(start, start + _SHARD_ROWS) for start in range(0, len(cell), _SHARD_ROWS)):
         yield by_cell(cell[rows], shard.x[rows], shard.y[rows], shard.w[rows])
