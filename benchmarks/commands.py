@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.common import print_table
 from benchmarks.datasets import CONFIGS
-from benchmarks.scale import PLAIN_ENVIRONMENT, TDG, Cost, measured
+from benchmarks.scale import PLAIN_ENVIRONMENT, PREFECT_QUIET, TDG, Cost, measured
 from tdg import TensorDG, simulate
 from tdg.store.runs import open_run
 
@@ -42,9 +42,7 @@ def on_a_server(folder: Path) -> Iterator[tuple[str, Cost]]:
     prefect = {
         "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
         "PREFECT_HOME": str(folder / "prefect"),
-        "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
-        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-        "DO_NOT_TRACK": "1",
+        **PREFECT_QUIET,
     }
     with subprocess.Popen(serve, cwd=folder, env=environment, stdout=subprocess.PIPE) as server:
         try:

@@ -27,6 +27,11 @@ for batch in file.iter_batches(columns=[name for name in file.schema.names if na
     x = np.array([column.to_numpy() for column in batch.columns])
     gram += x @ x.T
 """
+PREFECT_QUIET = {
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "DO_NOT_TRACK": "1",
+}
 PLAIN_ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
 
 
@@ -133,8 +138,10 @@ def on_workers(folder: Path, workers: int) -> list[float]:
     from tdg.store.runs import open_run
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    quiet = PREFECT_QUIET | {"PREFECT_HOME": str(folder / "prefect")}
     with (
         LocalCluster(
+            env=quiet,
             n_workers=workers,
             threads_per_worker=1,
             worker_dashboard_address="127.0.0.1:0",
