@@ -308,13 +308,17 @@ def design_from(
     condense: bool,
 ) -> Design:
     """With `condense`, `total` has all cross-products, and they stand in for the `shards`."""
+
+    def in_units(values: Array) -> Array:
+        return values if unit == 1 and not condense else values / unit  # wide ones are not copied
+
     return Design(
         shards=(from_gram(total.products, rows),) if condense else tuple(shards),
         weight=total.weight[:, -1] / unit,
         size=size,
         mean=total.mean,
-        squares=total.squares / unit,
-        with_y=(total.products[:, -1] if condense else total.products) / unit,
+        squares=in_units(total.squares),
+        with_y=in_units(total.products[:, -1] if condense else total.products),
         fill=fill,
         unit=unit,
         condensed=condense,

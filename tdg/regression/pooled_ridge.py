@@ -107,7 +107,8 @@ def fit_pooled(
     If it `needs_evidence` of an effect and has none, it keeps only its slopes on the support.
     """
     usable = np.append(scaling.usable, True)
-    means = (design.mean - scaling.centre) / scaling.scale * usable
+    means = design.mean - scaling.centre
+    means *= usable / scaling.scale
     least = (design.dispersion or 0.0) / _PRIOR_DEVIATION**2
     effects = [
         MainEffects(cells[t], shape, design.weight[t], scaling.intercept, least) for t in trains

@@ -18,7 +18,7 @@ from tdg.stages.screen import screen
 from tdg.stages.select import select
 from tdg.stages.spectral import Spectral, assemble, gamma, svd
 from tdg.stages.statistics import Statistics
-from tdg.system import runtime
+from tdg.system import heap, runtime
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -40,6 +40,8 @@ class Executor:
         self, stage: Callable[Concatenate[Settings, P], T], *inputs: P.args, **index: P.kwargs
     ) -> T:
         """The result of `stage` on those of earlier ones. `index` is its `mode` or `fold`."""
+        if runtime.current().shelf:  # in memory, stages are many and small and share one thread
+            heap.release_freed()
         with runtime.OneBlasThread():
             return stage(self.settings.shown_to(stage), *inputs, **index)
 

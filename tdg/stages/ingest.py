@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
@@ -83,7 +82,6 @@ def ingest(
     condense = narrow and not settings.needs_rows
     read = partial(_read, sharding.shares(source, census, narrow=narrow), census, condense, narrow)
     reading = read(None, profiled)
-    pa.default_memory_pool().release_unused()  # the reader's buffers, which no stage needs again
     sketch = reading.sketch
     fill = _pooled_mean(reading.moments.mean[:, :-1], reading.moments.weight[:, :-1])
     if reading.gaps.any() and condense:

@@ -20,6 +20,7 @@ from tdg.stages.statistics import (
     sample_of,
     sums_of,
 )
+from tdg.system import heap, runtime
 
 
 @reads("sample_split", "body", "arms", "random_state")
@@ -85,6 +86,8 @@ def summarised(
     view, design, scaling = alike[0], alike[0].design, screened.scaling
     selections = tuple(screened.selections[fit] for fit in fits)
     pooled = interim or pooled_fits(cohort, screened, alike, fits)
+    if runtime.current().shelf and not interim:  # what the pooled ridge held
+        heap.release_freed()
     columns = np.unique(np.concatenate([selection.columns for selection in selections]))
     wanted = (scaling, columns, np.vstack([fit.directions for fit in pooled]).T)
     sums, parts = (

@@ -135,7 +135,8 @@ class Statistics(SufficientStatistics):
 
 
 def sums_of(design: Design, scaling: Scaling, columns: Array, directions: Array) -> Sums:
-    means = (design.mean - scaling.centre) / scaling.scale
+    means = design.mean - scaling.centre
+    means /= scaling.scale
     mean = np.column_stack([means[:, columns], means[:, :-1] @ directions, means[:, -1]])
     gram = design.grams(columns, directions / scaling.scale[:-1, None])
     scale = np.hstack([scaling.scale[columns], np.ones(directions.shape[1]), scaling.scale[-1]])
