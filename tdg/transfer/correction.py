@@ -19,6 +19,7 @@ KEPT, CORRECTED, REPLACED = "source slopes kept", "slopes corrected", "target-on
 LEAST_ROWS = 10  # for a Lasso; fewer move the intercept only
 FOLDS = 5
 _FALSE_ALARMS = 0.05  # of the test for a shifted slope, over all features
+_TIE = 1e-10  # share of the error; a source without slopes differs from no source by rounding
 _CONFIDENCE = 0.99  # that a Lasso predicts better, before the source model is changed for it
 
 
@@ -120,7 +121,7 @@ def correct(
             spread = standard_error(np.square(than) - np.square(residuals), w) or 0
         else:  # a row gains u · v, whose variance follows from second moments if they are normal
             spread = np.sqrt((error(than - residuals) * error(than + residuals) + gain**2) / rows)
-        return bool(gain > standard_errors * spread + 1e-20)
+        return bool(gain > standard_errors * spread + _TIE * error(than) + 1e-20)
 
     if rows < LEAST_ROWS:
         return Correction(
