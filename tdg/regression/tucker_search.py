@@ -15,10 +15,10 @@ _MOST_CORE = 400  # entries, in the search; fixed ranks may ask for more
 _MOST_LOADINGS = 3_000  # with the core, they bound the information matrix that is inverted
 _MOST_MOVES = 15
 _TRIAL_SWEEPS = 3  # enough to rank the moves; only the best one is run until it settles
-_FINALISTS = 2  # moves that go on after one sweep, which brings most of what a move can gain
+_FAR_BEHIND = 250.0  # deviance, the cost of 100 parameters; nearer fits often overtake the leader
 _MOST_ROUNDS = 40  # of `_TRIAL_SWEEPS` each, for a fit to settle
 _SETTLED = 0.5  # gain in deviance, well under the cost of one parameter
-_CATCHING_UP = 0.05  # of its distance from the best fit; one that gains less in a round never will
+_CATCHING_UP = 0.05  # of its further distance; a fit that gains less in a round never will
 _MOST_SATURATED = 0.9  # parameters per direction of the cells: some must remain to show misfit
 _RIVAL = 3.0  # times the least error in left-out cells, up to which a fit joins the average
 
@@ -130,14 +130,25 @@ def _swept(likelihood: Likelihood, state: State, sweeps: int) -> State:
 
 
 def _best(likelihood: Likelihood, starts: list[State], to_beat: float) -> State:
-    """Race the `starts`, and run the winner until it settles or falls behind for good."""
-    heat = sorted((_swept(likelihood, start, 1) for start in starts), key=_score)
-    final = (_swept(likelihood, state, _TRIAL_SWEEPS - 1) for state in heat[:_FINALISTS])
-    state, previous = min(zip(final, heat, strict=False), key=lambda pair: pair[0].score)
+    """Race the `starts`, and run the winner until it settles.
+
+    Those far behind after one sweep drop out. In a small table few are, and there the first sweep
+    says little of the outcome.
+    """
+    heat, left = [likelihood.sweep(start) for start in starts], _TRIAL_SWEEPS - 1
+    scores = np.array([likelihood.tuned(state).score for state in heat])
+    finalists = np.flatnonzero(scores <= scores.min() + _FAR_BEHIND)
+    final = (_swept(likelihood, heat[i], left) for i in finalists)
+    return _settled(likelihood, min(final, key=_score), to_beat)
+
+
+def _settled(likelihood: Likelihood, state: State, to_beat: float) -> State:
+    """Sweep until the score stops falling, or falls too slowly to reach `to_beat`."""
     for _ in range(_MOST_ROUNDS):
-        if previous.score - state.score < max(_SETTLED, _CATCHING_UP * (state.score - to_beat)):
-            break
         previous, state = state, _swept(likelihood, state, _TRIAL_SWEEPS)
+        behind = state.score - to_beat - _FAR_BEHIND
+        if previous.score - state.score < max(_SETTLED, _CATCHING_UP * behind):
+            break
     return state
 
 
@@ -151,7 +162,8 @@ def _with_lower_ranks(likelihood: Likelihood, state: State) -> tuple[list[State]
     while (cap := max(state.tucker.ranks[1:]) - 1) and errors[-1] < _RIVAL * min(errors):
         first, *others = state.tucker.ranks
         lower = feasible([first, *(min(rank, cap) for rank in others)], likelihood.sizes)
-        state = _best(likelihood, _moved(likelihood, state, [lower]), states[0].score)
+        (start,) = _moved(likelihood, state, [lower])
+        state = _settled(likelihood, start, states[0].score)
         states.append(state)
         errors.append(left_out_error(likelihood, state))
     order = [i for i in np.argsort(errors, kind="stable") if errors[i] < _RIVAL * min(errors)]
