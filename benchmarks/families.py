@@ -18,6 +18,7 @@ from tdg.algebra.families import FAMILIES
 from tdg.evaluation import adge
 from tdg.simulation import Simulation
 
+RARE = 100  # rows
 # name: (package, table, family, response, group columns, features)
 TABLES = {
     "Adult income": ("", "", "binomial", "income", "race marital-status", ""),
@@ -116,7 +117,6 @@ def mixed_model(family: str, x: Any, groups: Any, y: Any, train: Any, test: Any)
     levels = groups.astype(str).assign(cell=lambda g: g.agg(":".join, axis=1)).to_numpy()
     likelihood = "bernoulli_logit" if family == "binomial" else "poisson"
     model = gpboost.GPModel(group_data=levels[train], likelihood=likelihood, num_parallel_threads=1)
-    x = x @ np.linalg.svd(x[train], False)[2][: np.linalg.matrix_rank(x[train])].T  # full rank
     model.fit(y=y[train], X=x[train])
     return model.predict(group_data_pred=levels[test], X_pred=x[test], predict_response=True)["mu"]
 
@@ -125,6 +125,10 @@ def real(folder: Path | None, name: str) -> list[Any]:
     warnings.simplefilter("ignore")
     (x, y, groups), family = load(name, folder), TABLES[name][2]
     features = pd.get_dummies(x.drop(columns=groups), drop_first=True).astype(float)
+    # The rivals have no penalty, so rare or redundant indicators would make them diverge.
+    features = features.loc[:, (features != 0).sum() >= RARE]
+    pivots = np.diagonal(np.linalg.qr(features - features.mean(), "r"))
+    features = features.loc[:, np.abs(pivots) > 1e-6]
     features = ((features - features.mean()) / features.std()).assign(one=1.0).to_numpy()
     dummies = pd.get_dummies(x[groups].astype(str), drop_first=True).to_numpy(float)
     design, totals = np.hstack([features, dummies]), np.zeros(3)
