@@ -11,6 +11,7 @@ import pandas as pd
 from benchmarks.common import print_table
 from tdg import CellSplit, TensorDG
 
+ADVICE = ("nonlinear", "log_response", "family")
 MOST_ROWS = 15_000  # a random sample of larger tables, to keep the run short
 # "package/table": (response, group columns, features). Chosen before any result was seen.
 TABLES = {
@@ -65,6 +66,7 @@ def boosting(x: pd.DataFrame, y: pd.Series, groups: list[str], train: Any, test:
 def measure(name: str, splits: int) -> list[Any]:
     x, y, groups = load(name)
     squares, seconds, reported, chosen, rows = np.zeros(3), np.zeros(3), [], set(), 0
+    advised: set[str] = set()
     for train, test in list(CellSplit(groups).split(x))[:splits]:
         for k, nonlinear in enumerate(("auto", "none", None)):
             began = time.process_time()
@@ -80,6 +82,8 @@ def measure(name: str, splits: int) -> list[Any]:
                 chosen.add(said.partition(".")[0].replace("splines and boosted", "both") or "none")
                 own = model.summary_["held_out_rows"] or model.summary_
                 reported.append(own["candidates"][-1]["mse"])
+            elif nonlinear:
+                advised |= {w for w in ADVICE if any(w in a for a in model.summary_["advice"])}
         rows += len(test)
     return [
         name,
@@ -88,6 +92,7 @@ def measure(name: str, splits: int) -> list[Any]:
         squares[0] / squares[1],
         f"{seconds[0] / seconds[1:].sum():.1f}",
         f"{np.mean(reported) / (squares[0] / rows):.2f}",
+        ", ".join(sorted(advised)) or "–",
     ]
 
 
@@ -105,6 +110,7 @@ def main() -> None:
         "/ linear's",
         "time / theirs",
         "reported / found",
+        "the linear fit advised",
     ]
     print_table("Held-out cells", header, (measure(name, arguments.splits) for name in names))
 
