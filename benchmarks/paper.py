@@ -16,7 +16,7 @@ from tdg import TensorDG, simulate
 from tdg.config import load_config
 from tdg.evaluation import adge, al2e, cell_ols, maximin, meta_lm, tle
 from tdg.evaluation.splits import Holdout
-from tdg.evaluation.trial import run_trial
+from tdg.evaluation.trial import fit_split
 from tdg.read.options import ReadOptions
 from tdg.read.table import open_table
 from tdg.settings import Columns, Settings
@@ -129,10 +129,11 @@ def adult_split(name: str, folder: Path, seed: int) -> list[tuple[Any, ...]]:
         source = open_table(path, options, groups=config.groups, folder=scratch)
         for screening, names in ((True, PAPERS_NAMES), ("auto", {name: name for name in ours})):
             settings = Settings(screening=screening, random_state=seed)
-            trial = run_trial(source, config.part(Columns), settings, holdout, 0)
+            split = fit_split(source, config.part(Columns), settings, holdout, 0)
+            (trial,) = split.tested()  # Adult's test rows are one batch
             for method, label in names.items():
                 scaled = np.square(1 - trial.predictions[method] / trial.y)
-                for number, cell in enumerate(trial.labels):
+                for number, cell in enumerate(split.labels):
                     loss, w = scaled[trial.cell == number], trial.w[trial.cell == number]
                     mean = np.average(loss, weights=w)
                     records.append(

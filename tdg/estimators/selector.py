@@ -140,6 +140,8 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     ) -> tuple[Cohort, Problem]:
         source, columns = inputs.labelled(X, y, weight, names, self.groups, None)
         cohort = _in_place(settings, source, columns) or ingest(settings, source, columns)
+        if not cohort.design.features:
+            raise InputError("Screening needs 1 feature(s) or more beside the group columns.")
         scaling = pooled_scaling(cohort.design, self.fit_intercept, self.standardize)
         return cohort, Problem(cohort.design, scaling, np.ones(len(cohort.cells), bool))
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array, normal_draws
+from tdg.algebra.arrays import Array, inverse_root, normal_draws
 from tdg.algebra.averages import cell_weights
 from tdg.algebra.tensor import Tucker, row_kronecker
 from tdg.regression.tucker_likelihood import Likelihood, State, at_mean_and_rest, parameters
@@ -32,7 +32,16 @@ class _Errors:
         scores, basis = tucker.scores(likelihood.cells), tucker.basis * likelihood.scale[:, None]
         precision = likelihood.precision(state.misfit).sum(axis=1) / likelihood.sizes[0]
         weights[: likelihood.observed] += precision
-        outside = likelihood.scale**2 * (1 - np.square(tucker.basis).sum(axis=1))
+        # H⁻¹ − B (B'H B)⁻¹ B', for the precision H of the coordinates in a cell of unit weight.
+        rows = likelihood.axes * np.sqrt(likelihood.precision(state.misfit))[:, :, None]
+        typical = np.tensordot(rows, rows, ((0, 1), (0, 1)))
+        typical += state.shrinkage * likelihood.share.sum() * np.eye(len(typical))
+        free = inverse_root(typical / weights.sum())
+        spanned = tucker.basis @ inverse_root(
+            tucker.basis.T @ typical @ tucker.basis / weights.sum()
+        )
+        outside = np.square(free).sum(axis=1) - np.square(spanned).sum(axis=1)
+        outside = likelihood.scale**2 * np.maximum(outside, 0)
         at_mean = likelihood.information / (1 + state.misfit.at_mean * likelihood.information)
         return cls(
             within=(basis[:1], np.linalg.qr(basis[1:])[1]),

@@ -10,6 +10,7 @@ Manifest = Mapping[str, Any]
 Table = tuple[list[str], list[list[str]]]  # the header and the rows
 _NEGLIGIBLE = 0.01  # share of the error: under half a percent of a prediction's typical miss
 _NEARLY_NONE = 0.005  # a share that is shown as 0%
+_NEAR = 0.05  # a larger gain that few cells leave in doubt is not "nothing"
 _REFERENCES = {"mean": "the overall mean", "group means": "the groups' means"}
 
 
@@ -97,10 +98,11 @@ def _for_cells(manifest: Manifest) -> list[str]:
     rivals = [] if own is pooled else [f"{shown(pooled)} for one pooled regression"]
     rivals += [f"{shown(score)} for {_REFERENCES[score['method']]}" for score in references[::-1]]
     sentences.append(f"{text}, against {_series(rivals)}." if rivals else f"{text}.")
-    if not all(_is_clear_gain(own, score, score["se_difference"]) for score in references):
+    if any(_is_as_good(score, own) for score in references):
         if not manifest["features"]:
             return sentences
-        text = "The features explain nothing that holds up: without them, predictions are as good."
+        where = "cells" if manifest["held_out_cells"] else "rows"
+        text = f"The features explain nothing in held-out {where}: predictions are as good without."
         return [text, *sentences]
     if own is pooled:
         return sentences
@@ -118,6 +120,12 @@ def _is_clear_gain(ours: Manifest, theirs: Manifest, standard_error: float | Non
     return standard_error is not None and gain > max(
         2 * standard_error, _NEGLIGIBLE * theirs["mse"]
     )
+
+
+def _is_as_good(reference: Manifest, own: Manifest) -> bool:
+    """Whether a prediction without features comes near the model, and is not clearly behind."""
+    is_near = own["mse"] >= (1 - _NEAR) * reference["mse"]
+    return is_near and not _is_clear_gain(own, reference, reference["se_difference"])
 
 
 def _series(items: list[str]) -> str:

@@ -54,6 +54,9 @@ def calibrate(
         variance - noise * np.maximum(1 - 1 / held.size, 0) - predicted[:, SLOPE_PARTS].sum(axis=1),
     ]
     mean = np.average(found, axis=1, weights=weights)
+    # Were the candidates right, chance would still move the intercepts' mean by this much.
+    chance = 2 * np.square(weights * (bias**2 - found[0])).sum() / weights.sum() ** 2
+    mean[0] *= max(1 - chance / max(mean[0] ** 2, 1e-300), 0)
     if held.family != "gaussian":  # a working response is so noisy that chance alone would dominate
         mean[1] -= 2 * (standard_error(found[1], weights) or np.inf)
     excess = np.maximum(mean / np.average(by_levels, weights=weights), 0)

@@ -9,6 +9,7 @@ from tdg.algebra.arrays import Array
 from tdg.algebra.pattern import cell_folds
 from tdg.data.design import Design
 from tdg.data.scaling import Scaling, pooled_scaling
+from tdg.errors import InputError
 from tdg.regression.glm import Response
 from tdg.regression.pooled_ridge import PooledRidge
 from tdg.settings import Settings
@@ -79,6 +80,8 @@ def draw_folds(settings: Settings, cohort: Cohort) -> tuple[Scaling, Folds]:
         return cohort.scaling, cohort.folds
     design, seed = cohort.design, settings.random_state
     scaling = pooled_scaling(design, settings.fit_intercept, settings.standardize)
+    if not scaling.intercept and not scaling.usable.any():
+        raise InputError("Every feature is zero, and there is no intercept: nothing can be fitted.")
     spread = design.squares / design.weight[:, None] / scaling.scale**2
     level = np.abs(design.mean - scaling.centre) / scaling.scale
     features = (spread + level)[:, :-1].sum(axis=1) / max(design.features, 1)

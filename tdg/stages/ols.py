@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tdg.completion.layout import named_layout
-from tdg.errors import InputError, Note
+from tdg.errors import Note
 from tdg.regression.pooled_ridge import PooledRidge, fit_pooled
 from tdg.settings import Settings, reads
 from tdg.stages.folds import FINAL, Prepared, View, views
@@ -26,8 +26,6 @@ from tdg.system import heap, runtime
 @reads("sample_split", "body", "arms", "random_state")
 def ols(settings: Settings, cohort: Cohort, screened: Screened) -> Statistics:
     """Per-cell statistics on the selected features, and the pooled ridge on all features."""
-    if not screened.scaling.intercept and not screened.scaling.usable.any():
-        raise InputError("Every feature is zero, and there is no intercept: nothing can be fitted.")
     layout = named_layout(cohort.encoder, cohort.cells, settings.body, settings.arms)
     folds, each = screened.folds, views(cohort, screened.folds)
     split = settings.random_state if settings.sample_split else None

@@ -123,7 +123,7 @@ def correct(
             spread = np.sqrt((error(than - residuals) * error(than + residuals) + gain**2) / rows)
         return bool(gain > standard_errors * spread + _TIE * error(than) + 1e-20)
 
-    if rows < LEAST_ROWS:
+    if rows < LEAST_ROWS or not len(nothing):
         return Correction(
             KEPT, nothing, None, error(residual - np.average(residual, weights=w) * intercept)
         )
