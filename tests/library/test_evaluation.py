@@ -91,7 +91,8 @@ def test_held_out_rows_reach_no_fitted_step(holdout):
     data.loc[others, TRUTH.features] = 50 * data.loc[others, TRUTH.features] + 9
     data.loc[others, "kind"] = "c"
     _, after = predicted(data, **holdout)
-    assert len(before) == (12 if "target_rows" in holdout else 7) + has_lightgbm()
+    assert len(before.keys() - {"boosting"}) == (11 if "target_rows" in holdout else 6)
+    assert ("boosting" in before) == has_lightgbm()
     for method, values in before.items():
         assert after[method][witness] == pytest.approx(values[witness], abs=1e-12), method
 

@@ -56,7 +56,7 @@ def test_the_run_page_artifacts_and_report_show_hostile_labels_as_text(page, cli
     for text in (
         "fit 東京",
         "Completed",
-        "15 Task runs",
+        "16 Task runs",
         "東京: svd mode 1 (<b>$g$|) was computed",
     ):
         expect(page.locator("body")).to_contain_text(text)

@@ -32,7 +32,7 @@ def test_simulate_inspect_run_and_predict(shell):
 
     summary = shell.tdg("run s.toml --direct --set cv=2").stdout
     for words in ("15 of 16 cells", "Support", "Ranks", "runs/s/"):
-        assert words in summary
+        assert words in " ".join(summary.split())
     shell.tdg("predict runs/s s.csv --out p.csv --interval 0.95 --direct")
     given, out = (pyarrow.csv.read_csv(shell.folder / name) for name in ("s.csv", "p.csv"))
     assert out.select(given.column_names) == given

@@ -6,6 +6,7 @@ import shutil
 import signal
 import time
 from datetime import UTC, datetime
+from functools import partial
 
 import pyarrow.parquet as pq
 import pytest
@@ -73,8 +74,12 @@ def test_one_cohort_of_real_data_through_one_fault_after_another(shell, listener
     def predicted():
         return predictions(shell, "cohort")
 
+    def distinct():
+        """Refits that overlap may each tell of the same run."""
+        return list({message["run"]: message for message in listener.heard}.values())
+
     def told(number):
-        return eventually(lambda: listener.heard[number:], 300)[0]
+        return eventually(lambda: distinct()[number:], 300)[0]
 
     (shell.folder / "cohort.toml").write_text(f'{COHORT}{OFTEN}notify = "{listener.url}"')
     frame = diamonds()
@@ -118,10 +123,9 @@ def test_one_cohort_of_real_data_through_one_fault_after_another(shell, listener
 @pytest.mark.parametrize("stop", [signal.SIGHUP, signal.SIGTERM], ids=lambda number: number.name)
 def test_a_signal_to_the_whole_group_cancels_and_pauses(shell, stop):
     (shell.folder / "cohort.toml").write_text(COHORT + 'schedule = "0 0 1 1 *"')
-    with (
-        shell.serving("cohort.toml", start_new_session=True) as (process, api),
-        shell.gate("ols") as held,
-    ):
+    not_nohup = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)
+    serving = shell.serving("cohort.toml", start_new_session=True, preexec_fn=not_nohup)
+    with serving as (process, api), shell.gate("ols") as held:
         run = start_deployment(api, "tdg-fit/cohort")
         held()
         os.killpg(process.pid, stop)

@@ -20,6 +20,7 @@ from ops.support import (
     manifest,
     named,
     of_run,
+    small_table,
     start_deployment,
 )
 from tdg_flows.server.api import Api
@@ -48,7 +49,8 @@ def test_every_parameter_is_flat_typed_and_described(service):
 
 def test_tdg_run_uses_the_running_server_and_tells_it_everything(service):
     shell, api = service.shell, service.api
-    assert shell.tdg("run cohort.toml --name told").stderr == ""
+    line = "run cohort.toml --name told --set cache=untouched"
+    assert shell.tdg(line).stderr == ""
     (run,) = named(api, "fit told")
     assert run["state_type"] == "COMPLETED"
     tasks = of_run(api, "task_runs", run)
@@ -69,7 +71,7 @@ def test_tdg_run_uses_the_running_server_and_tells_it_everything(service):
     logs = api.call("/logs/filter", {"logs": {"flow_run_id": {"any_": [run["id"]]}}})
     assert any(log["message"].startswith("Wrote ") for log in logs)
 
-    again = shell.tdg("run cohort.toml --name told", env={"PYTHONPROFILEIMPORTTIME": "1"})
+    again = shell.tdg(line, env={"PYTHONPROFILEIMPORTTIME": "1"})
     assert "16 of 16 from the cache" in again.stdout
     rerun = next(other for other in named(api, "fit told") if other["id"] != run["id"])
     states = {task["name"]: task["state_name"] for task in of_run(api, "task_runs", rerun)}
@@ -191,6 +193,8 @@ def test_a_schedule_fires_behind_a_password_and_survives_a_restart(shell):
         assert plan["schedule"]["timezone"] == "Asia/Tokyo"
         eventually(lambda: completed(api), 300)
         with shell.gate("ingest") as held:
+            pq.write_table(small_table(), shell.folder / "same.parquet", compression="gzip")
+            (shell.folder / "same.parquet").replace(shell.folder / "data.parquet")
             held()
             before = completed(api)
             os.killpg(process.pid, signal.SIGINT)  # a terminal's Ctrl-C, in the middle of a run
@@ -209,7 +213,7 @@ def test_a_schedule_fires_behind_a_password_and_survives_a_restart(shell):
         assert process.wait(120) == 0
         assert "Traceback" not in process.stderr.read()
         assert not shell.processes()
-    assert len(shell.runs()) == 1
+    assert len(shell.runs()) == 2  # one for each version of the file
 
 
 def test_a_team_server_with_a_process_worker(client, service, fitted):
