@@ -9,6 +9,11 @@ from scipy.linalg import lapack
 
 Array = NDArray[Any]
 NULL = 1e-10  # eigenvalues of a Gram matrix below this share of the largest are rounding error
+_MOST_DENSE = 10_000  # entries, up to which a dense product beats a sparse one's overhead
+
+
+def dense_if_small(matrix: Any) -> Any:
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE else matrix
 
 
 def positive_part(gram: Array) -> tuple[Array, Array]:

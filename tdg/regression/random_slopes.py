@@ -7,13 +7,15 @@ within a part, which needs an inverse over the levels only.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
-from tdg.algebra.arrays import Array, conjugate_gradient, matvec, normal_draws
+from tdg.algebra.arrays import Array, conjugate_gradient, dense_if_small, matvec, normal_draws
 from tdg.algebra.pattern import indicators, level_columns, quadratic
 from tdg.model.parts import Part
+from tdg.regression.own_effects import OwnEffects
 from tdg.regression.whitening import Whitened
 
 _MOST_ROUNDS = 25
@@ -83,8 +85,10 @@ def fit_random_slopes(data: Whitened, known_noise: Array | None = None) -> Rando
     shares = np.array([_START[part] for part in Part]) / np.maximum(counts, 1)
     variances = np.tile(start * shares, (len(data.shape) + 1, 1))
     noise = np.full(len(data.size), start / 2) if known_noise is None else known_noise
+    design = sparse.hstack([indicators(data.cells, data.shape), np.ones((len(noise), 1))], "csr")
+    design, own = dense_if_small(design), OwnEffects(data)
     for _ in range(_MOST_ROUNDS):
-        fit = _given_variances(data, variances, noise)
+        fit = _given_variances(data, design, own, variances, noise)
         leverage = fit.precision * fit.variance(data.cells)
         own_df = variances[-1] * fit.precision * (1 - leverage) * counts
         learned = 1 - np.diagonal(fit.posterior, axis1=1, axis2=2).T[:-1] / variances[modes]
@@ -107,7 +111,8 @@ def fit_random_slopes(data: Whitened, known_noise: Array | None = None) -> Rando
         variances, noise = updated, levelled
         if settled:
             break
-    return replace(_given_variances(data, variances, noise), df=float((data.size - left).sum()))
+    df_total = float((data.size - left).sum())
+    return replace(_given_variances(data, design, own, variances, noise), df=df_total)
 
 
 def moderated(squares: Array, df: Array) -> Array:
@@ -126,17 +131,17 @@ def moderated(squares: Array, df: Array) -> Array:
     return variances
 
 
-def _given_variances(data: Whitened, variances: Array, noise: Array) -> RandomSlopes:
-    """Integrate out each e_g exactly, then solve for μ and the levels' effects."""
+def _given_variances(
+    data: Whitened, design: Any, own: OwnEffects, variances: Array, noise: Array
+) -> RandomSlopes:
+    """Integrate out each e_g exactly, then solve for the effects, the columns of `design`."""
     root = np.sqrt(variances[-1][data.parts])
     identity = np.eye(len(root))
-    scaled = data.gram * (np.outer(root, root) / noise[:, None, None])
-    kept = np.linalg.inv(scaled + identity)
+    kept = own.shrinkage(variances[-1], noise)
     precision = (identity - kept) / np.outer(root, root)
     score = matvec(kept, data.with_y / noise[:, None] * root) / root
 
-    design = sparse.hstack([indicators(data.cells, data.shape), np.ones((len(noise), 1))], "csr")
-    transposed = design.T.tocsr()
+    transposed = design.T
     prior = 1 / np.repeat(variances[:-1], data.shape, axis=0)
     ridge = data.ridge * np.average(1 / noise, weights=data.size) + 1e-6 * identity
     share = data.mean_by_part
@@ -144,7 +149,7 @@ def _given_variances(data: Whitened, variances: Array, noise: Array) -> RandomSl
     diagonals = np.vstack([prior, np.diagonal(ridge) @ share + 1e-6])
     posterior = np.linalg.inv(
         [
-            (transposed @ design.multiply(typical[:, [part]])).toarray() + np.diag(diagonal)
+            transposed @ (design * typical[:, [part]]) + np.diag(diagonal)
             for part, diagonal in enumerate(diagonals.T)
         ]
     )
@@ -158,5 +163,5 @@ def _given_variances(data: Whitened, variances: Array, noise: Array) -> RandomSl
         return np.hstack([p @ residual[:, data.parts == part] for part, p in enumerate(posterior)])
 
     effects = conjugate_gradient(apply, precondition, transposed @ score, steps=500)
-    own = root**2 * (score - matvec(precision, design @ effects))
-    return RandomSlopes(data.shape, effects, own, variances, noise, typical, posterior)
+    own_effects = root**2 * (score - matvec(precision, design @ effects))
+    return RandomSlopes(data.shape, effects, own_effects, variances, noise, typical, posterior)

@@ -20,6 +20,7 @@ from tdg.algebra.arrays import (
     NULL,
     Array,
     conjugate_gradient,
+    dense_if_small,
     matvec,
     orthonormalised,
     outer,
@@ -34,7 +35,6 @@ _MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
 _COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
 _MOST_UNSEEN = 2_000  # unseen cells; a regular sample stands for more
 _LEVELS_SHARE = 0.1  # of the levels' variance in the scale, as the cells' own may be zero
-_MOST_DENSE = 10_000  # levels × cells, up to which a dense product beats a sparse one's overhead
 _LEAST_SPARE = 0.05  # share of the cells' directions taken as free, even under saturated ranks
 
 
@@ -283,5 +283,4 @@ def at_mean_and_rest(values: Array) -> Array:
 def _sum_by(index: Array, size: int) -> Any:
     """The matrix that adds up rows with the same `index`."""
     rows = len(index)
-    matrix = sparse.csr_array((np.ones(rows), (index, np.arange(rows))), (size, rows))
-    return matrix.toarray() if size * rows <= _MOST_DENSE else matrix
+    return dense_if_small(sparse.csr_array((np.ones(rows), (index, np.arange(rows))), (size, rows)))

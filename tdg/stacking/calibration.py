@@ -9,6 +9,7 @@ from tdg.algebra.averages import cell_weights, standard_error
 from tdg.algebra.pattern import smooth
 from tdg.model.parts import SLOPE_PARTS, Part, variance_parts
 from tdg.model.uncertainty import Calibration
+from tdg.regression.own_effects import OwnEffects
 from tdg.regression.whitening import Whitened
 from tdg.stacking.held_out import HeldOut
 from tdg.stacking.weights import losses
@@ -82,9 +83,9 @@ def _degrees_of_freedom(share: Array, weights: Array) -> float:
 def given_rows(completion: Array, own: Array, data: Whitened, noise: Array) -> tuple[Array, Array]:
     """diag(S²) v and diag(S) τ², the two errors that an observed cell's rows leave: each G × 3.
 
-    v is the variance of `completion`, τ² that of the cell's `own` effect, and S is `_shrinkage`.
+    v is the variance of `completion`, τ² that of the cell's `own` effect, and S its shrinkage.
     """
-    shrinkage = _shrinkage(own, data, noise)
+    shrinkage = OwnEffects(data).shrinkage(own, noise)
     of_completion = np.square(shrinkage).sum(axis=2) @ data.mean_by_part
     of_own = np.diagonal(shrinkage, axis1=1, axis2=2) @ data.mean_by_part
     return of_completion * completion, of_own * own
@@ -93,12 +94,6 @@ def given_rows(completion: Array, own: Array, data: Whitened, noise: Array) -> t
 def own_slope_variance(own: Array, data: Whitened, noise: Array) -> Array:
     """diag(T τ S τ T'): that of each slope of the observed cells' own effects, G × s."""
     rows = data.transform[1:] * np.sqrt(own[data.parts])
-    variance: Array = np.maximum((rows @ _shrinkage(own, data, noise) * rows).sum(axis=2), 0)
+    shrinkage = OwnEffects(data).shrinkage(own, noise)
+    variance: Array = np.maximum((rows @ shrinkage * rows).sum(axis=2), 0)
     return variance
-
-
-def _shrinkage(own: Array, data: Whitened, noise: Array) -> Array:
-    """S = (I + τ Z'Z τ / σ²)⁻¹: the share of its own effect that a cell's rows leave unknown."""
-    root = np.sqrt(own[data.parts])
-    scaled = data.gram * (np.outer(root, root) / noise[:, None, None])
-    return np.linalg.inv(scaled + np.eye(len(root)))

@@ -12,8 +12,11 @@ from benchmarks.accuracy import cramer_rao
 from library.cohorts import GROUPS, METHODS, everywhere, fitted, frame, fresh, only, said, small
 from tdg import TensorDG, simulate
 from tdg.algebra import ridge
+from tdg.completion.cells import CellData
 from tdg.data.source import from_table
 from tdg.evaluation import adge
+from tdg.regression.own_effects import OwnEffects
+from tdg.regression.whitening import whiten
 from tdg.settings import Columns, Settings
 from tdg.simulation import draw_rows
 from tdg.stacking import weights as stacking
@@ -185,3 +188,17 @@ def test_survey_weights_have_no_scale_and_enter_least_squares():
     np.testing.assert_allclose(model.coef_[:, 1, 0], own.coef_, atol=0.02)
     big, unit = (TensorDG(GROUPS).fit(frame(truth), truth.y, w) for w in (1e5 * weight, weight))
     np.testing.assert_allclose(big.coef_table().std_error, unit.coef_table().std_error, rtol=1e-6)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("features", [0, 1, 2, 9])
+def test_the_shrinkage_of_own_effects_is_the_plain_inverse(features, intercept):
+    rng = np.random.default_rng(features)
+    rows = rng.standard_normal((4, 6, features + 1))  # some cells have fewer rows than features
+    mean = rng.standard_normal((4, features + 1)) * intercept
+    cells = CellData(np.arange(4)[:, None], (4,), np.full(4, 6.0), rows.mT @ rows, mean, intercept)
+    data, own, noise = whiten(cells), np.array([2.0, 1e-6, 0.3]), rng.uniform(0.1, 2, 4)
+    root = np.sqrt(own[data.parts])
+    plain = np.eye(len(root)) + np.outer(root, root) * data.gram / noise[:, None, None]
+    found = OwnEffects(data).shrinkage(own, noise)
+    np.testing.assert_allclose(found, np.linalg.inv(plain), atol=1e-12)
