@@ -17,6 +17,9 @@ _MOST_STEPS = 400
 _FIRST_CHECK, _CHECK_EVERY = 8, 4  # steps
 _TOLERANCE = 1e-8  # on the residual, as a share of X'y
 _SINGLE_TOLERANCE = 1e-6  # the least that products in single precision can deliver
+_ROUNDING, _SINGLE_ROUNDING = 1e-13, 1e-5  # of y'y; a smaller residual cannot be told from none
+_NULL_NODE = 1e-2  # of the next node, below which the lowest one stands for the null space
+_PROBE_ERRORS = 5  # deviations by which the probe may miss the mean of the other nodes
 _PROBE_SETTLED = 1e-3  # relative change of the df between checks; the probe's own noise is larger
 
 
@@ -49,11 +52,16 @@ class NormalEquations:
 
 
 def _tuned(
-    equations: NormalEquations, values: Array, along: Array, nodes: Array, masses: Array
+    equations: NormalEquations,
+    values: Array,
+    along: Array,
+    nodes: Array,
+    masses: Array,
+    rounding: float = _ROUNDING,
 ) -> tuple[Ridge, Array]:
     """The best ridge for X'y at coordinates `along` eigenvalues `values`, and its coordinates.
 
-    tr f(X'X) is Σ masses · f(nodes).
+    tr f(X'X) is Σ masses · f(nodes). No fit leaves less than the share `rounding` of y'y.
     """
     if equations.y_squares <= 0 or equations.trace <= 0 or not len(values):
         return Ridge(np.zeros_like(equations.with_y), 1.0, 0.0, 0.0, 0.0), np.zeros_like(values)
@@ -63,7 +71,7 @@ def _tuned(
     )
     penalties = np.maximum(penalties, equations.least_penalty)
     left = equations.y_squares - (along**2 / (values + penalties)).sum(axis=1)
-    left = np.maximum(left, 1e-13 * equations.y_squares)
+    left = np.maximum(left, 0) + rounding * equations.y_squares
     deviance = rows * np.log(left / equations.y_squares) + np.log1p(nodes / penalties) @ masses
     # Of penalties that fit equally well, as all small ones do when p > N, take the largest.
     best = np.flatnonzero(deviance <= deviance.min() + 1e-3)[-1]
@@ -125,6 +133,7 @@ class _Solve:
 
     def __init__(self, equations: NormalEquations, signs: Array, single: bool) -> None:
         self.equations, self.single = equations, single
+        self.rounding = _SINGLE_ROUNDING if single else _ROUNDING
         self.run, self.probe = _Lanczos(equations.with_y, True), _Lanczos(signs, False)
         self.df = np.inf
 
@@ -132,8 +141,8 @@ class _Solve:
         """The fit, if it has converged or the step `is_last`."""
         run, equations = self.run, self.equations
         values, rotation = run.spectrum()
-        measure = _measure(self.probe, equations.trace / len(equations.with_y))
-        fit, coordinates = _tuned(equations, values, run.length * rotation[0], *measure)
+        along, measure = run.length * rotation[0], _measure(self.probe, equations)
+        fit, coordinates = _tuned(equations, values, along, *measure, self.rounding)
         weights, tolerance = (
             rotation @ coordinates,
             _SINGLE_TOLERANCE if self.single else _TOLERANCE,
@@ -178,10 +187,25 @@ def iterative(
     return [fits[k] for k in range(len(problems))]
 
 
-def _measure(probe: _Lanczos, mean: float) -> tuple[Array, Array]:
-    """The probe's spectral measure, tilted to have the known mean eigenvalue."""
+def _measure(probe: _Lanczos, equations: NormalEquations) -> tuple[Array, Array]:
+    """The probe's spectral measure, corrected by what is known: the trace, and often the rank.
+
+    With far more features than rows the likelihood is nearly flat. A rank just short of the rows
+    would then make a perfect fit to pure noise the likeliest.
+    """
     nodes, rotation = probe.spectrum()
-    masses = rotation[0] ** 2
-    deviation = nodes - masses @ nodes
-    tilt = (mean - masses @ nodes) / max(masses @ deviation**2, 1e-300)
-    return nodes, probe.length**2 * masses * np.maximum(1 + tilt * deviation, 0)
+    masses, rows = rotation[0] ** 2, equations.rows
+    if 0 < rows < len(equations.with_y) and len(nodes) > 2 and nodes[0] < _NULL_NODE * nodes[1]:
+        mean = np.average(nodes[1:], weights=masses[1:])
+        variance = np.average(np.square(nodes[1:] - mean), weights=masses[1:])
+        if abs(mean - equations.trace / rows) < _PROBE_ERRORS * np.sqrt(2 * variance / rows):
+            return _tilted(nodes[1:], masses[1:], rows, equations.trace)
+    return _tilted(nodes, masses, len(equations.with_y), equations.trace)
+
+
+def _tilted(nodes: Array, masses: Array, rank: float, trace: float) -> tuple[Array, Array]:
+    """The nodes, with masses that sum to `rank` and give the `trace`."""
+    shares = masses / masses.sum()
+    deviation = nodes - shares @ nodes
+    tilt = (trace / rank - shares @ nodes) / max(shares @ deviation**2, 1e-300)
+    return nodes, rank * shares * np.maximum(1 + tilt * deviation, 0)

@@ -202,3 +202,21 @@ def test_the_shrinkage_of_own_effects_is_the_plain_inverse(features, intercept):
     plain = np.eye(len(root)) + np.outer(root, root) * data.gram / noise[:, None, None]
     found = OwnEffects(data).shrinkage(own, noise)
     np.testing.assert_allclose(found, np.linalg.inv(plain), atol=1e-12)
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize("seed", range(4))
+def test_lanczos_ridge_finds_the_exact_evidence_with_far_more_features_than_rows(seed, precision):
+    rng = np.random.default_rng(seed)
+    x, y = rng.standard_normal((300, 2_400)).astype(precision), rng.standard_normal(300)
+    target = ridge.NormalEquations(y @ x, y @ y, np.square(x, dtype=float).sum(), len(y))
+    (fit,) = ridge.iterative(
+        lambda vectors, _: (x.T @ (x @ vectors.astype(precision))).astype(float),
+        [target],
+        single=precision is np.float32,
+    )
+    values, vectors = np.linalg.eigh(x.astype(float) @ x.T)
+    variances = 1 + np.geomspace(1e-8, 1e4, 200)[:, None] * values
+    left = (np.square(y @ vectors) / variances).sum(axis=1) / (y @ y)
+    exact = -(len(y) * np.log(left) + np.log(variances).sum(axis=1)).min()
+    assert fit.evidence == pytest.approx(exact, abs=0.5, rel=0.3)  # the probe is random
