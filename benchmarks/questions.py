@@ -118,7 +118,7 @@ def held_out_means(folder: Path | None, name: str) -> list[Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--draws", type=int, default=100, help="errors within one are alike")
     parser.add_argument("--only", nargs="+", default=["answers", "plan", "real"])
     arguments = parser.parse_args()
     seeds = range(arguments.draws)

@@ -2,10 +2,10 @@
 
 import argparse
 import os
-import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -30,31 +30,37 @@ def split_soy(joined: Path, folder: Path) -> None:
     pq.write_table(table.select(["strain", *markers]).take(first), folder / "markers.parquet")
 
 
-def timed(flags: list[Any], folder: Path, checkout: Path | None = None) -> Cost:
-    """Of `tdg run`, by this code or by that of a `checkout`."""
+def timed(words: list[Any], folder: Path, checkout: Path | None = None) -> Cost:
+    """Of a command, by this code or by that of a `checkout`. Each has run folders of its own."""
     root = (checkout or Path(__file__).parents[1]).resolve()
     path = os.pathsep.join(str(root / part) for part in ("", "flows", "tasks"))
-    cost = measured([*TDG, "run", *flags], folder, PYTHONPATH=path)
-    shutil.rmtree(folder / "runs")
-    return cost
+    own = folder / ("baseline" if checkout else "now")
+    own.mkdir(exist_ok=True)
+    return measured([*TDG, *words], own, PYTHONPATH=path)
 
 
 def speed(folder: Path, data: Path | None, baseline: Path | None) -> Iterator[list[str]]:
+    @cache
+    def before(*words: Any) -> Cost:
+        return timed(list(words), folder, baseline)
+
     def compared(name: str, ours: list[Any], theirs: list[Any]) -> list[str]:
-        now, ratios = timed(ours, folder), ["–", "–"]
-        if baseline:
-            ratios = [f"{r:.1f}" for r in np.divide(timed(theirs, folder, baseline), now)[:2]]
+        now = timed(ours, folder)
+        ratios = [f"{r:.1f}" for r in np.divide(before(*theirs), now)[:2]] if baseline else "––"
         return [name, *now.shown(), *ratios]
 
-    flags = ["--data", "data.parquet", "--response", "y", "--groups", "g1,g2", "--direct"]
     for kind in ("int8", "float32"):
-        write_cohort(folder / "data.parquet", 8_250, 50_000, kind)
-        yield compared(f"8,250 × 50,000, {kind}, --direct", flags, flags)
+        write_cohort(file := folder / f"{kind}.parquet", 8_250, 50_000, kind)
+        run = ["run", "--data", file, "--response", "y", "--groups", "g1,g2", "--direct"]
+        yield compared(f"run, 8,250 × 50,000, {kind}", run, run)
+        predict = ["predict", f"runs/{kind}", file, "--out", "out.parquet", "--direct"]
+        yield compared("predict", predict, predict)
+        yield compared("predict --columns g1,g2", [*predict, "--columns", "g1,g2"], predict)
     if data:
         split_soy(joined := data.resolve() / "soynam.parquet", folder)
-        second = ["--subject", "strain", "--subject-features", "markers.parquet"]
-        ours = ["--data", "plots.parquet", *SOY, *second]
-        yield compared("soy from two tables, own server", ours, ["--data", joined, *SOY])
+        second = ["--subject", "strain", "--subject-features", folder / "markers.parquet"]
+        ours = ["run", "--data", folder / "plots.parquet", *SOY, *second]
+        yield compared("soy from two tables, own server", ours, ["run", "--data", joined, *SOY])
 
 
 def honesty(lines: int, markers: int, seed: int) -> list[float]:
