@@ -42,13 +42,17 @@ class Ridge:
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """X'y, y'y, the trace of X'X and the number of rows, less any effects projected out."""
+    """X'y, y'y, the trace of X'X and the number of rows, less any effects projected out.
+
+    A family says that the noise of its working response is no less than `least_noise`.
+    """
 
     with_y: Array
     y_squares: float
     trace: float
     rows: float
     least_penalty: float = 0.0
+    least_noise: float = 0.0
 
 
 def _tuned(
@@ -72,12 +76,18 @@ def _tuned(
     penalties = np.maximum(penalties, equations.least_penalty)
     left = equations.y_squares - (along**2 / (values + penalties)).sum(axis=1)
     left = np.maximum(left, 0) + rounding * equations.y_squares
-    deviance = rows * np.log(left / equations.y_squares) + np.log1p(nodes / penalties) @ masses
+
+    def profiled(squares: Array | float) -> Array:
+        noise = np.maximum(squares / rows, equations.least_noise)
+        return np.asarray(squares / noise + rows * np.log(noise))
+
+    deviance = profiled(left) - profiled(equations.y_squares) + np.log1p(nodes / penalties) @ masses
     # Of penalties that fit equally well, as all small ones do when p > N, take the largest.
     best = np.flatnonzero(deviance <= deviance.min() + 1e-3)[-1]
     penalty = float(penalties[best, 0])
     df = float(np.clip(masses @ (nodes / (nodes + penalty)), 0, rows))
-    fit = Ridge(np.empty(0), penalty, df, float(left[best] / rows), float(-deviance[best]))
+    noise = max(float(left[best] / rows), equations.least_noise)
+    fit = Ridge(np.empty(0), penalty, df, noise, float(-deviance[best]))
     return fit, along / (values + penalty)
 
 

@@ -51,8 +51,9 @@ class LinearPredictor:
 class Response:
     """The real `rows` of one fit, which sees the `active` cells.
 
-    `totals` and `sizes` (G) are each cell's weighted events, and its trials or exposure. If the
-    response is not `is_binary`, it may be overdispersed.
+    `totals` and `sizes` (G) are each cell's weighted events, and its trials or exposure.
+    Overdispersion `can_show` unless the response is binary, or each cell is a single row: then it
+    could not be told from the cells' own effects.
     """
 
     rows: Design
@@ -60,14 +61,14 @@ class Response:
     family: str
     totals: Array
     sizes: Array
-    is_binary: bool
+    can_show: bool
 
     @classmethod
     def of(cls, rows: Design, active: Array, family: str) -> "Response":
         sums = np.sum(list(rows.each(_totals, len(active))), axis=0) / rows.unit
-        return cls(
-            rows, active, family, sums[0], sums[1], family == "binomial" and not sums[2].any()
-        )
+        is_binary = family == "binomial" and not sums[2].any()
+        can_show = not is_binary and rows.stored_rows.max() > 1
+        return cls(rows, active, family, sums[0], sums[1], can_show)
 
     @property
     def mean(self) -> float:
@@ -85,7 +86,7 @@ class Response:
         found = list(rows.each(_linearised, self.family, at, self.mean, self.active))
         shards = [Patched(s, z, w) for s, (z, w, _) in zip(rows.shards, found, strict=True)]
         dispersion = 1.0
-        if at and not self.is_binary:
+        if at and self.can_show:
             free = max(rows.stored_rows @ self.active - df, 1.0)
             pearson = sum(squares for _, _, squares in found) / rows.unit / free
             # Never below what the family itself allows at the rows' mean weight.

@@ -4,7 +4,7 @@ The same machinery fits the features that screening left out, as one effect shar
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -109,7 +109,8 @@ def fit_pooled(
     usable = np.append(scaling.usable, True)
     means = design.mean - scaling.centre
     means *= usable / scaling.scale
-    least = (design.dispersion or 0.0) / _PRIOR_DEVIATION**2
+    dispersion = design.dispersion or 0.0
+    least = dispersion / _PRIOR_DEVIATION**2
     effects = [
         MainEffects(cells[t], shape, design.weight[t], scaling.intercept, least) for t in trains
     ]
@@ -126,7 +127,7 @@ def fit_pooled(
         trace += np.square(rows[:, :-1]).sum()
         # Working weights are no counts of rows.
         count = (design.size if design.dispersion else design.weight) @ train - effects[k].rank
-        whole = NormalEquations(with_y[:-1], with_y[-1], trace, count, least)
+        whole = NormalEquations(with_y[:-1], with_y[-1], trace, count, least, dispersion)
         problems.append((k, whole, np.zeros((design.features, 0))))
         if len(supports[k]) < scaling.usable.sum():
             problems.append((k, *_without(whole, products.columns(supports[k], k), supports[k])))
@@ -193,12 +194,12 @@ def _without(
     root = inverse_root(block[support])
     explained, along = block @ root, equations.with_y[support] @ root
     y_squares = equations.y_squares - along @ along
-    rest = NormalEquations(
-        equations.with_y - explained @ along,
-        y_squares if y_squares > 1e-12 * equations.y_squares else 0.0,
-        equations.trace - np.square(explained).sum(),
-        equations.rows - len(along),
-        equations.least_penalty,
+    rest = replace(
+        equations,
+        with_y=equations.with_y - explained @ along,
+        y_squares=y_squares if y_squares > 1e-12 * equations.y_squares else 0.0,
+        trace=equations.trace - np.square(explained).sum(),
+        rows=equations.rows - len(along),
     )
     return rest, explained
 

@@ -29,6 +29,9 @@ _DAMPING = 0.6  # of the sites' parallel updates, which would otherwise oscillat
 _FIRST_REAL = 20  # features presumed at the start, with half the response's variance among them
 _SETTLED = 0.1  # change in any probability over a pass
 _COST = 2.0  # log evidence for each degree of freedom of the factors; pure noise gains up to 1.4
+# The least noise of a working response, as a share of its family's. With less, false features
+# explain a small table's noise away, and admit more of their kind.
+_UNEXPLAINED = 0.9
 _LEAST_NOISE = 1e-8  # share of the response's variance, for data without noise
 
 
@@ -94,8 +97,8 @@ class _Search:
 
     def _moderated(self, squares: Array, df: Array) -> Array:
         shares = moderated(squares / self.unit, np.maximum(df, 1e-3))
-        noise: Array = self.unit * np.maximum(shares, _LEAST_NOISE)
-        return noise
+        of_family = _UNEXPLAINED * bool(self.problem.design.dispersion) * self.per_row[:, 0]
+        return np.asarray(np.maximum(self.unit * np.maximum(shares, _LEAST_NOISE), of_family))
 
     def _work_on(self, columns: Array, presence: float) -> None:
         """Make `columns` the working set. Newcomers get this share of the slab's variance."""
