@@ -102,9 +102,7 @@ class Candidate(ABC):
     def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
         """Draws (cells × `draws`) of the error of completion. Only their correlation counts."""
         fit = self.training.random_slopes
-        return Correlation(
-            *(fit.error_draws(cells, part, draws, rng) for part in (Part.INTERCEPT, Part.OTHER))
-        )
+        return Correlation(*(fit.error_draws(cells, part, draws, rng) for part in Part))
 
     def shared_variance(self) -> float:
         """The mean variance of a slope outside the support."""

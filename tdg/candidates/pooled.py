@@ -29,7 +29,7 @@ class Pooled(Candidate):
 
     def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
         slopes = np.tile(rng.standard_normal(draws), (len(cells), 1))
-        return Correlation(super().error_draws(cells, draws, rng).intercept, slopes)
+        return Correlation(super().error_draws(cells, draws, rng).intercept, slopes, slopes)
 
     def shared_variance(self) -> float:
         return self.training.pooled.ridge.variance

@@ -54,4 +54,6 @@ class Refined(Candidate):
 
     def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
         first, others = tucker_draws(self.likelihood, self.states[0], cells, draws, rng)
-        return Correlation(first, others if len(self.training.data.parts) > 1 else first)
+        first_part = self.training.data.parts[0]
+        others = others if len(self.training.data.parts) > 1 else first
+        return Correlation(*(first if part == first_part else others for part in Part))

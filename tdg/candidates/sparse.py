@@ -67,11 +67,12 @@ class Sparse(Candidate):
         """The factors' errors go with the levels, as those of crossed random slopes do."""
         training, by_levels = self.training, super().error_draws(cells, draws, rng)
         size = self.fit.slab.df * training.pooled_variance(cells)[:, Part.OTHER].mean()
-        slopes = by_levels.slopes * np.sqrt(size / np.square(by_levels.slopes).mean())
+        slopes = by_levels.other * np.sqrt(size / np.square(by_levels.other).mean())
         slopes += self.fit.slab.loadings(cells) @ normal_draws(self.fit.spread, draws, rng)
-        if self.intercepts is None:
-            return Correlation(by_levels.intercept, slopes)
-        return Correlation(self.intercepts.error_draws(cells, Part.INTERCEPT, draws, rng), slopes)
+        intercept = by_levels.intercept
+        if self.intercepts:
+            intercept = self.intercepts.error_draws(cells, Part.INTERCEPT, draws, rng)
+        return Correlation(intercept, slopes, slopes)
 
     def shared_variance(self) -> float:
         return 0.0

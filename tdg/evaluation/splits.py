@@ -109,6 +109,11 @@ def _cell_sets(
         return [_named(encoder, cells, holdout.hold_out)] * holdout.splits
     order = np.argsort(rows, kind="stable") if holdout.smallest else rng.permutation(len(cells))
     fold = cell_folds(cells, encoder.shape, order, 1 if holdout.smallest else holdout.folds)
+    if not (fold >= 0).any():
+        raise InputError(
+            "No cell can be held out with its levels still linked by the others, as with one "
+            "group column or nested ones. `tdg run` reports the error on held-out rows instead."
+        )
     if (fold >= 0).sum() < (holdout.smallest or 1):
         raise InputError(
             f"Only {(fold >= 0).sum()} of the {len(cells):,} cells can be held out with their "

@@ -71,6 +71,7 @@ def compare(old: Model, new: Model) -> dict[str, Any]:
         changes |= {f"new_{name}": sorted(after - before), f"lost_{name}": sorted(before - after)}
     return changes | {
         "ranks": [list(m.ranks) for m in (old, new)],
+        "family": new.encoder.outcome.family,
         "held_out_mse": [held_out_error(m) for m in (old, new)],
         "drift": _drift(old, new, sorted(terms[0] | terms[1])),
     }
@@ -78,7 +79,7 @@ def compare(old: Model, new: Model) -> dict[str, Any]:
 
 def _drift(old: Model, new: Model, terms: list[str]) -> float | None:
     """‖after − before‖ / the larger norm, for the standardised slopes of the cells both have."""
-    if old.groups != new.groups:
+    if old.groups != new.groups or not terms:
         return None
     pairs = zip(old.encoder.groups, new.encoder.groups, strict=True)
     codes = [np.array([before.code(text) for text in after.texts]) for before, after in pairs]

@@ -49,16 +49,21 @@ class Spread:
 
 @dataclass(frozen=True)
 class Correlation:
-    """Roots (p_1 × … × p_q × r) of the correlation between cells' errors. None in format 1.
+    """For each `Part`, a root (p_1 × … × p_q × r) of the correlation between cells' errors.
 
     A cell's row is shorter than one by the part of its error that it shares with no other.
     """
 
     intercept: Array
-    slopes: Array
+    common: Array
+    other: Array
+
+    def of(self, part: Part) -> Array:
+        roots = {Part.INTERCEPT: self.intercept, Part.COMMON: self.common, Part.OTHER: self.other}
+        return roots[part]
 
     def mapped(self, change: Callable[[Array], Array]) -> "Correlation":
-        return Correlation(change(self.intercept), change(self.slopes))
+        return Correlation(*(change(self.of(part)) for part in Part))
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,8 @@ class Uncertainty:
     may say little about some feature. `shared_variance` is the mean one of the other slopes.
 
     With a link, all of these are on its scale, and `dispersion` is a count's variance over its
-    mean. For a logged response, `smearing` corrects the lognormal mean.
+    mean. For a logged response, `smearing` corrects the lognormal mean. Format 1 has no
+    `correlation`.
     """
 
     columns: Array
@@ -96,8 +102,7 @@ class Uncertainty:
         """L (cells × r): in one coordinate, two cells' errors have correlation L_g · L_h."""
         if self.correlation is None:
             return np.zeros((self.noise.size, 0))
-        root = self.correlation.intercept if part is Part.INTERCEPT else self.correlation.slopes
-        return root.reshape(self.noise.size, -1)
+        return self.correlation.of(part).reshape(self.noise.size, -1)
 
     def leverage(self, x: Array) -> Array:
         """h_c = Σ_{i in part c} ([1, x]' T)_i² for rows `x` on `columns`: Var = Σ_c h_c v_c."""

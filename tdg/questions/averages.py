@@ -18,6 +18,7 @@ from tdg.model.predict import Predictor, spelled_as, unknown_level
 
 _AT_A_TIME = 1 << 22  # predictions
 _STEP = 0.05  # of a feature's deviation, to either side, for the slope of a curved mean
+_TREE_STEP = 0.5  # the same for trees, which are flat between their splits
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ def averages(
     step = np.zeros(len(model.encoder.origins))
     moves = [(1.0, step)]
     if term is not None:
-        step[term] = _STEP * model.scaling.scale[term]
+        deviations = _TREE_STEP if model.encoder.derived.boosters else _STEP
+        step[term] = deviations * model.scaling.scale[term]
         moves = [(1 / (2 * step[term]), step), (-1 / (2 * step[term]), -step)]
     centre, total = np.zeros(len(step)), 0.0
     for rows in population:

@@ -98,7 +98,7 @@ class PlinkPiece:
         try:
             from bed_reader import open_bed
         except ImportError:
-            raise InputError("PLINK files need an extra: pip install 'tdg[plink]'.") from None
+            raise InputError("PLINK files need an extra: pip install '.[plink]'.") from None
         variants = _variants(self.bim)[0]
         index = slice(self.start, self.start + self.rows), [variants[name] for name in names]
         sizes = {"iid_count": len(_ids(self.fam)), "sid_count": len(variants)}

@@ -65,6 +65,8 @@ def overview(cohort: CohortFolder) -> Iterator[tuple[str, ...]]:
         age = ago(datetime.fromisoformat(run.manifest["created"]))
         score = held_out_score(run.manifest)[1]
         error = figure(score["mse"] ** 0.5) if score else "–"
+        if score and run.manifest.get("family", "gaussian") != "gaussian":
+            error = f"deviance {figure(score['mse'])}"
         state = "held" if still_held_for(run) else state
         yield name, state, age, subject(run.manifest), f"{run.manifest['rows']:,}", error
 

@@ -70,9 +70,11 @@ def means(model: Model) -> Figure:
             for t, i in zip(modes[2:], levels, strict=True)
         )
         ax.set_title(short(", ".join(named), 60))
-    figure.colorbar(
-        mesh, ax=axes[:facets], label=f"mean of {short(model.encoder.response)}", aspect=30
-    )
+    outcome = model.encoder.outcome
+    per = f" per {short(outcome.size)}" if outcome.size and outcome.family == "poisson" else ""
+    label = "probability" if outcome.family == "binomial" else "mean"
+    label += f" of {short(model.encoder.response)}{per}"
+    figure.colorbar(mesh, ax=axes[:facets], label=label, aspect=30)
     return figure
 
 

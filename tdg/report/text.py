@@ -101,8 +101,8 @@ def _for_cells(manifest: Manifest) -> list[str]:
     if any(_is_as_good(score, own) for score in references):
         if not manifest["features"]:
             return sentences
-        where = "cells" if manifest["held_out_cells"] else "rows"
-        text = f"The features explain nothing in held-out {where}: predictions are as good without."
+        where = "held-out cells" if manifest["held_out_cells"] else "held-out rows"
+        text = f"The features explain nothing in {where}: predictions are no worse without."
         return [text, *sentences]
     if own is pooled:
         return sentences
@@ -198,7 +198,8 @@ def changes(comparison: Mapping[str, Any]) -> list[str]:
     lines.append("Ranks: {} → {}.".format(*map(tuple, comparison["ranks"])))
     if comparison["drift"] is not None:
         lines.append(f"Coefficient drift: {comparison['drift']:.1%} of their size.")
-    return [*lines, "Held-out MSE: {} → {}.".format(*map(number, comparison["held_out_mse"]))]
+    loss = loss_name(comparison)
+    return [*lines, f"Held-out {loss}: {' → '.join(map(number, comparison['held_out_mse']))}."]
 
 
 def evaluation(records: list[dict[str, Any]]) -> Table:

@@ -29,7 +29,8 @@ def mixed(each: Sequence[Correlation], weights: Array, shared: Array) -> Correla
     Only the share `shared` (p_1 × … × p_q × 3) of a cell's variance is that of completion.
     """
 
-    def root(roots: list[Array], part: Part) -> Array:
+    def root(part: Part) -> Array:
+        roots = [one.of(part) for one in each]
         scaled = [
             np.sqrt(w)[:, None] * one for w, one in zip(weights.T, roots, strict=True) if w.any()
         ]
@@ -40,10 +41,4 @@ def mixed(each: Sequence[Correlation], weights: Array, shared: Array) -> Correla
             together.reshape(*shared.shape[:-1], -1) * np.sqrt(shared[..., part, None])
         )
 
-    return Correlation(
-        root([one.intercept for one in each], Part.INTERCEPT),
-        root(
-            [one.slopes for one in each],
-            Part.OTHER if shared[..., Part.OTHER].any() else Part.COMMON,
-        ),
-    )
+    return Correlation(*map(root, Part))

@@ -136,6 +136,8 @@ def subject_errors(test: SubjectTest, usual: Residuals, mse: float, unit: float)
     known = new = None
     if not folds.with_cells:
         known, new = (unit * r.mean(r.loss) if len(r) else None for r in (test.known, test.new))
+        if folds.known_share is None:  # the run's own folds of rows test many more of the known
+            known = mse
     elif gap is not None and folds.known_share is not None:
         known = max(mse - (1 - folds.known_share) * unit * gap, 0.0)
         new = max(mse + folds.known_share * unit * gap, 0.0)

@@ -1,11 +1,12 @@
 """From a model and target rows to the adapted model."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.data.census import take_census
+from tdg.data.census import Census, take_census
 from tdg.data.source import Source
 from tdg.errors import Note, listing
 from tdg.model.coefficients import Terms, joined
@@ -18,10 +19,13 @@ from tdg.system import runtime
 from tdg.system.progress import progress_between
 from tdg.transfer.correction import REPLACED, correct
 from tdg.transfer.levels import learn_level, with_levels
+from tdg.transfer.repetition import design_effects
 from tdg.transfer.target import Target, doubtful_responses, read_target
 
 _PRIOR_ROWS = 5  # what the source's idea of a cell's error is worth
-_REWEIGHTINGS = 4  # of a response with a link: Newton's method from the source model
+_MOST_STEPS = 30  # of reweighting; a rate that is far too high falls by a factor of e in each
+_LONGEST = 2.0  # step of a row's logit or log rate, while the fit is far from the rows
+_NEAR = 0.1  # root mean square step, after which Newton's method is within its square
 _FLAT_PRIOR = 1e12  # a variance that leaves the intercept to the rows alone
 
 
@@ -40,19 +44,46 @@ def adapt(model: Model, source: Source, response: str, weight: str | None, seed:
                 model, known[t] = with_levels(model, t, new)
                 text = f"New in {labels.name!r}, and estimated from their rows: {listing(new)}."
                 notes.append(Note(text))
-        source_model, rounds = model, _REWEIGHTINGS if model.encoder.outcome.has_link else 1
         notes += doubtful_responses(source, census)
-        for done in range(rounds):
-            with progress_between(done / rounds, (done + 0.5) / rounds):
-                target, doubts = read_target(model, source, census, seed)
-            with progress_between((done + 0.5) / rounds, (done + 1) / rounds):
-                model = _adapted(source_model, known, target, seed)
-        notes += doubts
+        repetition, unknown = design_effects(model, source)
+        step, near = partial(_step, model, known, source, census, repetition, seed), model
+        for done in range(_MOST_STEPS if model.encoder.outcome.has_link else 0):
+            with progress_between(done / (done + 4), (done + 1) / (done + 5)):
+                near, moved, _ = step(near, _LONGEST)
+            if moved < _NEAR:
+                break
+        with progress_between(0.9 if model.encoder.outcome.has_link else 0.0, 1.0):
+            model, _, doubts = step(near, np.inf)
+        notes += [*unknown, *doubts]
     if dropped := [" × ".join(a.cell) for a in model.adaptations if a.outcome == REPLACED]:
         text = f"The source model did not help in {listing(dropped)}"
         notes.append(Note(f"{text}; a Lasso on the target rows alone is used there.", True))
     status = model.status.where(model.rows > 0, OBSERVED, "It has rows of its own.")
     return replace(model, status=status, notes=(*model.notes, *notes))
+
+
+def _step(
+    model: Model,
+    known: dict[int, Array],
+    source: Source,
+    census: Census,
+    repetition: Array,
+    seed: int,
+    at: Model,
+    longest: float,
+) -> tuple[Model, float, list[Note]]:
+    """Adapt `model` to the rows, with their working response `at` an earlier result.
+
+    Also returns the largest root mean square change from that in any cell, and the rows' doubts.
+    """
+    with progress_between(0, 0.5):
+        target, doubts = read_target(at, source, census, seed, longest)
+    target = replace(target, squared_w=target.squared_w * repetition[tuple(target.cells.T)])
+    with progress_between(0.5, 1):
+        found = _adapted(model, known, target, seed)
+    cell = np.unique(target.cells, axis=0, return_inverse=True)[1]
+    squares = target.w * np.square(target.predictor(found) - target.predictor(at))
+    return found, np.sqrt(np.bincount(cell, squares) / np.bincount(cell, target.w)).max(), doubts
 
 
 def _adapted(model: Model, known: dict[int, Array], target: Target, seed: int) -> Model:

@@ -105,11 +105,8 @@ def learn_level(
     if errors.correlation:  # what the level's own error adds is common to its cells
         common = np.sqrt(1 - errors.variance / np.maximum(variance, 1e-300)) * mask[..., None]
         roots = [
-            np.concatenate([root, common[..., part, None]], axis=-1)
-            for root, part in (
-                (errors.correlation.intercept, Part.INTERCEPT),
-                (errors.correlation.slopes, Part.OTHER),
-            )
+            np.concatenate([errors.correlation.of(part), common[..., part, None]], axis=-1)
+            for part in Part
         ]
         uncertainty = replace(uncertainty, correlation=Correlation(*roots))
     return replace(model, coefficients=coefficients, uncertainty=uncertainty, status=status)

@@ -27,7 +27,6 @@ from tdg.transfer.correction import FOLDS
 
 _MOST_VALUES = 1 << 22  # of a target that is held as it is: with its copies, a tenth of a gigabyte
 _LEAST_CONDENSED = 500  # rows of a cell, from which a mean over them is as good as normal
-_MOST_STEP = 2.0  # in a logit or a log rate
 _SAMPLE = 4096  # responses, which place a quantile within about 0.01
 _REAL = -1  # in place of a fold
 
@@ -77,17 +76,18 @@ class Target:
 
 
 def read_target(
-    model: Model, source: Source, census: Census, seed: int
+    model: Model, source: Source, census: Census, seed: int, longest: float = np.inf
 ) -> tuple[Target, list[Note]]:
     """The usable rows in the model's own encoding, and what was doubtful in their features.
 
-    With a link, they have the working response and weights at the model's predictions.
+    With a link, they have the working response and weights at the model's predictions. A row that
+    asks for a step beyond the `longest` gets that one, with more weight to pull as hard.
     """
     large, predictor, parts = _large_cells(model, census), Predictor(model), []
     sums, rng = _FoldSums(large, len(model.fill)), np.random.default_rng(seed)
     place = np.full(model.rows.shape, -1)
     place[tuple(large.T)] = np.arange(len(large))
-    for rows in _batches(predictor, source, census.encoder):
+    for rows in _batches(predictor, source, census.encoder, longest):
         cell = place[tuple(rows.cells.T)]
         parts.append(rows.rows(cell < 0))
         sums.add(rows, np.where(cell < 0, -1, cell * FOLDS + rng.integers(FOLDS, size=len(cell))))
@@ -95,7 +95,7 @@ def read_target(
     target = Target(
         *(np.concatenate([getattr(p, key.name) for p in parts]) for key in fields(Target))
     )
-    return _damped(target, model) if model.encoder.outcome.has_link else target, predictor.notes
+    return target, predictor.notes
 
 
 def _large_cells(model: Model, census: Census) -> Array:
@@ -111,7 +111,9 @@ def _large_cells(model: Model, census: Census) -> Array:
     return np.array([[own.code(found.texts[i]) for i in at] for own, found, at in pairs], int).T
 
 
-def _batches(predictor: Predictor, source: Source, roles: Encoder) -> Iterator[Target]:
+def _batches(
+    predictor: Predictor, source: Source, roles: Encoder, longest: float
+) -> Iterator[Target]:
     """`roles` names the response and the weights."""
     model, scaling, done = predictor.model, predictor.model.scaling, 0
     encoder, outcome = spelled_as(model.encoder, source.schema.names), model.encoder.outcome
@@ -127,25 +129,14 @@ def _batches(predictor: Predictor, source: Source, roles: Encoder) -> Iterator[T
             rows = Target(cells, x, y, w, np.ones(len(y)), w**2, np.full(len(y), _REAL))
             rows = rows if (keep := usable(cells, y, w)).all() else rows.rows(keep)
             if outcome.has_link and keep.any():
-                z, variance = outcome.distribution.linearised(rows.y, rows.predictor(model))
-                rows = replace(rows, y=z, w=rows.w * variance, squared_w=(rows.w * variance) ** 2)
+                at = rows.predictor(model)
+                z, variance = outcome.distribution.linearised(rows.y, at)
+                excess = np.maximum(np.abs(z - at) / longest, 1)
+                w = rows.w * variance * excess
+                rows = replace(rows, y=at + (z - at) / excess, w=w, squared_w=w**2)
             yield rows
             done += len(y)
             runtime.current().progress(done / source.rows)
-
-
-def _damped(target: Target, model: Model) -> Target:
-    """A far prediction would take a step that overshoots: limit each cell's mean step."""
-    predictor, cell = (
-        target.predictor(model),
-        np.unique(target.cells, axis=0, return_inverse=True)[1],
-    )
-    step = np.abs(np.bincount(cell, target.w * (target.y - predictor))) / np.bincount(
-        cell, target.w
-    )
-    return replace(
-        target, y=predictor + (target.y - predictor) / np.maximum(step / _MOST_STEP, 1)[cell]
-    )
 
 
 class _FoldSums:

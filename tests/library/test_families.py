@@ -208,3 +208,35 @@ def test_one_group_column_is_judged_by_the_deviance_of_held_out_rows():
     scores = {s["method"]: s["mse"] for s in summary["held_out_rows"]["candidates"]}
     assert scores["auto"] < 0.9 * scores["pooled"]
     assert summary["references"][0]["mse"] == pytest.approx(2 * np.log(2), abs=0.02)
+
+
+@pytest.mark.parametrize("seed", [2, 5, 8])
+def test_a_yes_no_of_pure_noise_is_not_memorised_by_many_features(seed):
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.standard_normal((300, 400))).add_prefix("x")
+    x[GROUPS] = rng.integers(3, size=(300, 2))
+    y = rng.binomial(1, 0.3, 120)
+    model = TensorDG(GROUPS, family="binomial", cv=2).fit(x[:120], y)
+    assert model.support_.sum() <= 1
+    assert np.abs(model.predict(x[120:]) - 0.3).mean() < 0.15
+    overall = model.cell_means(by=[]).iloc[0]
+    assert overall.std_error == pytest.approx(np.sqrt(y.var() / len(y)), rel=0.3)
+
+
+def test_one_row_for_each_cell_counts_as_its_trials_do():
+    cells = pd.DataFrame({"g1": [0, 0, 1, 1, 2, 2], "g2": [0, 1] * 3, "size": 10_000})
+    yes = np.array([9_600, 3_500, 8_900, 1_500, 4_700, 1_700])
+    model = TensorDG(GROUPS, family="binomial", trials="size").fit(cells, yes)
+    share, means = yes / 10_000, model.cell_means()
+    np.testing.assert_allclose(means["mean"], share, atol=0.003)
+    np.testing.assert_allclose(means.std_error, np.sqrt(share * (1 - share) / 10_000), rtol=0.1)
+
+
+def test_transfer_of_counts_settles_where_the_source_is_far_off():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"g1": rng.integers(2, size=600), "x1": rng.standard_normal(600)})
+    source = TensorDG(["g1"], family="poisson").fit(x, rng.poisson(np.exp(-1 - 1.5 * x.x1)))
+    target = x[:200].assign(g1=2)
+    y = rng.poisson(np.exp(2.5 + 0.3 * target.x1))
+    expected = sm.GLM(y, sm.add_constant(target.x1), sm.families.Poisson()).fit().fittedvalues
+    np.testing.assert_allclose(source.transfer(target, y).predict(target), expected, rtol=0.1)

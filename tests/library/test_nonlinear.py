@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse, special
 
@@ -100,3 +101,11 @@ def test_splines_are_screened_where_features_outnumber_rows():
 def test_a_sparse_matrix_is_refused():
     with pytest.raises(InputError, match="needs dense features"):
         TensorDG([0, 1], nonlinear="splines").fit(sparse.csr_array(X.to_numpy()), NOISE)
+
+
+def test_a_boosted_slope_is_not_lost_between_the_splits():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"site": rng.integers(3, size=900), "day": 2.0 * rng.integers(11, size=900)})
+    y = (5 + 3 * x.site) * x.day + 5 * rng.standard_normal(900)
+    model = TensorDG(["site"], nonlinear="boosted", cv=2).fit(x, y)
+    assert model.contrast((2,), (0,), term="day").estimate[0] == pytest.approx(6, rel=0.2)

@@ -186,3 +186,13 @@ def test_a_notebook_shows_the_verdict_and_labels_stay_text(tmp_path):
     figures = model.figures()
     assert {"means", "residuals", "inclusion", "spectra", "coefficients"} == figures.keys()
     assert all(isinstance(figure, Figure) for figure in figures.values())
+
+
+@pytest.mark.parametrize("others", [0, 4])
+def test_a_slope_that_differs_by_cell_keeps_its_error_beside_features_that_do_not(others):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.standard_normal((800, 1 + others))).add_prefix("x")
+    x["site"] = np.arange(800) % 4
+    y = (3 + x.site) * x.x0 + rng.standard_normal(800)
+    found = TensorDG(["site"], "additive").fit(x, y).contrast((3,), (0,), term="x0").iloc[0]
+    assert found.std_error == pytest.approx(np.sqrt(2 / 200), rel=0.25)

@@ -23,6 +23,7 @@ from tdg.read.table import open_table
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
 from tdg.system import codec, runtime
+from tdg_flows.cli import carry_out
 
 GROUPS = ["site", "year"]
 QUICK = {"method": "additive", "cv": 2, "subject": "line"}
@@ -213,6 +214,10 @@ def test_commands_read_plink_genotypes_and_notice_a_change(tmp_path, monkeypatch
     np.testing.assert_allclose(tdg.load("first").coef_, expected.coef_, atol=1e-6)
     first = json.loads((tmp_path / "first/manifest.json").read_text())
     assert set(first["inputs"]) == {"plots.csv", "calls.bed", "calls.bim", "calls.fam"}
+    over = ["--over", "plots.csv", "--subject-features", "calls.bed"]
+    assert carry_out(["means", "first", *over, "--out", "means.csv"]) == (None, 0)
+    means = expected.cell_means(joined(plots, table))["mean"]
+    np.testing.assert_allclose(pd.read_csv("means.csv")["mean"], means, atol=1e-5)
     plots.assign(y=y)[:40].to_csv("few.csv", index=False)
     code, said = run("transfer", "first", "few.csv", "--out", "moved")
     assert code == 2 and "--subject-features" in said
@@ -222,3 +227,15 @@ def test_commands_read_plink_genotypes_and_notice_a_change(tmp_path, monkeypatch
     (tmp_path / "calls.bed").write_bytes((tmp_path / "calls.bed").read_bytes()[:-1])
     with pytest.raises(InputError, match="does not hold the 60 subjects and 70 variants"):
         tdg.load("second").predict(plots)
+
+
+def test_a_transferred_level_has_the_error_of_its_subjects_and_not_of_its_rows():
+    rng, line = np.random.default_rng(0), np.arange(50).repeat(15)
+    x = pd.DataFrame({"site": line // 10, "line": line, "x": rng.standard_normal(750)})
+    y = 3 * x.site + x.x + 2 * rng.standard_normal(50)[line] + rng.standard_normal(750)
+    old = x.site < 4
+    model = TensorDG(["site"], subject="line", cv=3).fit(x[old], y[old])
+    error = model.transfer(x[~old], y[~old]).cell_means().std_error.iloc[-1]
+    assert error == pytest.approx((y - x.x)[~old].groupby(x.line).mean().sem(), rel=0.3)
+    with pytest.warns(tdg.TdgWarning, match="no 'line', so they count as independent"):
+        model.transfer(x[~old].drop(columns="line"), y[~old])

@@ -18,6 +18,6 @@ def main(arguments: argparse.Namespace) -> None:
     from tdg.questions.asking import contrast
 
     asked, a, b = questions.Asked(arguments), arguments.a, arguments.b
-    with asked.rows(arguments.over) as over:
+    with asked.rows(arguments.over, arguments.subject_features) as over:
         table, notes = contrast(asked.model, a, b, over, arguments.term, arguments.level)
     asked.show(table, notes, labels=3)

@@ -26,7 +26,7 @@ def main(arguments: argparse.Namespace) -> None:
     asked = questions.Asked(arguments)
     by = None if arguments.by is None else [n.strip() for n in arguments.by.split(",") if n.strip()]
     weights = arguments.weight or asked.table(arguments.weights)
-    with asked.rows(arguments.over) as over:
+    with asked.rows(arguments.over, arguments.subject_features) as over:
         table, notes = cell_means(
             asked.model, over, by, weights, arguments.level, arguments.own_rows
         )

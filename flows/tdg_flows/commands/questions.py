@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tdg.model.fitted import Model
 
 _SHOWN = 60  # rows
+_INPUTS = ("over", "subject_features", "weights", "costs")
 
 
 def add_run(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +29,8 @@ def add_run(parser: argparse.ArgumentParser) -> None:
 def add_population(parser: argparse.ArgumentParser) -> None:
     text = "rows whose features every cell is given (default: the training rows)"
     parser.add_argument("--over", metavar="DATA", help=text)
+    text = "the features of the subjects in --over, for a run fitted from two tables"
+    parser.add_argument("--subject-features", metavar="PATH", help=text)
     parser.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
 
 
@@ -44,7 +47,7 @@ class Asked:
         self.cautions = standing.cautions(files.absolute(arguments.run), self.run)
         if arguments.out:
             out = files.absolute(arguments.out)
-            given = (getattr(arguments, key, None) for key in ("over", "weights", "costs"))
+            given = (getattr(arguments, key, None) for key in _INPUTS)
             if out.startswith(self.run.uri + "/") or out in map(
                 files.absolute, filter(None, given)
             ):
@@ -53,7 +56,7 @@ class Asked:
                 )
 
     @contextmanager
-    def rows(self, data: str | None) -> "Iterator[Source | None]":
+    def rows(self, data: str | None, subjects: str | None = None) -> "Iterator[Source | None]":
         """A table, read as the run's data was. It need not have all the group columns."""
         from tdg.read.options import ReadOptions
         from tdg.store.cache import Cache
@@ -61,10 +64,13 @@ class Asked:
         from tdg_tasks.reading import source_for
 
         if data is None:
+            if subjects:
+                raise InputError("--subject-features needs --over, with the subjects' keys.")
             yield None
             return
         options = ReadOptions.checked(**flags.settings(self.arguments))
         request = SimpleNamespace(data=files.anchor(data), part=lambda kind: options)
+        request.subject_features = subjects and files.anchor(subjects)
         with source_for(self.run, self.model, request, Cache.at(None), has_groups=False) as source:
             yield source
 

@@ -47,7 +47,7 @@ UNCERTAINTY = record(
     spread=record(Spread, knots=SCALARS, factors=SCALARS),
     dispersion=SCALAR,
     smearing=SCALAR,
-    correlation=record(Correlation, intercept=ARRAY, slopes=ARRAY),
+    correlation=record(Correlation, intercept=ARRAY, common=ARRAY, other=ARRAY),
 )
 SCORE = record(Score, method=SCALAR, weight=SCALAR, mse=SCALAR, se=SCALAR, se_difference=SCALAR)
 RANK_CHECK = record(RankCheck, eigen_ratio=SCALARS, information=SCALARS, violated=SCALAR)
