@@ -16,6 +16,7 @@ from tdg.stacking.weights import losses
 
 UNCALIBRATED = Calibration(np.empty(0), np.empty(0), np.empty(0), 1e9)  # normal quantiles
 MOST_LEVERAGE = 0.8  # the correction has a pole at one; this caps it at ninefold
+_ENOUGH_CELLS = 20  # held out; with fewer, chance explains even an excess that is real and large
 _HALF_WEIGHT_ROWS = 30  # a log variance from these has about the spread between real cells
 
 
@@ -55,9 +56,10 @@ def calibrate(
         variance - noise * np.maximum(1 - 1 / held.size, 0) - predicted[:, SLOPE_PARTS].sum(axis=1),
     ]
     mean = np.average(found, axis=1, weights=weights)
-    # Were the candidates right, chance would still move the intercepts' mean by this much.
-    chance = 2 * np.square(weights * (bias**2 - found[0])).sum() / weights.sum() ** 2
-    mean[0] *= max(1 - chance / max(mean[0] ** 2, 1e-300), 0)
+    if len(weights) >= _ENOUGH_CELLS:
+        # Were the candidates right, chance would still move the intercepts' mean by this much.
+        chance = 2 * np.square(weights * (bias**2 - found[0])).sum() / weights.sum() ** 2
+        mean[0] *= max(1 - chance / max(mean[0] ** 2, 1e-300), 0)
     if held.family != "gaussian":  # a working response is so noisy that chance alone would dominate
         mean[1] -= 2 * (standard_error(found[1], weights) or np.inf)
     excess = np.maximum(mean / np.average(by_levels, weights=weights), 0)
