@@ -86,6 +86,7 @@ def measure(name: str, data: datasets.Data, scheme: str) -> list[Any]:
         correlation = cells.apply(lambda c: c.y.corr(c.gblup)).mean()
         against_gblup = f"{auto / np.mean((rows.y - rows.gblup) ** 2):.3f}, r {correlation:.3f}"
     coverage = f"{np.average(rows.covered, weights=rows.w):.1%}"
+    fifths = rows.covered.groupby(pd.qcut(rows.auto, 5), observed=True).mean()
     return [
         name,
         scheme,
@@ -95,6 +96,7 @@ def measure(name: str, data: datasets.Data, scheme: str) -> list[Any]:
         each.auto.mean() / each.ridge.mean(),
         " / ".join(within),
         coverage,
+        " ".join(f"{share:.1%}" for share in fifths),
         against_gblup,
         f"{np.median(seconds):.1f}",
     ]
@@ -122,6 +124,7 @@ def main() -> None:
         "by cell",
         "within-cell r (auto / ridge)",
         "95% covers",
+        "by fifth of the prediction",
         "/ GBLUP's",
         "fit (s)",
     ]
