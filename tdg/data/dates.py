@@ -13,9 +13,7 @@ import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Array
 
-_MONTHS = pa.array(
-    ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-)
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _NAME = (
     "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
     "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
@@ -52,7 +50,7 @@ def parse_dates(texts: Any) -> Dates:
     for pattern, order in _TO_YEAR_FIRST.items():
         texts = pc.replace_substring_regex(texts, pattern, order)
     parts = _parts(texts, _MOMENT)
-    named = pc.index_in(pc.utf8_slice_codeunits(parts["month"], 0, 3), _MONTHS)
+    named = pc.index_in(pc.utf8_slice_codeunits(parts["month"], 0, 3), pa.array(_MONTHS))
     month = _whole(pc.coalesce(pc.add(named, 1).cast(pa.string()), parts["month"]))
     start = ((_whole(parts["year"]) - 1970) * 12 + month - 1).astype("datetime64[M]")
     day = start.astype("datetime64[D]") + (_whole(parts["day"]) - 1).astype("timedelta64[D]")

@@ -21,7 +21,7 @@ _HELD = {
     "time": ("times of day", "Write them as HH:MM or HH:MM:SS."),
     "duration": ("durations", "Give them as durations, in Parquet or a frame: units are unknown."),
 }
-_TRUE, _FALSE = pa.array(["true", "yes"]), pa.array(["false", "no"])
+_TRUE, _FALSE = ["true", "yes"], ["false", "no"]
 _DAYS_TO_YEAR_10000 = 2_932_897
 
 
@@ -70,7 +70,7 @@ def _from_text(column: Any, kind: str, name: str, where: Where) -> tuple[Array, 
     text, numeric, stray = number_texts(column)
     if kind in ("number", "boolean"):
         values = np.array(numbers(pc.if_else(numeric, text, None), name, where))
-        for value, words in enumerate((_FALSE, _TRUE) if kind == "boolean" else ()):
+        for value, words in enumerate(map(pa.array, (_FALSE, _TRUE)) if kind == "boolean" else ()):
             values[pc.is_in(pc.utf8_lower(text), words).to_numpy(zero_copy_only=False)] = value
     else:
         values = np.full(len(text), np.nan) if kind == "duration" else text_days(text, kind)

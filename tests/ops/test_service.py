@@ -80,7 +80,7 @@ def test_tdg_run_uses_the_running_server_and_tells_it_everything(service):
     assert {task["state_name"] for task in tasks} == {"Completed"}
     imported = {line.rpartition("|")[2].strip() for line in again.stderr.splitlines()}
     assert "prefect" in imported
-    assert not imported & {"sklearn", "matplotlib"}
+    assert not imported & {"sklearn", "matplotlib", "pandas"}
 
 
 def test_prefect_deployment_run_starts_a_new_cohort(service, fitted):
