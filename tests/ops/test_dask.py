@@ -123,6 +123,7 @@ def test_passes_over_rows_are_spread_and_all_storage_may_be_s3(cluster, expected
     assert "Removed 16 results" in pruned.stdout
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_run(cluster, expected):
     shell = cluster.shell
     with shell.gate("screen") as held:

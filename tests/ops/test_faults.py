@@ -23,6 +23,7 @@ from ops.support import (
 from tdg.system import files
 
 
+@pytest.mark.slow
 def test_sigkill_in_each_stage(shell, fitted):
     earlier = shell.fit("--direct --set cache=other")
     for point in [*STAGES, "folder"]:

@@ -8,6 +8,7 @@ from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import pyarrow.parquet as pq
+import pytest
 
 from ops.support import (
     COHORT,
@@ -83,6 +84,7 @@ def test_tdg_run_uses_the_running_server_and_tells_it_everything(service):
     assert not imported & {"sklearn", "matplotlib", "pandas"}
 
 
+@pytest.mark.slow
 def test_prefect_deployment_run_starts_a_new_cohort(service, fitted):
     shell, api = service.shell, service.api
     flags = [f"--param={key}={value}" for key, value in (NEW_COHORT | {"name": "new"}).items()]
@@ -216,6 +218,7 @@ def test_a_schedule_fires_behind_a_password_and_survives_a_restart(shell):
     assert len(shell.runs()) == 2  # one for each version of the file
 
 
+@pytest.mark.slow
 def test_a_team_server_with_a_process_worker(client, service, fitted):
     client.extra["TDG_WORKSPACE"] = str(client.folder)
     (client.folder / "configs").mkdir()
