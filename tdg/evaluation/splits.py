@@ -114,7 +114,7 @@ def _cell_sets(
             "No cell can be held out with its levels still linked by the others, as with one "
             "group column or nested ones. `tdg run` reports the error on held-out rows instead."
         )
-    if (fold >= 0).sum() < (holdout.smallest or 1):
+    if holdout.smallest and (fold >= 0).sum() < holdout.smallest:
         raise InputError(
             f"Only {(fold >= 0).sum()} of the {len(cells):,} cells can be held out with their "
             "levels still linked by the others. Hold out fewer, or name cells with 'hold_out'."

@@ -9,7 +9,6 @@ from tdg.algebra.averages import cell_weights, standard_error
 from tdg.algebra.pattern import smooth
 from tdg.model.parts import SLOPE_PARTS, Part, variance_parts
 from tdg.model.uncertainty import Calibration
-from tdg.regression.own_effects import OwnEffects
 from tdg.regression.whitening import Whitened
 from tdg.stacking.held_out import HeldOut
 from tdg.stacking.weights import losses
@@ -82,20 +81,20 @@ def _degrees_of_freedom(share: Array, weights: Array) -> float:
     return float(cells / max(np.average(share, weights=weights) ** 2, 1e-6))
 
 
-def given_rows(completion: Array, own: Array, data: Whitened, noise: Array) -> tuple[Array, Array]:
+def given_rows(
+    completion: Array, own: Array, shrinkage: Array, data: Whitened
+) -> tuple[Array, Array]:
     """diag(S²) v and diag(S) τ², the two errors that an observed cell's rows leave: each G × 3.
 
-    v is the variance of `completion`, τ² that of the cell's `own` effect, and S its shrinkage.
+    v is the variance of `completion`, τ² that of the cell's `own` effect, and S its `shrinkage`.
     """
-    shrinkage = OwnEffects(data).shrinkage(own, noise)
     of_completion = np.square(shrinkage).sum(axis=2) @ data.mean_by_part
     of_own = np.diagonal(shrinkage, axis1=1, axis2=2) @ data.mean_by_part
     return of_completion * completion, of_own * own
 
 
-def own_slope_variance(own: Array, data: Whitened, noise: Array) -> Array:
+def own_slope_variance(own: Array, shrinkage: Array, data: Whitened) -> Array:
     """diag(T τ S τ T'): that of each slope of the observed cells' own effects, G × s."""
     rows = data.transform[1:] * np.sqrt(own[data.parts])
-    shrinkage = OwnEffects(data).shrinkage(own, noise)
     variance: Array = np.maximum((rows @ shrinkage * rows).sum(axis=2), 0)
     return variance

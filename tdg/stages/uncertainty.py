@@ -9,6 +9,7 @@ from tdg.candidates import FALLBACK
 from tdg.model.fitted import ResidualBins
 from tdg.model.parts import SLOPE_PARTS, Part
 from tdg.model.uncertainty import Uncertainty
+from tdg.regression.own_effects import OwnEffects
 from tdg.stacking import calibration, row_checks
 from tdg.stacking.calibration import correlated
 from tdg.stacking.correlation import mixed
@@ -31,7 +32,11 @@ def uncertainty_of(
 ) -> tuple[Uncertainty, ResidualBins | None]:
     """Variances as if every cell were unseen; then the observed ones get their posterior's."""
     of_rows, cell_noise = statistics.screened.folds.of_rows, _cell_noise(statistics, full)
-    errors = _as_if_unseen(statistics, full, stack, None if of_rows else held, cell_noise)
+    own = _own(full, stack)
+    shrinkage = OwnEffects(full.data).shrinkage(own, full.noise)
+    of_slopes = calibration.own_slope_variance(own, shrinkage, full.data)
+    held_cells = None if of_rows else held
+    errors = _as_if_unseen(statistics, full, stack, held_cells, cell_noise, of_slopes)
     unseen = replace(errors, variance=errors.variance.copy(), noise=errors.noise.copy())
     candidates, seen = full.candidates.values(), tuple(statistics.cells.T)
     errors.noise[seen] = cell_noise
@@ -42,10 +47,8 @@ def uncertainty_of(
     )
     if stack.observed @ [c.has_cell_effects for c in candidates]:
         implied, weights[seen] = correlated(stack.observed, completion)[seen], stack.observed
-        shared[seen], own = calibration.given_rows(
-            implied, _own(full, stack), full.data, full.noise
-        )
-        errors.variance[seen] = shared[seen] + own
+        shared[seen], of_own = calibration.given_rows(implied, own, shrinkage, full.data)
+        errors.variance[seen] = shared[seen] + of_own
     share = np.minimum(shared / np.maximum(errors.variance, 1e-300), 1)
     each = [c.correlation for c in candidates]
     errors = replace(errors, correlation=mixed(each, weights.reshape(-1, len(each)), share))
@@ -73,7 +76,12 @@ def _own(full: FullFit, stack: Stack) -> Array:
 
 
 def _as_if_unseen(
-    statistics: Statistics, full: FullFit, stack: Stack, held: HeldOut | None, cell_noise: Array
+    statistics: Statistics,
+    full: FullFit,
+    stack: Stack,
+    held: HeldOut | None,
+    cell_noise: Array,
+    own_slope_variance: Array,
 ) -> Uncertainty:
     data, candidates, calibrated = full.data, full.candidates.values(), calibration.UNCALIBRATED
     shape = (*data.shape, len(Part))
@@ -98,7 +106,7 @@ def _as_if_unseen(
         variance=variance,
         unseen_variance=np.median(variance.reshape(-1, len(Part)), axis=0),
         noise=noise,
-        own_slope_variance=calibration.own_slope_variance(_own(full, stack), data, full.noise),
+        own_slope_variance=own_slope_variance,
         shared_variance=float(shared),
         calibration=calibrated,
         dispersion=max((statistics.dispersion or 0.0) * rows, 1.0),

@@ -76,7 +76,7 @@ class Target:
 
 
 def read_target(
-    model: Model, source: Source, census: Census, seed: int, longest: float = np.inf
+    model: Model, source: Source, census: Census, seed: int, longest: float
 ) -> tuple[Target, list[Note]]:
     """The usable rows in the model's own encoding, and what was doubtful in their features.
 
