@@ -81,5 +81,6 @@ def test_counts_with_boosting_agree_on_dask(client):
     rows.assign(y=counts).to_parquet(client.folder / "data.parquet")
     flags = "--family poisson --exposure years --nonlinear boosted --method additive"
     spread = client.fit(f"{flags} --dask local --name counts --set cache=own")
-    assert {"prepare", "reweigh"} <= {stage["name"] for stage in manifest(spread)["stages"]}
+    ran = {stage["name"] for stage in manifest(spread)["stages"] if not stage["cached"]}
+    assert {"prepare", "reweigh"} <= ran
     assert estimates(spread) == pytest.approx(estimates(client.fit(f"{flags} --direct")), abs=1e-8)
