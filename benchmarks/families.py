@@ -14,8 +14,8 @@ from benchmarks import datasets
 from benchmarks.accuracy import cramer_rao
 from benchmarks.common import print_table, side_by_side
 from tdg import CellSplit, TensorDG, simulate
-from tdg.algebra.families import FAMILIES
 from tdg.evaluation import adge
+from tdg.families.family import FAMILIES
 from tdg.simulation import Simulation
 
 RARE = 100  # rows

@@ -19,12 +19,12 @@ from threadpoolctl import threadpool_limits
 from benchmarks import datasets, peers
 from benchmarks.common import print_table
 from tdg import GroupLassoScreen, simulate
-from tdg.data.frames import column_names
-from tdg.data.scaling import pooled_scaling
+from tdg.design.scaling import pooled_scaling
 from tdg.estimators.inputs import labelled
 from tdg.screening import group_lasso, penalty
 from tdg.settings import Settings
 from tdg.stages.ingest import ingest
+from tdg.table.frames import column_names
 
 PEERS = ("adelie", "skglm", "celer", "group-lasso")
 SLACK = 1e-6  # a peer has solved the problem within this share of tdg's objective

@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tdg.config import Config, simulation_options
-from tdg.data.missing import check_columns
-from tdg.data.source import Source, from_table
-from tdg.data.subjects import join, lacked_features
+from tdg.encode.subjects import join, lacked_features
 from tdg.errors import InputError, listing
 from tdg.model.fitted import Model
 from tdg.read import plink
@@ -21,6 +19,8 @@ from tdg.stages.graph import Executor
 from tdg.store.cache import Cache
 from tdg.store.runs import Run
 from tdg.system import files, folders, runtime
+from tdg.table.missing import check_columns
+from tdg.table.source import Source, from_table
 from tdg_tasks.caching import cached
 from tdg_tasks.failures import InputChangedError
 from tdg_tasks.job import Job, Ref

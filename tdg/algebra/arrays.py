@@ -7,7 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-Array = NDArray[Any]
+Array = NDArray[Any]  # for an array of any type, such as stored features or labels
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]  # positions, codes and counts
+Mask = NDArray[np.bool_]
 NULL = 1e-10  # eigenvalues of a Gram matrix below this share of the largest are rounding error
 _MOST_DENSE = 10_000  # entries, up to which a dense product beats a sparse one's overhead
 

@@ -12,12 +12,12 @@ from tdg.algebra.tensor import Tucker
 from tdg.completion.algorithms import CellEstimates
 from tdg.completion.cells import CellData
 from tdg.errors import Note
+from tdg.mixed.pooled_ridge import PooledRidge
+from tdg.mixed.random_slopes import RandomSlopes
+from tdg.mixed.whitening import Whitened
 from tdg.model.coefficients import Coefficients, Shared, Terms, joined
 from tdg.model.parts import Part
 from tdg.model.uncertainty import Correlation
-from tdg.regression.pooled_ridge import PooledRidge
-from tdg.regression.random_slopes import RandomSlopes
-from tdg.regression.whitening import Whitened
 from tdg.screening.spike_slab import SparseFit
 
 UNSELECTED = "The features that screening left out carry signal together"

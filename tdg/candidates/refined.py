@@ -9,9 +9,9 @@ from tdg.candidates.base import Candidate, Training, Variances
 from tdg.model.coefficients import Coefficients, Shared, blend
 from tdg.model.parts import Part, variance_parts
 from tdg.model.uncertainty import Correlation
-from tdg.regression.tucker_error import disagreement, tucker_draws, tucker_variance
-from tdg.regression.tucker_likelihood import Likelihood, State
-from tdg.regression.tucker_search import search_ranks
+from tdg.tucker.error import disagreement, tucker_draws, tucker_variance
+from tdg.tucker.likelihood import Likelihood, State
+from tdg.tucker.search import search_ranks
 
 
 class Refined(Candidate):

@@ -11,11 +11,11 @@ import numpy as np
 from tdg.algebra.arrays import Array, matvec, normal_draws
 from tdg.candidates.base import Candidate, Training, Variances
 from tdg.errors import Note
+from tdg.mixed.random_slopes import fit_random_slopes
+from tdg.mixed.whitening import whiten
 from tdg.model.coefficients import Coefficients, Terms, joined
 from tdg.model.parts import SLOPE_PARTS, Part, variance_parts
 from tdg.model.uncertainty import Correlation
-from tdg.regression.random_slopes import fit_random_slopes
-from tdg.regression.whitening import whiten
 
 
 class Sparse(Candidate):

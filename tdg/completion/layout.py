@@ -8,9 +8,9 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell, unfold
-from tdg.data.encoder import Encoder
-from tdg.data.names import Header
+from tdg.encode.encoder import Encoder
 from tdg.errors import InputError
+from tdg.table.names import Header
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdg.data.frames import column_names, is_frame, to_arrow
-from tdg.data.source import Source
 from tdg.estimators import inputs
 from tdg.estimators.base import TensorModel
 from tdg.model.summary import summarise
@@ -18,6 +16,8 @@ from tdg.questions.cells import Cells
 from tdg.report.page import render_page, render_summary
 from tdg.store import runs
 from tdg.system import files
+from tdg.table.frames import column_names, is_frame, to_arrow
+from tdg.table.source import Source
 
 
 class AnsweringModel(TensorModel):

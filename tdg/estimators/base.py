@@ -11,12 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell
-from tdg.data import limits
-from tdg.data.frames import column_names, is_frame, open_data
-from tdg.data.missing import check_columns, for_some_columns, with_missing
-from tdg.data.names import free_name
-from tdg.data.source import Source
-from tdg.data.subjects import join, lacked_features
+from tdg.encode.subjects import join, lacked_features
 from tdg.errors import InputError, listing
 from tdg.estimators import inputs
 from tdg.estimators.subject_table import subject_table
@@ -26,7 +21,11 @@ from tdg.model.predict import Predictions, Predictor, joined_predictions
 from tdg.model.summary import summarise
 from tdg.stages.graph import fit_source
 from tdg.store import runs
-from tdg.system import files
+from tdg.system import files, limits
+from tdg.table.frames import column_names, is_frame, open_data
+from tdg.table.missing import check_columns, for_some_columns, with_missing
+from tdg.table.names import free_name
+from tdg.table.source import Source
 from tdg.transfer.adapt import adapt
 
 IN_MEMORY = "(a frame)"

@@ -11,12 +11,12 @@ from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from tdg.algebra.arrays import Array
-from tdg.data.labels import label_text
 from tdg.errors import InputError, listing
 from tdg.estimators import inputs
 from tdg.estimators.answers import AnsweringModel
 from tdg.model.predict import UnseenLevels
 from tdg.settings import Method, Nonlinear, Solver, Weighting
+from tdg.table.labels import label_text
 
 
 class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]

@@ -9,12 +9,12 @@ import pyarrow as pa
 from scipy import sparse
 from sklearn.utils import check_array, check_random_state, column_or_1d
 
-from tdg.data.frames import column_names, is_frame, open_data, to_arrow
-from tdg.data.names import Header, free_name
-from tdg.data.source import Source
 from tdg.errors import InputError, Note, TdgWarning
 from tdg.read.options import ReadOptions
 from tdg.settings import Columns, Settings
+from tdg.table.frames import column_names, is_frame, open_data, to_arrow
+from tdg.table.names import Header, free_name
+from tdg.table.source import Source
 
 RandomState = int | np.random.RandomState | None
 

@@ -12,11 +12,8 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from tdg.algebra.arrays import Array
-from tdg.data.census import take_census
-from tdg.data.frames import column_names, is_frame
-from tdg.data.names import Header
-from tdg.data.scaling import pooled_scaling
-from tdg.data.source import Source
+from tdg.design.scaling import pooled_scaling
+from tdg.encode.census import take_census
 from tdg.errors import InputError, Note
 from tdg.estimators import inputs
 from tdg.screening import group_lasso, penalty
@@ -25,6 +22,9 @@ from tdg.screening.in_place import design_in_place, is_matrix
 from tdg.settings import Columns, Settings, Solver
 from tdg.stages.ingest import Cohort, ingest
 from tdg.system import runtime
+from tdg.table.frames import column_names, is_frame
+from tdg.table.names import Header
+from tdg.table.source import Source
 
 _PATH_END = 0.1  # of λ_max; much below it, noise features enter by the hundred
 

@@ -8,14 +8,14 @@ import pyarrow as pa
 from sklearn.model_selection import BaseCrossValidator
 
 from tdg.algebra.arrays import Array
-from tdg.data.census import take_census
-from tdg.data.frames import column_names, open_data
-from tdg.data.labels import label_text
-from tdg.data.names import free_name
-from tdg.data.source import from_table
+from tdg.encode.census import take_census
 from tdg.estimators import inputs
 from tdg.evaluation.splits import Holdout, split_rows
 from tdg.settings import Columns
+from tdg.table.frames import column_names, open_data
+from tdg.table.labels import label_text
+from tdg.table.names import free_name
+from tdg.table.source import from_table
 
 
 class CellSplit(BaseCrossValidator):  # type: ignore[misc]

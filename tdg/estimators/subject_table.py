@@ -7,15 +7,15 @@ from typing import Any
 
 import pyarrow as pa
 
-from tdg.data.encoder import BATCH_ROWS
-from tdg.data.frames import column_names, is_frame, open_data, to_arrow
-from tdg.data.missing import with_missing
-from tdg.data.names import plain_name
-from tdg.data.source import Source, TablePiece
+from tdg.encode.encoder import BATCH_ROWS
 from tdg.errors import InputError
 from tdg.read.options import ReadOptions
 from tdg.read.table import open_subjects
 from tdg.system import files
+from tdg.table.frames import column_names, is_frame, open_data, to_arrow
+from tdg.table.missing import with_missing
+from tdg.table.names import plain_name
+from tdg.table.source import Source, TablePiece
 
 
 def subject_table(

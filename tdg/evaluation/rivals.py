@@ -5,17 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.data.derived import Derived, has_lightgbm
-from tdg.data.encoder import BATCH_ROWS, located
-from tdg.data.source import Source
+from tdg.curves.boosting import train_booster
+from tdg.encode.derived import Derived, has_lightgbm
+from tdg.encode.encoder import BATCH_ROWS, located
 from tdg.errors import Note
 from tdg.evaluation import baselines
 from tdg.evaluation.subset import subset
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor
-from tdg.regression.boosting import train_booster
 from tdg.stages.folds import FINAL
 from tdg.stages.graph import Fitted
+from tdg.table.source import Source
 from tdg.transfer.correction import cross_validated_lasso
 
 # From `features` and each row's place among the held-out cells, to predictions.

@@ -8,9 +8,9 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.averages import standard_error
-from tdg.data.names import free_name
 from tdg.evaluation.errors import Errors
 from tdg.evaluation.trial import Trial
+from tdg.table.names import free_name
 
 LEAST_CLUSTERS = 5  # cells; with fewer, standard errors are across rows
 _POOLED, _OWN = np.array([1.0, 0.0]), np.array([1.0, 1.0])  # losses, as mixes of `Errors.losses`

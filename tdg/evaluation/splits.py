@@ -10,10 +10,10 @@ from pydantic import Field
 from tdg.algebra.arrays import Array
 from tdg.algebra.pattern import cell_folds
 from tdg.algebra.tensor import flat_index
-from tdg.data.encoder import Encoder
-from tdg.data.labels import distinct
+from tdg.encode.encoder import Encoder
 from tdg.errors import InputError, suggestion
 from tdg.settings import Checked
+from tdg.table.labels import distinct
 
 
 class Holdout(Checked):

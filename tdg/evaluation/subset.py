@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from tdg.algebra.arrays import Array
-from tdg.data.source import Piece, Source
+from tdg.table.source import Piece, Source
 
 
 @dataclass(frozen=True)

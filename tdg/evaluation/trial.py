@@ -15,18 +15,16 @@ import numpy as np
 import pyarrow as pa
 
 from tdg.algebra.arrays import Array
-from tdg.algebra.families import FAMILIES
 from tdg.algebra.tensor import flat_index
-from tdg.data.census import take_census
-from tdg.data.encoder import BATCH_ROWS, BATCH_VALUES, Encoder, located
-from tdg.data.names import Header, resolve
-from tdg.data.outcome import asked_outcome
-from tdg.data.source import Source, from_table
+from tdg.encode.census import take_census
+from tdg.encode.encoder import BATCH_ROWS, BATCH_VALUES, Encoder, located
+from tdg.encode.outcome import asked_outcome
 from tdg.errors import Note
 from tdg.evaluation.errors import Errors
 from tdg.evaluation.rivals import Rival, boosting, cell_fits, features, maximin_fit
 from tdg.evaluation.splits import Holdout, label_rows, splits
 from tdg.evaluation.subset import subset
+from tdg.families.family import FAMILIES
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, joined_predictions
 from tdg.settings import Columns, Settings
@@ -35,6 +33,8 @@ from tdg.stages.ingest import ingest
 from tdg.stages.select import select
 from tdg.system import runtime
 from tdg.system.progress import progress_between
+from tdg.table.names import Header, resolve
+from tdg.table.source import Source, from_table
 from tdg.transfer.adapt import adapt
 
 LEVEL = 0.95

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.data.encoder import Encoder
-from tdg.data.scaling import Scaling
+from tdg.design.scaling import Scaling
+from tdg.encode.encoder import Encoder
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, joined
 from tdg.model.inclusion import Inclusion

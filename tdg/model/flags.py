@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
-from tdg.data.encoder import Encoder
-from tdg.data.kinds import shown
-from tdg.data.numbers import Where
-from tdg.data.outliers import is_code
-from tdg.data.profile import extremes, has_long_tail
+from tdg.checks.outliers import is_code
+from tdg.encode.encoder import Encoder
+from tdg.encode.profile import extremes, has_long_tail
 from tdg.errors import Note, count
+from tdg.table.kinds import shown
+from tdg.table.numbers import Where
 
 FILLED, FAR, UNSEEN = "filled in", "far outside the range", "unseen category"
 _WARNINGS = {

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.data.profile import Profiles
+from tdg.encode.profile import Profiles
 from tdg.model.fitted import Model
 
 

@@ -12,12 +12,7 @@ from scipy import sparse
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell, flat_index
-from tdg.data.encoder import BATCH_VALUES, Encoder, Unseen, located
-from tdg.data.frames import MatrixPiece
-from tdg.data.labels import MISSING, label_text
-from tdg.data.names import Header, free_name
-from tdg.data.numbers import Where, numbers, refuse_infinite
-from tdg.data.source import Piece, Source
+from tdg.encode.encoder import BATCH_VALUES, Encoder, Unseen, located
 from tdg.errors import InputError, Note, count, suggestion
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
@@ -25,6 +20,11 @@ from tdg.model.flags import Flags
 from tdg.model.intervals import bounds
 from tdg.model.parts import SLOPE_PARTS, Part
 from tdg.model.status import UNIDENTIFIED, WEAK
+from tdg.table.frames import MatrixPiece
+from tdg.table.labels import MISSING, label_text
+from tdg.table.names import Header, free_name
+from tdg.table.numbers import Where, numbers, refuse_infinite
+from tdg.table.source import Piece, Source
 
 UnseenLevels = Literal["error", "average"]
 AVERAGED = "unseen level"

@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell
-from tdg.data.names import free_name
 from tdg.model.fitted import Model
 from tdg.model.inclusion import NO_SET
+from tdg.table.names import free_name
 
 INTERCEPT = "(intercept)"
 MOST_COEFFICIENTS = 10_000_000  # rows of coefficients.parquet

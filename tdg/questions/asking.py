@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.data.source import Source
 from tdg.errors import InputError, Note
 from tdg.model.fitted import Model
 from tdg.questions import means, plan
 from tdg.questions.averages import Averages, averages, rows_of, training_rows
 from tdg.questions.cells import Cells, mask_of, number_by_cell, union_of
 from tdg.system import runtime
+from tdg.table.source import Source
 
 Several = Sequence[Cells] | Mapping[str, Any] | str
 

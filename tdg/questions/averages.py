@@ -8,13 +8,13 @@ from scipy import sparse
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell, flat_index
-from tdg.data.names import Header
-from tdg.data.numbers import numbers
-from tdg.data.source import Source
 from tdg.errors import InputError, Note
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, spelled_as, unknown_level
+from tdg.table.names import Header
+from tdg.table.numbers import numbers
+from tdg.table.source import Source
 
 _AT_A_TIME = 1 << 22  # predictions
 _STEP = 0.05  # of a feature's deviation, to either side, for the slope of a curved mean

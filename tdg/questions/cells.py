@@ -8,11 +8,11 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import flat_index
-from tdg.data.encoder import Encoder
-from tdg.data.names import Header
-from tdg.data.numbers import numbers
+from tdg.encode.encoder import Encoder
 from tdg.errors import InputError, listing
 from tdg.model.status import of_level
+from tdg.table.names import Header
+from tdg.table.numbers import numbers
 
 # A level of each group column in turn, or {column: level or levels} for some of them.
 Cells = Sequence[Any] | Mapping[str, Any] | str

@@ -8,16 +8,16 @@ import pyarrow as pa
 from scipy import sparse, special
 
 from tdg.algebra.arrays import Array
-from tdg.algebra.families import FAMILIES
 from tdg.algebra.tensor import every_cell, flat_index
-from tdg.data.names import Header
 from tdg.errors import InputError, Note, suggestion
+from tdg.families.family import FAMILIES
 from tdg.model.fitted import Model
 from tdg.model.parts import Part
 from tdg.model.status import STATUSES
 from tdg.model.tables import labelled
 from tdg.questions.averages import Averages
 from tdg.questions.cells import Cells, mask_of
+from tdg.table.names import Header
 
 NEEDS_REFIT = "This run is of format 1, which holds no covariance between cells"
 

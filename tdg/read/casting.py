@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Array
-from tdg.data.dates import parse_dates
 from tdg.read.spellings import GAPS, STORED, Spelling, among
+from tdg.table.dates import parse_dates
 
 
 @dataclass(frozen=True)

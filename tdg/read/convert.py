@@ -19,8 +19,6 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from tdg.algebra.arrays import Array
-from tdg.data.missing import for_every_column, for_some_columns, spelled
-from tdg.data.source import Source
 from tdg.errors import InputError, Note, count, listing
 from tdg.read.casting import Reading, cast_columns
 from tdg.read.grid import Block, Origin
@@ -36,6 +34,8 @@ from tdg.read.text import text_grid
 from tdg.read.workbook import sheet_grid
 from tdg.read.write import write_table
 from tdg.system import files
+from tdg.table.missing import for_every_column, for_some_columns, spelled
+from tdg.table.source import Source
 
 _LINE = " line"  # no column of the user's has this name, as theirs are trimmed
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")

@@ -11,14 +11,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tdg.algebra.arrays import Array
-from tdg.data.extensions import as_labels, is_pandas_label
-from tdg.data.numbers import PLAIN_TYPES
-from tdg.data.source import Source
 from tdg.errors import InputError, Note, listing
 from tdg.read.paths import File, is_storage_failure, partition
 from tdg.read.schemas import Types, refuse_duplicates, unify
 from tdg.read.slabs import SLAB, as_matrix, by_slabs, side_by_side
 from tdg.system import files
+from tdg.table.extensions import as_labels, is_pandas_label
+from tdg.table.numbers import PLAIN_TYPES
+from tdg.table.source import Source
 
 PIECE_BYTES = 256 << 20  # one worker's share: large enough to be worth opening the file for
 _LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 20  # for each column; a store's requests are slow

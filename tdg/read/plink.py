@@ -14,10 +14,10 @@ import pyarrow as pa
 from pyarrow import fs
 
 from tdg.algebra.arrays import Array
-from tdg.data.source import Source
 from tdg.errors import InputError, Note, count, listing
 from tdg.read.paths import File, find
 from tdg.system import files
+from tdg.table.source import Source
 
 _PIECE_VALUES = 1 << 28  # one worker's share, decoded at once as bytes
 _NO_CALL = -127  # bed-reader's missing genotype in int8

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Array
-from tdg.data.dates import DOUBTFUL, parse_dates
-from tdg.data.labels import NO_NUMBER, NOT_AVAILABLE, SPREADSHEET_ERROR
+from tdg.table.dates import DOUBTFUL, parse_dates
+from tdg.table.labels import NO_NUMBER, NOT_AVAILABLE, SPREADSHEET_ERROR
 
 STORED = "\x01"  # precedes a workbook's number, whose decimal mark is beyond doubt; not in XML
 GAPS = " '’\u00a0\u202f\u2009"  # separate thousands whatever the decimal mark is

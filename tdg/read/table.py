@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tdg.data.source import Source
 from tdg.errors import InputError, Note, count, listing
 from tdg.read import paths, plink
 from tdg.read.options import ReadOptions
 from tdg.system import files
+from tdg.table.source import Source
 
 _DETECT = ReadOptions()
 
@@ -33,9 +33,9 @@ def open_table(
     columns `groups` and `labels` stay text as written, and in `groups` a word like NA is a level.
     """
     # Imported here, so that a run that finds its result in the cache does not wait for them.
-    from tdg.data.missing import with_missing
     from tdg.read.convert import convert
     from tdg.read.parquet import open_parquet
+    from tdg.table.missing import with_missing
 
     if plink.is_plink(uri):
         raise InputError(f"{uri} holds only genotypes. Give it as 'subject_features'.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.data.profile import Profile
+from tdg.encode.profile import Profile
 from tdg.errors import listing
 from tdg.model.fitted import Model
 from tdg.model.status import FEW_ROWS

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.data.labels import Labels
 from tdg.errors import count, listing
 from tdg.model.fitted import Model
 from tdg.model.status import FEW_ROWS
@@ -19,6 +18,7 @@ from tdg.refits.columns import column_changes
 from tdg.refits.scoring import Errors, cells_in, errors_on
 from tdg.refits.standing import figure, held_out_score
 from tdg.stages.ingest import Cohort
+from tdg.table.labels import Labels
 
 _MOST_ROWS_LOST = 0.2  # more than removing duplicates, or moving a window, usually takes
 _MOST_CELLS_LOST = 0.1  # of the cells with more than a few rows, which do not vanish by chance

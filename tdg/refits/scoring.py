@@ -9,12 +9,12 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import flat_index
-from tdg.data.encoder import Encoder
-from tdg.data.names import free_name
+from tdg.encode.encoder import Encoder
 from tdg.model.fitted import Model
 from tdg.model.summary import held_out_error
 from tdg.model.tables import cell_table
 from tdg.stages.ingest import Cohort
+from tdg.table.names import free_name
 
 _SAMPLE_VALUES = 1 << 22
 

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array, outer
-from tdg.data.design import Design
-from tdg.data.scaling import Scaling
+from tdg.design.design import Design
+from tdg.design.scaling import Scaling
 from tdg.screening.descent import Descent, duality_gap, norms
 from tdg.screening.working_set import WorkingSet
 from tdg.settings import Solver

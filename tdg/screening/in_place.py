@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tdg.data.census import Census, usable
-from tdg.data.design import Design, design_from, is_narrow
-from tdg.data.frames import MatrixPiece
-from tdg.data.moments import Moments
-from tdg.data.shards import Shard, by_cell
-from tdg.data.source import Source
+from tdg.design.design import Design, design_from, is_narrow
+from tdg.design.moments import Moments
+from tdg.design.shards import Shard, by_cell
+from tdg.encode.census import Census, usable
+from tdg.table.frames import MatrixPiece
+from tdg.table.source import Source
 
 _SHARD_ROWS = 1_024  # so that cores can share a pass, and the columns that it copies stay small
 _MOST_OFFSET = 100  # deviations from zero; raw sums of squares then lose four digits at most

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tdg.algebra.arrays import NULL, Array, matvec
-from tdg.data.design import Design
+from tdg.design.design import Design
 from tdg.screening.group_lasso import Problem, Solution
 from tdg.settings import Alpha
 

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import special
 
 from tdg.algebra.arrays import Array, matvec
-from tdg.data import limits
-from tdg.data.gram_columns import GramColumns
+from tdg.design.gram_columns import GramColumns
 from tdg.model.inclusion import NO_SET, Inclusion
 from tdg.screening.cavity import Cavity, Sites
 from tdg.screening.group_lasso import Problem
+from tdg.system import limits
 
 _PROXY = 0.6  # correlation below which another feature keeps under 40% of the evidence
 _MOST_PROXIES = 20  # of one feature

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import special
 
 from tdg.algebra.arrays import Array, outer
-from tdg.data import limits
-from tdg.data.gram_columns import GramColumns
+from tdg.design.gram_columns import GramColumns
+from tdg.mixed.random_slopes import moderated
 from tdg.model.inclusion import Inclusion
-from tdg.regression.random_slopes import moderated
 from tdg.screening import proxies
 from tdg.screening.cavity import Cavity, CellRegressions, Conditional, Sites
 from tdg.screening.group_lasso import Problem
 from tdg.screening.slab import Posterior, Slab
+from tdg.system import limits
 
 _MOST_PASSES, _STEPS = 5, 6  # passes over the rows, and steps on the working set after each
 _MOST_SWAPS = 2  # rounds in which features give way to a better proxy

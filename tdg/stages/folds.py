@@ -7,15 +7,15 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.pattern import cell_folds
-from tdg.data.design import Design
-from tdg.data.scaling import Scaling, pooled_scaling
+from tdg.design.design import Design
+from tdg.design.scaling import Scaling, pooled_scaling
 from tdg.errors import InputError
-from tdg.regression.glm import Response
-from tdg.regression.pooled_ridge import PooledRidge
+from tdg.glm.working import Response
+from tdg.mixed.pooled_ridge import PooledRidge
 from tdg.settings import Settings
-from tdg.stacking.subjects import SubjectFolds
 from tdg.stages.ingest import Cohort
 from tdg.stages.subject_folds import RowLabels, draw_subject_folds
+from tdg.validation.subjects import SubjectFolds
 
 FINAL = 0  # the number of the fit that sees everything; the folds' count from 1
 

@@ -4,10 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Concatenate, ParamSpec, TypeVar
 
-from tdg.data.source import Source
 from tdg.model.fitted import Model
 from tdg.settings import Columns, Settings
-from tdg.stacking.held_out import HeldOut
 from tdg.stages.ingest import Cohort, ingest
 from tdg.stages.ols import ols
 from tdg.stages.prepare import prepare
@@ -19,6 +17,8 @@ from tdg.stages.select import select
 from tdg.stages.spectral import Spectral, assemble, gamma, svd
 from tdg.stages.statistics import Statistics
 from tdg.system import heap, runtime
+from tdg.table.source import Source
+from tdg.validation.held_out import HeldOut
 
 P = ParamSpec("P")
 T = TypeVar("T")

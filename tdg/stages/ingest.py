@@ -7,20 +7,20 @@ import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array
-from tdg.data import sharding
-from tdg.data.census import Census, take_census
-from tdg.data.design import Design, design_from, even_shares, is_narrow
-from tdg.data.encoder import Encoder
-from tdg.data.matrices import count_gaps
-from tdg.data.moments import Moments, moments
-from tdg.data.outcome import asked_outcome
-from tdg.data.profile import Sketch
-from tdg.data.profiling import profile_columns
-from tdg.data.shards import Shard, Stored, opened, regrouped, shelved
-from tdg.data.source import Source
+from tdg.algebra.matrices import count_gaps
+from tdg.checks.profiling import profile_columns
+from tdg.design import sharding
+from tdg.design.design import Design, design_from, even_shares, is_narrow
+from tdg.design.moments import Moments, moments
+from tdg.design.shards import Shard, Stored, opened, regrouped, shelved
+from tdg.encode.census import Census, take_census
+from tdg.encode.encoder import Encoder
+from tdg.encode.outcome import asked_outcome
+from tdg.encode.profile import Sketch
 from tdg.errors import Note
 from tdg.settings import Columns, Settings, Weighting, reads
 from tdg.system import runtime
+from tdg.table.source import Source
 
 _MOST_REPEATS = 10  # larger whole weights are more likely to come from a survey
 _SAMPLE_VALUES, _SAMPLE_ROWS = 1 << 22, 200_000  # kept of narrow data, to check fits on

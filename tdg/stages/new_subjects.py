@@ -8,18 +8,18 @@ import numpy as np
 from tdg.model.fitted import SubjectErrors
 from tdg.model.parts import SLOPE_PARTS
 from tdg.model.uncertainty import Uncertainty
-from tdg.stacking.calibration import MOST_LEVERAGE
-from tdg.stacking.held_out import HeldOut
-from tdg.stacking.subjects import (
+from tdg.stages.folds import FINAL
+from tdg.stages.statistics import Statistics
+from tdg.stages.uncertainty import Stack
+from tdg.validation.calibration import MOST_LEVERAGE
+from tdg.validation.held_out import HeldOut
+from tdg.validation.subjects import (
     Residuals,
     SubjectTest,
     for_new_subjects,
     subject_errors,
     with_repetition,
 )
-from tdg.stages.folds import FINAL
-from tdg.stages.statistics import Statistics
-from tdg.stages.uncertainty import Stack
 
 
 def allow_for_subjects(

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdg.completion.layout import named_layout
 from tdg.errors import Note
-from tdg.regression.pooled_ridge import PooledRidge, fit_pooled
+from tdg.mixed.pooled_ridge import PooledRidge, fit_pooled
 from tdg.settings import Settings, reads
 from tdg.stages.folds import FINAL, Prepared, View, views
 from tdg.stages.ingest import Cohort

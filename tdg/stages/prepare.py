@@ -7,16 +7,14 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.averages import standard_error
-from tdg.data.derived import Derived, find_splines, has_lightgbm, lightgbm
-from tdg.data.design import Design, even_shares
-from tdg.data.scaling import pooled_scaling
-from tdg.data.shards import Shard, Stored, shelved
+from tdg.curves.boosting import fit_boosters, with_boosted
+from tdg.design.design import Design, even_shares
+from tdg.design.scaling import pooled_scaling
+from tdg.design.shards import Shard, Stored, shelved
+from tdg.encode.derived import Derived, find_splines, has_lightgbm, lightgbm
 from tdg.errors import InputError, Note
-from tdg.regression.boosting import fit_boosters, with_boosted
-from tdg.regression.glm import Response, fit_pooled_glm
+from tdg.glm.working import Response, fit_pooled_glm
 from tdg.settings import Settings, reads
-from tdg.stacking.held_out import HeldOut
-from tdg.stacking.weights import least_error
 from tdg.stages.folds import FINAL, Folds, Prepared, View, draw_folds, views
 from tdg.stages.ingest import Cohort
 from tdg.stages.ols import ols
@@ -24,6 +22,8 @@ from tdg.stages.refine import held_out
 from tdg.stages.rescreen import rescreen
 from tdg.stages.screen import screen
 from tdg.system import runtime
+from tdg.validation.held_out import HeldOut
+from tdg.validation.weights import least_error
 
 _KNOT_VALUES = 1 << 22  # sampled to place the knots
 _WORTHWHILE = 0.01  # relative gain for which a less simple choice of features is taken

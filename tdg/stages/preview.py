@@ -10,13 +10,13 @@ import pyarrow as pa
 from tdg.algebra.arrays import Array
 from tdg.algebra.pattern import identifiable
 from tdg.algebra.tensor import every_cell
-from tdg.data.census import take_census
-from tdg.data.encoder import Encoder
-from tdg.data.names import Header, free_name
-from tdg.data.source import Piece, Source
+from tdg.encode.census import take_census
+from tdg.encode.encoder import Encoder
 from tdg.errors import Note
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
+from tdg.table.names import Header, free_name
+from tdg.table.source import Piece, Source
 
 
 @dataclass(frozen=True)

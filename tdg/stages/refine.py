@@ -11,18 +11,18 @@ from tdg.candidates import fit_candidates
 from tdg.candidates.base import Candidate, Training, Variances
 from tdg.completion import algorithms
 from tdg.errors import Note
+from tdg.mixed.pooled_ridge import MainEffects
+from tdg.mixed.random_slopes import fit_random_slopes
+from tdg.mixed.whitening import Whitened, whiten
 from tdg.model.coefficients import Coefficients, Terms
 from tdg.model.parts import Part
 from tdg.model.uncertainty import Correlation
-from tdg.regression.pooled_ridge import MainEffects
-from tdg.regression.random_slopes import fit_random_slopes
-from tdg.regression.whitening import Whitened, whiten
 from tdg.settings import Settings, reads
-from tdg.stacking.correlation import compacted, draws_for
-from tdg.stacking.held_out import HeldOut
 from tdg.stages.folds import FINAL
 from tdg.stages.spectral import Spectral
 from tdg.stages.statistics import Statistics, SufficientStatistics
+from tdg.validation.correlation import compacted, draws_for
+from tdg.validation.held_out import HeldOut
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.data import limits
-from tdg.data.gram_columns import GramColumns
+from tdg.design.gram_columns import GramColumns
 from tdg.errors import Note, count
 from tdg.screening.dense import signal_remains
 from tdg.screening.group_lasso import Problem
@@ -19,7 +18,7 @@ from tdg.settings import Settings, reads
 from tdg.stages.folds import FINAL
 from tdg.stages.ingest import Cohort
 from tdg.stages.screen import Screened, Selection, is_rescreened, never_nothing, problems
-from tdg.system import runtime
+from tdg.system import limits, runtime
 
 _KEEP_ALL_UP_TO = 500  # features, where the signal turns out to be spread over them
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.candidates import FALLBACK, fit_candidate
-from tdg.data.design import Design
-from tdg.regression.glm import LinearPredictor, pooled_vectors, steps
-from tdg.regression.tucker_likelihood import parameters
+from tdg.design.design import Design
+from tdg.glm.working import LinearPredictor, pooled_vectors, steps
 from tdg.settings import Settings, reads
 from tdg.stages.folds import FINAL, Prepared, View
 from tdg.stages.ingest import Cohort
@@ -16,6 +15,7 @@ from tdg.stages.ols import pooled_fits, summarised
 from tdg.stages.refine import training_for
 from tdg.stages.screen import Screened
 from tdg.system import runtime
+from tdg.tucker.likelihood import parameters
 
 _MOST_STEPS = 10
 _LONGEST = 1.0  # step of a cell's linear predictor: over more, the linearisation is poor

@@ -10,9 +10,8 @@ from functools import partial
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.data import limits
-from tdg.data.design import Design
-from tdg.data.scaling import Scaling
+from tdg.design.design import Design
+from tdg.design.scaling import Scaling
 from tdg.errors import Note, count
 from tdg.model.inclusion import Inclusion
 from tdg.screening import group_lasso, penalty
@@ -21,7 +20,7 @@ from tdg.screening.spike_slab import SparseFit
 from tdg.settings import Settings, reads
 from tdg.stages.folds import FINAL, Folds, draw_folds, views
 from tdg.stages.ingest import Cohort
-from tdg.system import runtime
+from tdg.system import limits, runtime
 
 _ROWS_PER_FEATURE = 1.5  # with fewer in the median cell, OLS has twice the noise in excess error
 _OLS_SHARE = 0.75  # of the median cell's rows: the most features that the paper's OLS is given

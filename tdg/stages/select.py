@@ -11,8 +11,6 @@ from tdg.errors import Note
 from tdg.model.coefficients import blend
 from tdg.model.fitted import Diagnostics, Model, ResidualBins, Score, Spectrum
 from tdg.settings import Settings, reads
-from tdg.stacking.held_out import REFERENCES, HeldOut
-from tdg.stacking.weights import cross_fitted, stack_weights
 from tdg.stages.advice import advise
 from tdg.stages.folds import FINAL
 from tdg.stages.new_subjects import allow_for_subjects
@@ -21,6 +19,8 @@ from tdg.stages.spectral import Spectral
 from tdg.stages.statistics import Statistics
 from tdg.stages.uncertainty import Stack, uncertainty_of
 from tdg.stages.verdict import judge
+from tdg.validation.held_out import REFERENCES, HeldOut
+from tdg.validation.weights import cross_fitted, stack_weights
 
 _EIGENVALUES = 30  # kept of each mode, for the report
 

@@ -8,13 +8,13 @@ from tdg.algebra.arrays import Array, outer
 from tdg.completion.algorithms import CellEstimates, with_origin
 from tdg.completion.cells import CellData, cell_ols
 from tdg.completion.layout import find_layout
-from tdg.data.design import Design, RowSample, even_shares
-from tdg.data.encoder import Encoder
-from tdg.data.scaling import Scaling
+from tdg.design.design import Design, RowSample, even_shares
+from tdg.design.scaling import Scaling
+from tdg.encode.encoder import Encoder
 from tdg.errors import Note
+from tdg.mixed.pooled_ridge import PooledRidge
 from tdg.model.coefficients import Shared
 from tdg.model.fitted import Population
-from tdg.regression.pooled_ridge import PooledRidge
 from tdg.stages.screen import Screened, Selection
 
 _SAMPLE_VALUES = 1 << 21  # every later stage loads them

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.data.design import Design
-from tdg.data.shards import Shard
-from tdg.stacking.subjects import SubjectFolds
+from tdg.design.design import Design
+from tdg.design.shards import Shard
+from tdg.validation.subjects import SubjectFolds
 
 _ENOUGH_SUBJECTS = 1_000  # tested; each further fold costs a whole fit
 _LEAST_KNOWN = 0.1  # share of held-out cells' rows; fewer say too little about known subjects

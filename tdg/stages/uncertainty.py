@@ -6,17 +6,17 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.candidates import FALLBACK
+from tdg.mixed.own_effects import OwnEffects
 from tdg.model.fitted import ResidualBins
 from tdg.model.parts import SLOPE_PARTS, Part
 from tdg.model.uncertainty import Uncertainty
-from tdg.regression.own_effects import OwnEffects
-from tdg.stacking import calibration, row_checks
-from tdg.stacking.calibration import correlated
-from tdg.stacking.correlation import mixed
-from tdg.stacking.held_out import HeldOut
 from tdg.stages.folds import FINAL
 from tdg.stages.refine import FullFit
 from tdg.stages.statistics import Statistics
+from tdg.validation import calibration, row_checks
+from tdg.validation.calibration import correlated
+from tdg.validation.correlation import mixed
+from tdg.validation.held_out import HeldOut
 
 
 @dataclass(frozen=True)

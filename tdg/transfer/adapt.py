@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.data.census import Census, take_census
-from tdg.data.source import Source
+from tdg.encode.census import Census, take_census
 from tdg.errors import Note, listing
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Adaptation, Model
@@ -17,6 +16,7 @@ from tdg.model.tables import INTERCEPT
 from tdg.settings import Columns
 from tdg.system import runtime
 from tdg.system.progress import progress_between
+from tdg.table.source import Source
 from tdg.transfer.correction import REPLACED, correct
 from tdg.transfer.levels import learn_level, with_levels
 from tdg.transfer.repetition import design_effects

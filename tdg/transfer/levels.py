@@ -10,12 +10,12 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import mode_dot
-from tdg.data import limits
 from tdg.model.coefficients import Coefficients, Terms
 from tdg.model.fitted import Model
 from tdg.model.parts import Part, part_indicators
 from tdg.model.status import COMPLETED, FEW_ROWS, WEAK, of_level
 from tdg.model.uncertainty import Correlation
+from tdg.system import limits
 from tdg.transfer.target import Target
 
 _PRIOR_DF = 5  # rows that the source's noise level is worth

@@ -5,13 +5,13 @@ from collections import Counter
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.data.encoder import BATCH_ROWS
-from tdg.data.labels import distinct
-from tdg.data.names import plain_name
-from tdg.data.source import Source
+from tdg.encode.encoder import BATCH_ROWS
 from tdg.errors import Note
 from tdg.model.fitted import Model
 from tdg.model.predict import spelled_as
+from tdg.table.labels import distinct
+from tdg.table.names import plain_name
+from tdg.table.source import Source
 
 
 def design_effects(model: Model, source: Source) -> tuple[Array, list[Note]]:

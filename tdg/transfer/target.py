@@ -12,17 +12,16 @@ import numpy as np
 from scipy import linalg, sparse
 
 from tdg.algebra.arrays import Array
-from tdg.data import limits
-from tdg.data.census import Census, usable
-from tdg.data.encoder import BATCH_ROWS, Encoder, located
-from tdg.data.outliers import find_outliers
-from tdg.data.profile import Profiles, quantiles
-from tdg.data.source import Source
+from tdg.checks.outliers import find_outliers
+from tdg.encode.census import Census, usable
+from tdg.encode.encoder import BATCH_ROWS, Encoder, located
+from tdg.encode.profile import Profiles, quantiles
 from tdg.errors import Note
 from tdg.model.coefficients import joined
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, spelled_as
-from tdg.system import runtime
+from tdg.system import limits, runtime
+from tdg.table.source import Source
 from tdg.transfer.correction import FOLDS
 
 _MOST_VALUES = 1 << 22  # of a target that is held as it is: with its copies, a tenth of a gigabyte

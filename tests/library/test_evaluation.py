@@ -13,8 +13,7 @@ from sklearn.metrics import mean_poisson_deviance, mean_squared_error
 from library.cohorts import GROUPS, frame, small
 from tdg import CellSplit, InputError, TensorDG
 from tdg.config import load_config
-from tdg.data.derived import has_lightgbm
-from tdg.data.source import Source, TablePiece
+from tdg.encode.derived import has_lightgbm
 from tdg.evaluation import adge, al2e, maximin
 from tdg.evaluation.scores import score
 from tdg.evaluation.splits import Holdout
@@ -25,6 +24,7 @@ from tdg.read.table import open_table
 from tdg.settings import Columns, Settings
 from tdg.stages.preview import preview
 from tdg.system import runtime
+from tdg.table.source import Source, TablePiece
 
 TRUTH = small(features=50, sparsity=4, imbalance=0.2)
 DATA = TRUTH.table().to_pandas().assign(who=lambda f: f.groupby(GROUPS).cumcount())

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from library.cohorts import GROUPS, METHODS, everywhere, fitted, frame, said, small
 from tdg import InputError, TdgWarning, TensorDG
-from tdg.data.census import take_census
-from tdg.data.source import from_table
+from tdg.encode.census import take_census
 from tdg.model.predict import Predictor
 from tdg.settings import Columns
+from tdg.table.source import from_table
 
 TRUTH = small()
 X, Y, N = frame(TRUTH), TRUTH.y, len(TRUTH.y)

@@ -13,15 +13,15 @@ from library.cohorts import GROUPS, METHODS, everywhere, fitted, frame, fresh, o
 from tdg import TensorDG, simulate
 from tdg.algebra import ridge
 from tdg.completion.cells import CellData
-from tdg.data.source import from_table
 from tdg.evaluation import adge
-from tdg.regression.own_effects import OwnEffects
-from tdg.regression.whitening import whiten
+from tdg.mixed.own_effects import OwnEffects
+from tdg.mixed.whitening import whiten
 from tdg.settings import Columns, Settings
 from tdg.simulation import draw_rows
-from tdg.stacking import weights as stacking
 from tdg.stages.graph import Executor, fit_graph
 from tdg.stages.ingest import ingest
+from tdg.table.source import from_table
+from tdg.validation import weights as stacking
 
 
 def with_coef(truth, coef, seed=5):

@@ -9,11 +9,11 @@ from scipy import sparse, special
 
 from library.cohorts import GROUPS, everywhere, frame, said, small
 from tdg import InputError, TensorDG, load
-from tdg.data.source import from_table
 from tdg.settings import Columns, Settings
 from tdg.stages.graph import Executor
 from tdg.stages.ingest import ingest
 from tdg.stages.prepare import prepare
+from tdg.table.source import from_table
 
 X, NEW = (
     frame(small(features=3, ranks=(2, 2, 2), rows=150)),

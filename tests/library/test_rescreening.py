@@ -9,8 +9,7 @@ from scipy import sparse, stats
 
 from library.cohorts import GROUPS, fitted, frame, small
 from tdg import InputError, TensorDG, simulate
-from tdg.data.scaling import pooled_scaling
-from tdg.data.source import from_table
+from tdg.design.scaling import pooled_scaling
 from tdg.evaluation import adge
 from tdg.screening import proxies
 from tdg.screening.cavity import Cavity, CellRegressions, Sites
@@ -18,6 +17,7 @@ from tdg.screening.group_lasso import Problem
 from tdg.screening.slab import Slab
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
+from tdg.table.source import from_table
 
 
 def real(truth):

@@ -9,8 +9,7 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before any is limite
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tdg import InputError
-from tdg.data import limits
-from tdg.system import cgroups, runtime
+from tdg.system import cgroups, limits, runtime
 
 
 def blas_threads():

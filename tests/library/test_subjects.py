@@ -13,11 +13,12 @@ from sklearn.base import clone
 
 import tdg
 from tdg import TensorDG
-from tdg.data import encoder, sharding
-from tdg.data.gram_columns import GramColumns
-from tdg.data.matrices import Repeated
-from tdg.data.shards import opened
-from tdg.data.subjects import join
+from tdg.algebra.matrices import Repeated
+from tdg.design import sharding
+from tdg.design.gram_columns import GramColumns
+from tdg.design.shards import opened
+from tdg.encode import encoder
+from tdg.encode.subjects import join
 from tdg.errors import InputError
 from tdg.read.table import open_table
 from tdg.settings import Columns, Settings

@@ -9,10 +9,10 @@ import pytest
 from scipy import sparse
 
 from tdg import InputError, TdgWarning, TensorDG, load
-from tdg.data.source import Source, TablePiece, from_table
 from tdg.model.predict import Predictor
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
+from tdg.table.source import Source, TablePiece, from_table
 
 GROUPS, N = ["site", "year"], 360
 ROW = np.arange(N)

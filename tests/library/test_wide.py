@@ -6,11 +6,12 @@ import pyarrow.parquet as pq
 import pytest
 
 from tdg import TensorDG
-from tdg.data import design, encoder, sharding
+from tdg.design import design, sharding
+from tdg.encode import encoder
 from tdg.errors import InputError
+from tdg.mixed import pooled_ridge
 from tdg.read import parquet
 from tdg.read.table import open_table
-from tdg.regression import pooled_ridge
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
 from tdg.system import codec, runtime

@@ -6,7 +6,6 @@ import pyarrow as pa
 import pytest
 
 from ops.support import REPOSITORY, manifest, prices, spoiled
-from tdg.data.source import from_table
 from tdg.model.predict import Predictor
 from tdg.refits.gate import judge
 from tdg.refits.scoring import errors_on
@@ -14,6 +13,7 @@ from tdg.settings import Columns, Settings
 from tdg.stages.graph import Executor, fit_graph
 from tdg.stages.ingest import ingest
 from tdg.store.runs import open_run
+from tdg.table.source import from_table
 
 GOOD = prices(2000)
 

@@ -3,9 +3,9 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pytest
 
-from tdg.data.source import Source
 from tdg.read.options import ReadOptions
 from tdg.read.table import open_table
+from tdg.table.source import Source
 
 
 @dataclass

@@ -4,7 +4,7 @@ import datetime as dt
 
 import pytest
 
-from tdg.data.census import take_census
+from tdg.encode.census import take_census
 from tdg.errors import InputError
 from tdg.read.write import write_table
 from tdg.settings import Columns

@@ -13,8 +13,8 @@ from tdg_flows.commands import flags
 from tdg_flows.terminal import say, say_field, say_table
 
 if TYPE_CHECKING:
-    from tdg.data.source import Source
     from tdg.model.fitted import Model
+    from tdg.table.source import Source
 
 _SHOWN = 60  # rows
 _INPUTS = ("over", "subject_features", "weights", "costs")

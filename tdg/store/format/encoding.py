@@ -1,11 +1,11 @@
 """The stored form of the recipe that turns rows into cells and features."""
 
-from tdg.data.derived import Derived, Spline
-from tdg.data.encoder import Category, Encoder
-from tdg.data.labels import Labels
-from tdg.data.outcome import Outcome
-from tdg.data.profile import Profiles
+from tdg.encode.derived import Derived, Spline
+from tdg.encode.encoder import Category, Encoder
+from tdg.encode.outcome import Outcome
+from tdg.encode.profile import Profiles
 from tdg.store.format.schema import ARRAY, SCALAR, SCALARS, dict_of, record, tuple_of
+from tdg.table.labels import Labels
 
 LABELS = record(Labels, name=SCALAR, texts=SCALARS, kind=SCALAR, aliases=dict_of(SCALAR))
 PROFILES = record(

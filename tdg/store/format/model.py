@@ -1,7 +1,7 @@
 """The stored form of a fitted model."""
 
 from tdg.algebra.tensor import Tucker
-from tdg.data.scaling import Scaling
+from tdg.design.scaling import Scaling
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients
 from tdg.model.fitted import (

@@ -1,0 +1,1 @@
+"""Warnings about a table's values: codes, wild values, leaks and useless features."""

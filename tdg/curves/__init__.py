@@ -1,0 +1,1 @@
+"""Learning the features that make a model curved."""

@@ -1,1 +1,0 @@
-"""From tables to encoded rows grouped by cell."""

@@ -1,0 +1,1 @@
+"""Encoded rows grouped by cell: their moments, and passes over them."""

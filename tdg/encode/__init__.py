@@ -1,0 +1,1 @@
+"""The recipe that turns a table's rows into cells, features and a response."""

@@ -1,0 +1,1 @@
+"""Response families: their links, variances, deviances and intervals."""

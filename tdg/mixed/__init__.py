@@ -1,0 +1,1 @@
+"""Gaussian mixed models of the cells' coefficients."""

@@ -1,1 +1,0 @@
-"""The likelihoods behind the candidates: pooled ridge, crossed random slopes and Tucker."""

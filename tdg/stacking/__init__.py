@@ -1,1 +1,0 @@
-"""Weighing and calibrating the candidates by their errors on held-out cells."""

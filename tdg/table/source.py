@@ -1,0 +1,93 @@
+"""What the stages need from a table, wherever it lives."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+from tdg.algebra.arrays import Array
+from tdg.errors import Note
+from tdg.table.labels import Labels
+
+
+class Piece(Protocol):
+    """Consecutive rows that one worker reads. For files it is a small, picklable reference."""
+
+    @property
+    def rows(self) -> int: ...
+
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+        """Arrow record batches of at most `batch_rows` rows, with `columns` in that order."""
+        ...
+
+    def describe(self, row: int) -> str:
+        """Where a person finds this piece's `row` (from 0), such as "line 12 of a.csv"."""
+        ...
+
+
+@runtime_checkable
+class ReadsMatrices(Protocol):
+    """A piece that can spare wide data the cost of an Arrow array for each column of each batch."""
+
+    def matrices(self, columns: Sequence[str], batch_rows: int) -> Iterator[Array] | None:
+        """At most `batch_rows` × columns at a time, with NaN for gaps; None but for numbers."""
+        ...
+
+
+@dataclass(frozen=True)
+class SubjectTable:
+    """The table that gives a source its last `columns`, by the subject in its column `key`.
+
+    `keys` names the subject in each row of the `pieces`.
+    """
+
+    key: str
+    keys: Labels
+    pieces: tuple[Piece, ...]
+    columns: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table: its Arrow schema, its rows in order, and what opening it had to decide.
+
+    The pieces of a joined table yield every column. `subjects` lets a reader skip the repetition,
+    and stays true of any subset of the rows.
+    """
+
+    schema: Any
+    pieces: tuple[Piece, ...]
+    notes: tuple[Note, ...] = ()
+    subjects: SubjectTable | None = None
+
+    @property
+    def own_columns(self) -> list[str]:
+        """Those that were not joined from a table of subjects."""
+        joined = set(self.subjects.columns if self.subjects else ())
+        return [name for name in self.schema.names if name not in joined]
+
+    @property
+    def rows(self) -> int:
+        return sum(piece.rows for piece in self.pieces)
+
+
+@dataclass(frozen=True)
+class TablePiece:
+    """An Arrow table in memory."""
+
+    table: Any
+
+    @property
+    def rows(self) -> int:
+        return int(self.table.num_rows)
+
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+        for start in range(0, self.rows, batch_rows):
+            part = self.table.select(list(columns)).slice(start, batch_rows)
+            yield from part.combine_chunks().to_batches()
+
+    def describe(self, row: int) -> str:
+        return f"row {row + 1:,}"
+
+
+def from_table(table: Any) -> Source:
+    return Source(table.schema, (TablePiece(table),))

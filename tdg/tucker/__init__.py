@@ -1,0 +1,1 @@
+"""The penalised Tucker likelihood: its maximum, its ranks and its errors."""

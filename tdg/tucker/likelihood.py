@@ -1,0 +1,286 @@
+"""The penalised Tucker likelihood, and one sweep of alternating least squares on it.
+
+    θ_g = Tucker_g + origin · 1_intercept + e_g
+
+in coordinates scaled by the additive model's variances. The misfit e_g has one variance at the
+cell's mean and another along each direction of its rows. It caps the weight of a large cell but
+keeps the cell's own geometry, so that even a wrong model is fitted for prediction. Every cell, seen
+or not, is drawn to the additive fit with precision `shrinkage`. A cell enters through the
+eigenvectors of its Gram matrix, so one with fewer rows than features gives what it knows.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from tdg.algebra.arrays import (
+    NULL,
+    Array,
+    conjugate_gradient,
+    dense_if_small,
+    matvec,
+    orthonormalised,
+    outer,
+    solve_positive,
+)
+from tdg.algebra.tensor import Tucker, every_cell, mode_dot, row_kronecker, unfold
+from tdg.mixed.random_slopes import RandomSlopes
+from tdg.mixed.whitening import Whitened
+from tdg.model.parts import Part
+
+_MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
+_COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
+_MOST_UNSEEN = 2_000  # unseen cells; a regular sample stands for more
+_LEVELS_SHARE = 0.1  # of the levels' variance in the scale, as the cells' own may be zero
+_LEAST_SPARE = 0.05  # share of the cells' directions taken as free, even under saturated ranks
+
+
+class Misfit(NamedTuple):
+    """The variance of e_g at a cell's mean, and along each direction of its rows."""
+
+    at_mean: float = 0.0
+    slopes: float = 0.0
+
+
+@dataclass(frozen=True)
+class State:
+    """A point of the search. `noise` rescales the cells' variances, and `score` is its merit."""
+
+    tucker: Tucker
+    origin: float = 0.0
+    misfit: Misfit = Misfit()  # noqa: RUF009 (immutable)
+    shrinkage: float = 0.0
+    noise: float = 1.0
+    score: float = np.inf
+
+
+def parameters(ranks: tuple[int, ...], sizes: tuple[int, ...]) -> int:
+    """The dimension of the tensors of these Tucker ranks."""
+    return math.prod(ranks) + sum(r * (size - r) for r, size in zip(ranks, sizes, strict=True))
+
+
+class Likelihood:
+    """`cells` are the G observed cells followed by unseen ones, M in all.
+
+    Along each of its `axes`, an observed cell has one of `estimates` with precision `values`.
+    `information` is its n_g / σ²_g, and `floor` the residual squares that no coefficient reaches.
+    """
+
+    def __init__(self, data: Whitened, additive: RandomSlopes) -> None:
+        variances = additive.own_variance + _LEVELS_SHARE * additive.variances[:-1].sum(axis=0)
+        self.scale = np.sqrt(variances[data.parts])
+        self.sizes = (len(self.scale), *data.shape)
+        self.unit = (data.parts == Part.INTERCEPT).astype(float)
+        self.observed, self.rows = len(data.size), data.size.sum()
+
+        gram = data.gram * (np.outer(self.scale, self.scale) / additive.noise[:, None, None])
+        with_y = data.with_y * self.scale / additive.noise[:, None]
+        at_mean, with_mean = gram @ self.unit @ self.unit, with_y @ self.unit
+        mean = gram @ self.unit / np.where(at_mean > 0, at_mean, 1.0)[:, None]
+        least = 1e-3 * NULL * np.trace(gram, axis1=1, axis2=2)[:, None]
+        values, vectors = np.linalg.eigh(gram - at_mean[:, None, None] * outer(mean, mean))
+        last = slice(-max(int((values > least).sum(axis=1).max()), 1), None)
+        axes = vectors[:, :, last].mT
+        along = np.column_stack([with_mean, matvec(axes, with_y - mean * with_mean[:, None])])
+        # A cell's first axis gives the prediction at its mean; the others are centred there.
+        self.axes = np.ascontiguousarray(np.concatenate([mean[:, None, :], axes], axis=1))
+        self.values = np.column_stack([at_mean, (values * (values > least))[:, last]])
+        self.estimates = along / np.where(self.values > 0, self.values, np.inf)
+        y_squares = (data.y_squares / additive.noise).sum()
+        self.floor = max(y_squares - np.vdot(along, self.estimates), 1e-13 * y_squares, 1e-100)
+        self.directions = int((self.values > 0).sum())
+        self.size, self.information = data.size, data.size / additive.noise
+        self._counts = at_mean_and_rest(self.values > 0)
+        self._first_squares = at_mean_and_rest(self.values * np.square(self.axes[:, :, 0]))
+        self._traces = at_mean_and_rest(self.values)
+        # With over half as many axes as coordinates, one square matrix is less to read than the
+        # axes twice.
+        is_tall = 2 * axes.shape[1] > axes.shape[2]
+        self._centred = axes.mT * self.values[:, None, 1:] @ axes if is_tall else None
+        self._discounts = 1 / (1 + _MISFITS[:, None] * self.information)
+        self._log_determinants = -np.log(self._discounts) @ self._counts
+
+        is_unseen = np.ones(data.shape, bool)
+        is_unseen[tuple(data.cells.T)] = False
+        unseen = every_cell(data.shape)[is_unseen.ravel()]
+        sample = np.random.default_rng(0).permutation(len(unseen))[:_MOST_UNSEEN]
+        self.cells = np.vstack([data.cells, unseen[np.sort(sample)]])
+        self.share = np.ones(len(self.cells))
+        self.share[self.observed :] = len(unseen) / max(len(sample), 1)
+        self.prior_mean = additive.at(self.cells) / self.scale
+        self.levels = [
+            _sum_by(index, size) for index, size in zip(self.cells.T, data.shape, strict=True)
+        ]
+
+    def _discount(self, misfit: Misfit) -> Array:
+        """The share of its information that each cell keeps, at its mean and elsewhere: G × 2."""
+        shares: Array = 1 / (1 + self.information[:, None] * np.array(misfit))
+        return shares
+
+    def precision(self, misfit: Misfit) -> Array:
+        """What each cell tells about the Tucker part along each of its axes."""
+        discount = self._discount(misfit)
+        precision: Array = self.values * discount[:, 1:]
+        precision[:, 0] = self.values[:, 0] * discount[:, 0]
+        return precision
+
+    def fitted(self, state: State) -> Array:
+        values: Array = state.tucker.at(self.cells) + state.origin * self.unit
+        return values
+
+    def residuals(self, fitted: Array) -> Array:
+        residuals: Array = self.estimates - matvec(self.axes, fitted[: self.observed])
+        return residuals
+
+    def own_variance(self, state: State) -> float:
+        """The likeliest variance of a cell's own slopes, if it is the same in every direction."""
+        values = self.values[:, 1:].ravel()
+        squares = (
+            values * np.square(self.residuals(self.fitted(state))[:, 1:].ravel()) / state.noise
+        )
+        spare = self._spare(state)
+        deviances = [
+            squares @ (1 / (1 + m * values)) + spare * np.log1p(m * values).sum() for m in _MISFITS
+        ]
+        return float(_MISFITS[np.argmin(deviances)])
+
+    def own(self, state: State, variance: float, at_mean: float) -> Array:
+        """The observed cells' own effects, for these variances of a slope and at the mean."""
+        residuals = self.residuals(self.fitted(state))
+        share = 1 - 1 / (1 + variance * self.values[:, 1:])
+        slopes = matvec(self.axes[:, 1:].mT, share * residuals[:, 1:])
+        # What the slopes move at a cell's mean is uncertain too.
+        means = self.axes[:, 0] * (1 - self.unit)
+        prior = (
+            at_mean * self.information + variance * np.square(means).sum(axis=1) * self.values[:, 0]
+        )
+        shift = residuals[:, 0] * prior / (1 + prior) - (means * slopes).sum(axis=1)
+        own: Array = slopes + np.outer(shift, self.unit)
+        return own
+
+    def _spare(self, state: State) -> float:
+        """The share of the cells' directions that the Tucker part leaves free, as REML counts."""
+        return max(
+            1 - parameters(state.tucker.ranks, self.sizes) / max(self.directions, 1), _LEAST_SPARE
+        )
+
+    def tuned(self, state: State) -> State:
+        """Estimate the misfit and noise (REML) and the shrinkage (empirical Bayes), and score."""
+        fitted, df = self.fitted(state), parameters(state.tucker.ranks, self.sizes)
+        parts = self._discounts @ at_mean_and_rest(self.values * np.square(self.residuals(fitted)))
+        squares = self.floor + np.add.outer(*parts.T)
+        determinants, rows = np.add.outer(*self._log_determinants.T), max(self.rows - df, 1.0)
+        deviances = rows * np.log(squares) + self._spare(state) * determinants
+        best = np.unravel_index(np.argmin(deviances), deviances.shape)
+        noise, misfit = squares[best] / rows, Misfit(*_MISFITS[list(best)])
+        # The misfit is estimated from what the ranks leave over, so they cost more, as in AICc.
+        unknown = 1 - np.vdot(self._discount(misfit), self._counts) / max(self.directions, 1)
+        cost = _COST * df * (1 + unknown * (1 / self._spare(state) - 1))
+        score = self.rows * np.log(squares[best]) + determinants[best] + cost
+        distance = np.square(fitted - self.prior_mean)[: self.observed].sum(axis=1).mean()
+        shrinkage = noise * df / max(distance * self.share.sum(), 1e-6 * df)
+        return State(state.tucker, state.origin, misfit, shrinkage, noise, float(score))
+
+    def reduced(self, state: State, basis: Array) -> tuple[Array, Array]:
+        """Each of the M cells' normal equations for its coordinates in `basis` (k × r)."""
+        projected = self.axes @ np.ascontiguousarray(basis)
+        weighted = projected.mT * self.precision(state.misfit)[:, None, :]
+        shrinkage = state.shrinkage * self.share[:, None]
+        grams, sides = (
+            shrinkage[:, :, None] * (basis.T @ basis),
+            shrinkage * (self.prior_mean @ basis),
+        )
+        grams[: self.observed] += weighted @ projected
+        sides[: self.observed] += matvec(weighted, self.estimates)
+        return grams, sides
+
+    def sweep(self, state: State) -> State:
+        """Improve the basis, then the core with the origin, then each factor."""
+        tucker = self._basis_step(state)
+        grams, sides = self.reduced(state, np.column_stack([tucker.basis, self.unit]))
+        tucker, origin = self._core_step(tucker, state.origin, grams, sides)
+        grams, sides = grams[:, :-1, :-1], sides[:, :-1] - origin * grams[:, :-1, -1]
+        for mode in range(len(tucker.factors)):
+            tucker = self._factor_step(tucker, mode, grams, sides)
+        return replace(state, tucker=tucker, origin=origin)
+
+    def _basis_step(self, state: State) -> Tucker:
+        """A few steps of conjugate gradients: solving for k · r_0 unknowns outright is cubic."""
+        tucker, precision, seen = state.tucker, self.precision(state.misfit), self.observed
+        scores, shrinkage = tucker.scores(self.cells), state.shrinkage * self.share[:, None]
+        pulled = scores.T @ (shrinkage * scores)
+        discount, means = self._discount(state.misfit), self.axes[:, 0]
+
+        def back(residuals: Array) -> Array:
+            product: Array = matvec(self.axes.mT, precision * residuals).T @ scores[:seen]
+            return product
+
+        def apply(step: Array) -> Array:
+            moved = scores[:seen] @ step.T
+            if self._centred is None:
+                return np.asarray(back(matvec(self.axes, moved)) + step @ pulled)
+            at_mean = precision[:, :1] * np.vecdot(means, moved)[:, None]
+            image = discount[:, 1:] * matvec(self._centred, moved) + at_mean * means
+            return np.asarray(image.T @ scores[:seen] + step @ pulled)
+
+        totals = np.vecdot(discount, self._traces)
+        across = scores[:seen].T @ (totals[:, None] / self.sizes[0] * scores[:seen]) + pulled
+        identity = np.eye(len(across))
+        across = solve_positive(across + (1e-13 * across.trace() + 1e-100) * identity, identity)
+        first = np.vdot(discount, self._first_squares)
+        # The first coordinate, the intercept, is often on another scale than the slopes.
+        diagonal = np.full(self.sizes[0], (totals.sum() - first) / max(self.sizes[0] - 1, 1))
+        diagonal[0] = first
+        down = 1 / (diagonal + shrinkage.sum() + 1e-300)
+        fitted = scores @ tucker.basis.T + state.origin * self.unit
+        descent = back(self.residuals(fitted)) + (self.prior_mean - fitted).T @ (shrinkage * scores)
+        step = conjugate_gradient(apply, lambda r: down[:, None] * r @ across, descent, 4, 1e-2)
+        basis, triangle = orthonormalised(tucker.basis + step)
+        return Tucker(basis, mode_dot(tucker.core, triangle.T, 0), tucker.factors)
+
+    def _core_step(
+        self, tucker: Tucker, origin: float, grams: Array, sides: Array
+    ) -> tuple[Tucker, float]:
+        mix = row_kronecker(tucker.rows(self.cells), len(self.cells))
+        scores = np.column_stack([mix @ unfold(tucker.core, 0).T, np.full(len(mix), origin)])
+        descent = sides - matvec(grams, scores)
+        size, rank, width = tucker.core.size, tucker.ranks[0], mix.shape[1]
+        pairs = grams[:, :-1, :-1].reshape(len(mix), -1).T @ outer(mix, mix).reshape(len(mix), -1)
+        system = np.empty((size + 1, size + 1))
+        system[:-1, :-1] = (
+            pairs.reshape(rank, rank, width, width).swapaxes(1, 2).reshape(size, size)
+        )
+        system[-1] = system[:, -1] = np.append(grams[:, :-1, -1].T @ mix, grams[:, -1, -1].sum())
+        diagonal = system.ravel()[:: size + 2]
+        diagonal += 1e-11 * diagonal + 1e-14 * diagonal.sum() + 1e-100
+        side = np.append(descent[:, :-1].T @ mix, descent[:, -1].sum())
+        step = solve_positive(system, side)
+        core = tucker.core + step[:-1].reshape(tucker.ranks)
+        return replace(tucker, core=core), origin + float(step[-1])
+
+    def _factor_step(self, tucker: Tucker, mode: int, grams: Array, sides: Array) -> Tucker:
+        factor, slopes = tucker.factors[mode], tucker.sensitivity(self.cells, mode)
+        rank = factor.shape[1]
+        descent = sides - matvec(grams, matvec(slopes, factor[self.cells[:, mode]]))
+        systems = self.levels[mode] @ (slopes.mT @ grams @ slopes).reshape(len(slopes), -1)
+        diagonals = systems[:, :: rank + 1]
+        diagonals += 1e-13 * diagonals.sum(axis=1, keepdims=True) + 1e-100
+        side = self.levels[mode] @ matvec(slopes.mT, descent)
+        step = np.linalg.solve(systems.reshape(-1, rank, rank), side[:, :, None])[:, :, 0]
+        factor, triangle = orthonormalised(factor + step)
+        factors = (*tucker.factors[:mode], factor, *tucker.factors[mode + 1 :])
+        return Tucker(tucker.basis, mode_dot(tucker.core, triangle.T, mode + 1), factors)
+
+
+def at_mean_and_rest(values: Array) -> Array:
+    """Each cell's first value, and the sum of its others: cells × 2."""
+    return np.column_stack([values[:, 0], values[:, 1:].sum(axis=1)])
+
+
+def _sum_by(index: Array, size: int) -> Any:
+    """The matrix that adds up rows with the same `index`."""
+    rows = len(index)
+    return dense_if_small(sparse.csr_array((np.ones(rows), (index, np.arange(rows))), (size, rows)))

@@ -1,0 +1,1 @@
+"""Holding data out, and weighing and calibrating the candidates by their errors on it."""

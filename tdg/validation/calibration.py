@@ -1,0 +1,100 @@
+"""A stack's variances: what its candidates predict, plus what held-out cells show them to miss."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tdg.algebra.arrays import Array
+from tdg.algebra.averages import cell_weights, standard_error
+from tdg.algebra.pattern import smooth
+from tdg.mixed.whitening import Whitened
+from tdg.model.parts import SLOPE_PARTS, Part, variance_parts
+from tdg.model.uncertainty import Calibration
+from tdg.validation.held_out import HeldOut
+from tdg.validation.weights import losses
+
+UNCALIBRATED = Calibration(np.empty(0), np.empty(0), np.empty(0), 1e9)  # normal quantiles
+MOST_LEVERAGE = 0.8  # the correction has a pole at one; this caps it at ninefold
+_ENOUGH_CELLS = 20  # held out; with fewer, chance explains even an excess that is real and large
+_HALF_WEIGHT_ROWS = 30  # a log variance from these has about the spread between real cells
+
+
+def correlated(weights: Array, variances: list[Array] | Array) -> Array:
+    """(Σ_m w_m √v_m)²: the variance of a weighted sum of errors that all point the same way."""
+    variance: Array = np.tensordot(weights, np.sqrt(np.maximum(variances, 0)), 1) ** 2
+    return variance
+
+
+def out_of_sample(noise: Array, leverage: float) -> Array:
+    """σ² (1 + h) / (1 − h), for residuals of a fit with mean leverage h (Akaike's FPE)."""
+    leverage = min(leverage, MOST_LEVERAGE)
+    return noise * (1 + leverage) / (1 - leverage)
+
+
+def noise_by_levels(data: Whitened, noise: Array) -> Array:
+    """exp(main effects of log σ²_g): the noise that each cell's levels suggest."""
+    weights = data.size / (data.size + _HALF_WEIGHT_ROWS)
+    tensor: Array = np.exp(smooth(data.cells, data.shape, np.log(noise), weights))
+    return tensor
+
+
+def calibrate(
+    held: HeldOut, stack: Array, data: Whitened, noise: Array, by_levels: Array
+) -> tuple[Array, float, Calibration]:
+    """excess = mean(found − sampling − predicted error) / mean noise, for intercepts and slopes.
+
+    `noise` is each observed cell's own. Returns the excess of one coordinate by part, that for
+    which the model has no coordinate, and the intervals' calibration with both in.
+    """
+    weights, noise = cell_weights(held.size), noise[held.cells]
+    by_levels = by_levels[tuple(data.cells[held.cells].T)]
+    bias, variance = held.bias @ stack, losses(held.within, stack)
+    predicted = correlated(stack, held.predicted.swapaxes(0, 1))
+    found = [
+        bias**2 - noise / held.size - predicted[:, Part.INTERCEPT],
+        variance - noise * np.maximum(1 - 1 / held.size, 0) - predicted[:, SLOPE_PARTS].sum(axis=1),
+    ]
+    mean = np.average(found, axis=1, weights=weights)
+    if len(weights) >= _ENOUGH_CELLS:
+        # Were the candidates right, chance would still move the intercepts' mean by this much.
+        chance = 2 * np.square(weights * (bias**2 - found[0])).sum() / weights.sum() ** 2
+        mean[0] *= max(1 - chance / max(mean[0] ** 2, 1e-300), 0)
+    if held.family != "gaussian":  # a working response is so noisy that chance alone would dominate
+        mean[1] -= 2 * (standard_error(found[1], weights) or np.inf)
+    excess = np.maximum(mean / np.average(by_levels, weights=weights), 0)
+    total = by_levels * (1 + excess.sum()) + predicted.sum(axis=1)
+    in_intercept = (predicted[:, Part.INTERCEPT] + excess[0] * by_levels) / total
+    df = _degrees_of_freedom(in_intercept, weights)
+    calibration = Calibration(bias / np.sqrt(total), np.sqrt(variance / total), weights, df)
+    if held.family != "gaussian":  # those residuals are mostly the family's noise, which is known
+        df = _degrees_of_freedom(np.ones(len(weights)), weights)
+        calibration = replace(UNCALIBRATED, df=df)
+    leverage = np.array([data.mean_leverage[Part.INTERCEPT], data.mean_leverage[SLOPE_PARTS].sum()])
+    intercept, slopes = excess / np.where(leverage > 0, leverage, np.inf)
+    by_part = variance_parts(intercept=intercept, slopes=slopes)
+    return by_part, float(excess[leverage == 0].sum()), calibration
+
+
+def _degrees_of_freedom(share: Array, weights: Array) -> float:
+    """H / s² (Satterthwaite): H cells are H draws of the intercept's share s of the variance."""
+    cells = weights.sum() ** 2 / np.square(weights).sum()
+    return float(cells / max(np.average(share, weights=weights) ** 2, 1e-6))
+
+
+def given_rows(
+    completion: Array, own: Array, shrinkage: Array, data: Whitened
+) -> tuple[Array, Array]:
+    """diag(S²) v and diag(S) τ², the two errors that an observed cell's rows leave: each G × 3.
+
+    v is the variance of `completion`, τ² that of the cell's `own` effect, and S its `shrinkage`.
+    """
+    of_completion = np.square(shrinkage).sum(axis=2) @ data.mean_by_part
+    of_own = np.diagonal(shrinkage, axis1=1, axis2=2) @ data.mean_by_part
+    return of_completion * completion, of_own * own
+
+
+def own_slope_variance(own: Array, shrinkage: Array, data: Whitened) -> Array:
+    """diag(T τ S τ T'): that of each slope of the observed cells' own effects, G × s."""
+    rows = data.transform[1:] * np.sqrt(own[data.parts])
+    variance: Array = np.maximum((rows @ shrinkage * rows).sum(axis=2), 0)
+    return variance
