@@ -149,7 +149,9 @@ def on_workers(folder: Path, workers: int) -> list[float]:
         ) as cluster,
         Client(cluster) as client,
     ):
-        client.run(exec, "import tdg_tasks.workflows, tdg_tasks.wrapping")  # as on a warm cluster
+        client.run(
+            exec, "import tdg_tasks.workflows, tdg_tasks.execution.wrapping"
+        )  # as on a warm cluster
         before = client.run(time.process_time)
         cost = fit(folder, "--dask", cluster.scheduler_address)
         busiest = max(now - before[name] for name, now in client.run(time.process_time).items())

@@ -10,11 +10,11 @@ from prefect.runtime import flow_run
 
 from tdg.config import Config
 from tdg.report.artifacts import table
-from tdg_flows.cluster import scheduler_address
+from tdg_flows.engine.cluster import scheduler_address
+from tdg_flows.engine.parameters import flat_flow, parameters_for
 from tdg_flows.fit import fit
-from tdg_flows.parameters import flat_flow, parameters_for
 from tdg_tasks.batching import Batch, Outcome, attempt, concluded
-from tdg_tasks.publishing import Published
+from tdg_tasks.steps.publishing import Published
 
 _COHORTS_AT_ONCE = 4  # on a cluster; one machine is kept busy by a single cohort
 

@@ -1,10 +1,10 @@
 """The flow that compares every method on held-out cells."""
 
-from tdg_flows.parameters import flat_flow
+from tdg_flows.engine.parameters import flat_flow
 from tdg_tasks import workflows
-from tdg_tasks.evaluating import Evaluation
-from tdg_tasks.publishing import Published
-from tdg_tasks.wrapping import submit
+from tdg_tasks.execution.wrapping import submit
+from tdg_tasks.steps.evaluating import Evaluation
+from tdg_tasks.steps.publishing import Published
 
 
 @flat_flow(Evaluation)

@@ -6,11 +6,11 @@ from prefect.runtime import flow_run
 from prefect.states import Completed
 
 from tdg.config import Config
-from tdg_flows.alerts import gate_warnings
-from tdg_flows.events import PrefectAlerts
-from tdg_flows.parameters import flat_flow
+from tdg_flows.alerts.events import PrefectAlerts
+from tdg_flows.alerts.outcomes import gate_warnings
+from tdg_flows.engine.parameters import flat_flow
 from tdg_tasks import workflows
-from tdg_tasks.wrapping import submit
+from tdg_tasks.execution.wrapping import submit
 
 SCHEDULED = "auto-scheduled"  # the tag that Prefect's scheduler gives its runs
 

@@ -1,9 +1,9 @@
 """The flow that predicts from a stored run."""
 
-from tdg_flows.parameters import flat_flow
-from tdg_tasks import predicting
-from tdg_tasks.predicting import Predicted, Prediction
-from tdg_tasks.wrapping import submit
+from tdg_flows.engine.parameters import flat_flow
+from tdg_tasks.execution.wrapping import submit
+from tdg_tasks.steps import predicting
+from tdg_tasks.steps.predicting import Predicted, Prediction
 
 
 @flat_flow(Prediction)

@@ -1,10 +1,10 @@
 """The flow that adapts a stored run to a target cohort."""
 
-from tdg_flows.parameters import flat_flow
+from tdg_flows.engine.parameters import flat_flow
 from tdg_tasks import workflows
-from tdg_tasks.publishing import Published
-from tdg_tasks.transferring import Transfer
-from tdg_tasks.wrapping import submit
+from tdg_tasks.execution.wrapping import submit
+from tdg_tasks.steps.publishing import Published
+from tdg_tasks.steps.transferring import Transfer
 
 
 @flat_flow(Transfer)

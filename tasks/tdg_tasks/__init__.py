@@ -1,5 +1,4 @@
-"""Steps read inputs, call tdg and write outputs; `wrapping.submit` makes each a Prefect task.
+"""The steps of every request, and the order in which `workflows` takes them.
 
-A step is `step(job, *references, **index)`. Only `wrapping` imports Prefect, so that `--direct`
-runs the same steps without it.
+Only `execution.wrapping` makes Prefect tasks of them, so `--direct` runs the same steps without it.
 """

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from tdg.config import Config, GateMode, Request, load_config, name_from
 from tdg.errors import InputError, count
-from tdg_tasks.failures import (
+from tdg_tasks.execution.failures import (
     FAILED,
     HELD,
     MISTAKE,
@@ -18,7 +18,7 @@ from tdg_tasks.failures import (
     exit_status,
     plain_message,
 )
-from tdg_tasks.publishing import Published
+from tdg_tasks.steps.publishing import Published
 
 
 class Batch(Request):

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 from tdg.config import Config
 from tdg.settings import Settings
 from tdg.stages.graph import Executor, fit_graph
-from tdg_tasks import evaluating, gating, retaining, transferring
-from tdg_tasks.caching import stage_step
-from tdg_tasks.job import Job
-from tdg_tasks.publishing import Published, publish
-from tdg_tasks.reading import ingest
+from tdg_tasks.execution.caching import stage_step
+from tdg_tasks.execution.job import Job
+from tdg_tasks.steps import evaluating, gating, retaining, transferring
+from tdg_tasks.steps.publishing import Published, publish
+from tdg_tasks.steps.reading import ingest
 
 T = TypeVar("T")
 # submit(job, step, *futures, **index) starts a step after those futures, and returns its own.

@@ -6,7 +6,7 @@ import pytest
 
 from library.cohorts import GROUPS, frame, small
 from tdg import InputError, TensorDG
-from tdg_tasks.predicting import Prediction, predict
+from tdg_tasks.steps.predicting import Prediction, predict
 
 TRUTH = small(features=80, sparsity=3)
 ADDED = ["prediction", "lower", "upper", "status", "flags"]

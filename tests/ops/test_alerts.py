@@ -18,8 +18,8 @@ from ops.support import (
     start_deployment,
 )
 from tdg.config import load_config
-from tdg_flows import notifying
-from tdg_flows.alerts import Alerts
+from tdg_flows.alerts import notifying
+from tdg_flows.alerts.outcomes import Alerts
 
 MESSAGE = notifying.Message("prices", "failed", None, "No column <!channel>.")
 

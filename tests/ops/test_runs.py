@@ -16,7 +16,7 @@ from tdg.refits import promotion
 from tdg.store.cohorts import CohortFolder, new_run_name
 from tdg.store.runs import open_run
 from tdg.system import files, folders
-from tdg_flows import direct
+from tdg_flows.engine import direct
 from tdg_tasks import workflows
 
 FORMAT_1 = REPOSITORY / "tests" / "saved_runs" / "format-1" / "run"

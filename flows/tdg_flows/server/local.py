@@ -15,7 +15,7 @@ from tdg.errors import InputError
 from tdg.system.home import home
 from tdg_flows.server.api import Api
 from tdg_flows.server.guard import is_loopback
-from tdg_tasks.failures import OperationError
+from tdg_tasks.execution.failures import OperationError
 
 PASSWORD = "PREFECT_SERVER_API_AUTH_STRING"
 _LEAST_ROOM = 10**7  # bytes

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
-from tdg_flows import stopping
+from tdg_flows.console import stopping
 from tdg_flows.server import claims
 from tdg_flows.server.api import Api
 from tdg_flows.server.local import LocalServer, advertised_server, private_settings
-from tdg_tasks.failures import OperationError
+from tdg_tasks.execution.failures import OperationError
 
 _QUIET = {
     "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",

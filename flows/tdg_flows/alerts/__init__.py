@@ -1,0 +1,1 @@
+"""Telling people of a refit that failed, was held or went live with warnings."""

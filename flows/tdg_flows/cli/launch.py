@@ -1,0 +1,52 @@
+"""Carrying out a command's request: as a Prefect flow, or in this process with `--direct`."""
+
+import gc
+import pkgutil
+from contextlib import nullcontext
+from typing import Any, cast
+
+from tdg.config import Config, Placement, Request
+from tdg.errors import InputError
+from tdg.read.table import input_files
+from tdg.store.runs import check_destination
+from tdg_flows.alerts.outcomes import Alerts
+from tdg_flows.cli.display import showing_progress
+from tdg_flows.server.session import connected, watched
+
+
+def launch(flow: str, request: Request, *, direct: bool) -> Any:
+    """The result of the flow of this name, or of its twin in `tdg_flows.engine.direct`."""
+    if direct and getattr(request, "dask", None):
+        raise InputError("Dask is reached through Prefect. Leave out --direct, or 'dask'.")
+    # These are checked again in the flow, but a mistake should not wait for a server.
+    with Alerts(cast(Config, request)).on_failure() if flow == "fit" else nullcontext():
+        for key in ("data", "subject_features"):
+            if table := getattr(request, key, None):
+                input_files(table)
+        if isinstance(request, Placement) and request.out:
+            check_destination(request.out, overwrite=request.overwrite)
+    with showing_progress() as display:
+        if direct:
+            return pkgutil.resolve_name(f"tdg_flows.engine.direct:{flow}")(request)
+        with connected() as session:
+            display.start("connecting to Prefect")
+            gc.disable()  # importing Prefect makes many objects and little garbage
+            run = pkgutil.resolve_name(f"tdg_flows.{flow}:{flow}")
+            gc.freeze()
+            gc.enable()
+            with watched(session):
+                display.finish("connecting to Prefect")
+                return _call(run, request)
+
+
+def _call(flow: Any, request: Request) -> Any:
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    from tdg_flows.engine.parameters import parameters_for
+
+    try:
+        return flow(**parameters_for(flow, request))
+    finally:  # both send in the background, and the server may be about to stop
+        APILogWorker.drain_all(timeout=10)
+        EventsWorker.drain_all(timeout=10)

@@ -1,0 +1,1 @@
+"""What carries out a request: a Prefect flow on threads or on Dask, or this process alone."""

@@ -1,0 +1,1 @@
+"""Each step reads its inputs, calls tdg and writes its outputs: `step(job, *references)`."""

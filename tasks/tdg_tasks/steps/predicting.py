@@ -1,0 +1,91 @@
+"""The step that adds predictions to a table, a batch of rows at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import Field
+
+from tdg.config import Request, SubjectFeatures
+from tdg.errors import InputError, Note
+from tdg.model.narrowing import narrowed
+from tdg.model.predict import Predictor, UnseenLevels
+from tdg.read.options import ReadOptions
+from tdg.read.write import write_table
+from tdg.refits import standing
+from tdg.store import runs
+from tdg.store.cache import Cache
+from tdg.system import files, folders, runtime
+from tdg_tasks.steps.reading import source_for
+
+
+class _Prediction(Request):
+    run: str = Field(description="A run folder, or runs/<cohort> for that cohort's current run.")
+    data: str = Field(description="The rows to predict: a file, or a folder of Parquet files.")
+    out: str = Field(description="The file to write: .parquet, .csv or .tsv.")
+    columns: tuple[str, ...] = Field(
+        (),
+        description="The input columns to write, as names or globs. Default: all. With this, "
+        "only the features that the model uses are read.",
+    )
+    interval: float | None = Field(
+        None, gt=0, lt=1, description="Add prediction intervals at this level, such as 0.95."
+    )
+    unseen_levels: UnseenLevels = Field(
+        "error", description="For a level never seen in training: stop, or average and flag it."
+    )
+
+
+class Prediction(ReadOptions, SubjectFeatures, _Prediction):
+    """A request for predictions. It is its own job, as nothing about it is cached."""
+
+    @property
+    def dask(self) -> None:
+        return None
+
+    def check(self) -> runs.Run:
+        """The run to predict from, unless the request is bound to fail."""
+        run = runs.open_run(self.run)
+        out, data = (
+            files.absolute(self.out),
+            [*map(files.absolute, filter(None, [self.data, self.subject_features]))],
+        )
+        if out in data or out.startswith(tuple(f"{uri}/" for uri in (*data, run.uri))):
+            raise InputError(f"{self.out} is in the data or the run folder. Choose another --out.")
+        if folders.children(self.out):
+            raise InputError(f"{self.out} is a folder. Give --out the name of a file.")
+        return run
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """`origin` says what the run models, and how old it is."""
+
+    file: str
+    run: str
+    rows: int
+    notes: tuple[Note, ...]
+    origin: str
+
+
+def predict(job: Prediction) -> Predicted:
+    """Write the input rows, in order, with their predictions."""
+    run = job.check()
+    model = run.model()
+    predictor = Predictor(
+        narrowed(model) if job.columns else model, job.interval, job.unseen_levels
+    )
+    with source_for(run, model, job, Cache.at(None)) as source:
+        schema, batches = predictor.table(source, job.columns)
+        write_table(job.out, schema, _with_progress(batches, source.rows))
+    cautions = [Note(text, True) for text in standing.cautions(files.absolute(job.run), run)]
+    notes = (*cautions, *source.notes, *predictor.notes)
+    return Predicted(job.out, run.uri, source.rows, notes, standing.origin(run.manifest))
+
+
+def _with_progress(batches: Iterator[Any], rows: int) -> Iterator[Any]:
+    done, report = 0, runtime.current().progress
+    for batch in batches:
+        yield batch
+        done += batch.num_rows
+        report(done / max(rows, 1))

@@ -1,0 +1,194 @@
+"""The step that reads a cohort's data, and never takes changing files for stable ones."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tdg.config import Config, simulation_options
+from tdg.encode.subjects import join, lacked_features
+from tdg.errors import InputError, listing
+from tdg.model.fitted import Model
+from tdg.read import plink
+from tdg.read.options import ReadOptions
+from tdg.read.table import input_files, open_subjects, open_table
+from tdg.settings import Columns, Settings
+from tdg.stages import ingest as stage
+from tdg.stages.graph import Executor
+from tdg.store.cache import Cache
+from tdg.store.runs import Run
+from tdg.system import files, folders, runtime
+from tdg.table.missing import check_columns
+from tdg.table.source import Source, from_table
+from tdg_tasks.execution.caching import cached
+from tdg_tasks.execution.failures import InputChangedError
+from tdg_tasks.execution.job import Job, Ref
+
+
+class Snapshot:
+    """The files of a table at one moment, and their content hashes by relative name."""
+
+    def __init__(self, uri: str) -> None:
+        self.uri = uri
+        self._stamps = self._stamp()
+        self.hashes = self._hash()
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Raise `InputChangedError`, in place of any other outcome, if a file changes inside."""
+        try:
+            yield
+        except Exception:
+            self._check()
+            raise
+        self._check()
+
+    def _check(self) -> None:
+        try:
+            # An object store's times are in whole seconds, too coarse to go by alone.
+            same = self._stamp() == self._stamps and (
+                not files.is_remote(self.uri) or self._hash() == self.hashes
+            )
+        except FileNotFoundError:
+            same = False
+        if not same:
+            raise InputChangedError(
+                f"{self.uri} changed while it was being read. Run again once it is complete."
+            )
+
+    def _stamp(self) -> dict[str, tuple[int, ...]]:
+        return {uri: _stamp(uri) for uri in input_files(self.uri)}
+
+    def _hash(self) -> dict[str, str]:
+        root = files.absolute(self.uri)
+        names = [uri.removeprefix(root + "/") for uri in self._stamps]
+        if plink.is_plink(self.uri):
+            names = [uri.rpartition("/")[2] for uri in self._stamps]
+        elif names == [root]:
+            names = [self.uri.rpartition("/")[2]]
+        digests = runtime.current().mapper(files.file_digest, list(self._stamps))
+        return dict(zip(names, digests, strict=True))
+
+
+def _stamp(uri: str) -> tuple[int, ...]:
+    if files.is_remote(uri):
+        info = folders.info(uri)
+        return info.size, info.mtime_ns
+    status = Path(uri).stat()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
+
+
+@contextmanager
+def source_for(
+    run: Run,
+    model: Model,
+    request: Any,
+    cache: Cache,
+    *,
+    has_groups: bool = True,
+    every_row: bool = True,
+) -> Iterator[Source]:
+    """New rows for a stored model. What had to be converted to Parquet is removed afterwards.
+
+    The run's spellings of a missing value always hold. Its other settings for reading describe
+    one file, so they are tried only if this one cannot be read without them.
+
+    The request's `subject_features` are joined on. A row whose subject they lack is an error if
+    `every_row` is needed, and otherwise left out.
+    """
+    given = request.part(ReadOptions).model_dump(exclude_defaults=True)
+    settings = run.manifest.get("settings", {})
+    stored = {k: v for k, v in settings.items() if k in ReadOptions.model_fields}
+    missing = [*dict.fromkeys([*stored.get("missing", ()), *given.get("missing", ())])]
+    labels = [*model.encoder.categories, *([] if has_groups else model.groups)]
+    table = getattr(request, "subject_features", None)
+    subject = getattr(request, "subject", None) or settings.get("subject")
+    if table and not subject:
+        raise InputError(
+            "This run was fitted without 'subject', so no column links the rows to "
+            "'subject_features'. Fit it with --subject, or give rows that have the features."
+        )
+    labels += [subject] if subject else []
+    names = {"groups": model.groups if has_groups else [], "labels": labels}
+
+    def read(inherited: dict[str, Any]) -> Source:
+        options = ReadOptions(**inherited | given | {"missing": missing})
+        return open_table(request.data, options, folder=folder, **names)
+
+    with cache.scratch() as folder:
+        try:
+            source = read({})
+        except InputError as doubt:
+            try:
+                source = read(stored)
+            except InputError:
+                raise doubt from None
+        if table and subject:
+            options = ReadOptions(**stored | given | {"missing": missing})
+            labels += model.groups
+            features = open_subjects(table, subject, options, labels=labels, folder=folder)
+            recode = settings.get("recode")
+            source = join(source, features, subject, every_row=every_row, recode=recode)
+        elif has_groups and (fitted_with := settings.get("subject_features")):
+            _require_features(model, source, fitted_with)
+        yield source
+
+
+def _require_features(model: Model, source: Source, fitted_with: str) -> None:
+    if lacked := lacked_features(model.encoder, source.schema.names):
+        raise InputError(
+            f"The data lacks the features {listing(lacked, 3)}. The run had a table of subjects, "
+            f"{fitted_with}: give that or another with --subject-features."
+        )
+
+
+@contextmanager
+def cohort_source(config: Config, cache: Cache, *labels: str) -> Iterator[Source]:
+    """A cohort's rows: its data, or else its simulation."""
+    if not config.data:
+        from tdg.simulation import simulate
+
+        yield from_table(simulate(**simulation_options(config.simulate or {})).table())
+        return
+    labels = (*labels, *config.categorical, *config.recode, *filter(None, [config.subject]))
+    with cache.scratch() as folder:
+        options = config.part(ReadOptions)
+        source = open_table(
+            config.data, options, groups=config.groups, labels=labels, folder=folder
+        )
+        if config.subject and (table := config.subject_features):
+            labels = (*labels, *config.groups)
+            features = open_subjects(table, config.subject, options, labels=labels, folder=folder)
+            source = join(source, features, config.subject, recode=config.recode)
+        check_columns(options.missing, source.schema.names)
+        yield source
+
+
+def cached_on_data(job: Job[Any], name: str, read: Callable[[], Any], depends_on: Any) -> Ref:
+    """`cached` for a step that reads the job's data: keyed on its bytes and on how it is read."""
+    config, began = job.config, time.perf_counter()
+    snapshots = [Snapshot(uri) for uri in (config.data, config.subject_features) if uri]
+    origin = config.part(ReadOptions).model_dump() if snapshots else config.simulate
+    inputs: dict[str, str] = {}
+    for snapshot in snapshots:
+        read = snapshot.unchanged()(read)
+        prefix = "subject_features/" if inputs.keys() & snapshot.hashes.keys() else ""
+        inputs |= {prefix + file: digest for file, digest in snapshot.hashes.items()}
+    roles = [list(snapshot.hashes) for snapshot in snapshots]
+    ref = cached(job, name, read, depends_on=[origin, roles, depends_on], inputs=inputs or None)
+    ref.stages[-1]["seconds"] = round(time.perf_counter() - began, 3)  # hashing counts too
+    return ref
+
+
+def ingest(job: Job[Any]) -> Ref:
+    """Read, check and encode the cohort's rows."""
+    columns, settings = job.config.part(Columns), job.config.part(Settings)
+
+    def read() -> Any:
+        with cohort_source(job.config, job.cache) as source:
+            return Executor(settings)(stage.ingest, source, columns)
+
+    return cached_on_data(
+        job, "ingest", read, [columns.model_dump(), settings.read_by(stage.ingest)]
+    )
