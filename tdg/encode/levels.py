@@ -1,13 +1,17 @@
-"""What the labels of a group column say about it."""
+"""The levels of a group column, and what they say about it."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
-from tdg.errors import InputError, Note
+from tdg.encode.tally import Tally
+from tdg.errors import InputError, Note, listing
+from tdg.settings import Columns
 from tdg.table.kinds import spelled_kind
-from tdg.table.labels import spells_missing, spells_number
+from tdg.table.labels import Labels, learn_labels, spells_missing, spells_number
 
 _ANY_LEVELS = 50  # a column may have this many however few the rows are
 _LEAST_ROWS = 2  # for each level on average, beyond those
@@ -15,6 +19,39 @@ _MEASURED_LEVELS = 20  # designed levels, such as doses, are seldom more
 _COUNTED_LEVELS = 40  # the same for whole numbers, which are more often codes
 _THINNER = 3  # times fewer rows for a level at either end than in the middle, as with ages
 _WHOLE = re.compile(r"[-+]?\d+")
+
+
+def learn_levels(
+    name: str, mode: int, kind: Any, tally: Tally, columns: Columns, notes: list[Note]
+) -> Labels:
+    """The levels of the group column `name`, which is at `mode` in each cell."""
+    counts: Counter[str] = Counter()
+    for cell, rows in tally.cells.items():
+        counts[cell[mode]] += rows
+    notes += check_continuous(name, counts)
+    labels, said = learn_labels(
+        name, kind, counts, columns.recode.get(name, {}), columns.label_case
+    )
+    notes += said
+    if gone := sorted(text for text in tally.seen[name] if text and labels.code(text) < 0):
+        text = f"Every row of {listing(gone)} in {name!r} was left out"
+        notes.append(Note(f"{text}, so the model does not know that level.", True))
+    if len(labels) == 1:
+        notes.append(Note(f"The group column {name!r} has one level and tells nothing.", True))
+    return labels
+
+
+def drop_missing_levels(columns: Columns, tally: Tally) -> None:
+    """Leave out the rows whose level is a word for missing among numbers, unless it is recoded."""
+    for mode, name in enumerate(columns.groups):
+        seen = [text for text in tally.seen[name] if text]
+        words = missing_levels(seen) - set(columns.recode.get(name, ()))
+        tally.seen[name] -= words
+        for cell in [cell for cell in tally.cells if cell[mode] in words]:
+            word, place = tally.first[f"level:{name}"]
+            problem = f"no {name!r}, written {word!r}"
+            tally.lost[problem] += tally.cells.pop(cell)
+            tally.first[f"lost:{problem}"] = word, place
 
 
 def missing_levels(levels: Iterable[str]) -> set[str]:
