@@ -15,7 +15,7 @@ from benchmarks.accuracy import cramer_rao
 from benchmarks.common import print_table, side_by_side
 from tdg import CellSplit, TensorDG, simulate
 from tdg.evaluation import adge
-from tdg.families.family import FAMILIES
+from tdg.families import FAMILIES
 from tdg.simulation import Simulation
 
 RARE = 100  # rows

@@ -10,13 +10,13 @@ from tdg.algebra.arrays import Array
 from tdg.design.design import Design, even_shares
 from tdg.design.shards import Patched, Shard
 from tdg.encode.derived import Derived, lightgbm
+from tdg.families.family import Family
 from tdg.system import runtime
 
 _PARTS = 3
 _MOST_ROWS, _MOST_VALUES = 60_000, 1 << 24  # trained on: the cost is bounded, whatever the table
 _LEAST_ROWS = 30  # below, no tree can split
 _MOST_TREES, _PATIENCE = 600, 15
-_OBJECTIVES = {"gaussian": "l2", "binomial": "cross_entropy", "poisson": "poisson"}
 _OPTIONS = {
     "learning_rate": 0.1,
     "num_leaves": 31,
@@ -29,13 +29,13 @@ _OPTIONS = {
 }
 
 
-def train_booster(x: Array, y: Array, w: Array, held: Array, groups: int, family: str) -> str:
+def train_booster(x: Array, y: Array, w: Array, held: Array, groups: int, family: Family) -> str:
     """Stopped early on the `held` rows. The last `groups` columns of `x` are levels."""
     library, width = lightgbm(), x.shape[1]
     levels = list(range(width - groups, width))
     training = library.Dataset(x[~held], y[~held], weight=w[~held], categorical_feature=levels)
     booster = library.train(
-        _OPTIONS | {"objective": _OBJECTIVES[family]},
+        _OPTIONS | {"objective": family.objective},
         training,
         _MOST_TREES,
         valid_sets=[training.create_valid(x[held], y[held], w[held])],
@@ -45,7 +45,7 @@ def train_booster(x: Array, y: Array, w: Array, held: Array, groups: int, family
 
 
 def fit_boosters(
-    design: Design, cells: Array, active: Array, family: str, seed: int
+    design: Design, cells: Array, active: Array, family: Family, seed: int
 ) -> tuple[str, ...]:
     """On the `active` cells' rows; none if there is nothing to learn."""
     most = min(_MOST_ROWS, _MOST_VALUES // max(design.features, 1))

@@ -8,7 +8,8 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.errors import InputError, Note, listing
-from tdg.families.family import FAMILIES, Family
+from tdg.families import FAMILIES, lognormal
+from tdg.families.family import Family
 from tdg.settings import Columns, Settings
 from tdg.system import runtime
 from tdg.table.labels import distinct, spells_missing, spells_number
@@ -35,16 +36,16 @@ class Outcome:
 
     @property
     def distribution(self) -> Family:
-        return FAMILIES[self.family]
-
-    @property
-    def scale(self) -> Family:
-        """The family whose link leads from the response's units to the linear predictor."""
-        return FAMILIES["poisson" if self.log else self.family]
+        return lognormal.FAMILY if self.log else FAMILIES[self.family]
 
     @property
     def has_link(self) -> bool:
-        return self.family != "gaussian"
+        return self.distribution.has_link
+
+    @property
+    def exposure(self) -> str | None:
+        """The column by which a prediction is multiplied, if there is one."""
+        return self.size if self.distribution.predicts_totals else None
 
     def sizes(self, batch: Any, where: Where) -> Array:
         """Each row's trials or exposure; NaN where that is missing or zero."""
@@ -59,17 +60,12 @@ class Outcome:
         """y for the response `name`; NaN where missing."""
         y, size = self._numbers(batch[name], name, where), self.sizes(batch, where)
         refuse_infinite(y[:, None], [name], where)
-        if self.log:
-            remedy = "'log_response' needs values above zero. For counts, set family to 'poisson'."
-            _refuse(y <= 0, y, name, where, remedy)
-            return np.log(y)
-        if self.family == "poisson":
-            _refuse(y < 0, y, name, where, "The family 'poisson' needs counts of zero or more.")
-        elif self.family == "binomial":
-            remedy = "The family 'binomial' needs two labels, a proportion, or a count of 'trials'."
-            remedy = f"It must be from 0 to {self.size!r}." if self.size else remedy
-            _refuse((y < 0) | (y > size), y, name, where, remedy)
-        return y / size
+        family = self.distribution
+        wrong, advice = family.outside(y / size), family.range_advice
+        if self.size and (wrong & (y > 0)).any():
+            advice = f"It must be from 0 to {self.size!r}."
+        _refuse(wrong, y, name, where, advice)
+        return family.to_fit(y / size)
 
     def _numbers(self, column: Any, name: str, where: Where) -> Array:
         if not self.labels and not self.recode:
@@ -106,8 +102,9 @@ def weights(batch: Any, name: str | None, where: Where) -> Array:
 
 
 def asked_outcome(settings: Settings, columns: Columns) -> Outcome:
-    for name, family in (("trials", "binomial"), ("exposure", "poisson")):
-        if getattr(columns, name) and settings.family != family:
+    for name in ("trials", "exposure"):
+        if getattr(columns, name) and FAMILIES[settings.family].size_setting != name:
+            family = next(key for key, each in FAMILIES.items() if each.size_setting == name)
             raise InputError(f"{name!r} needs the family {family!r}, not {settings.family!r}.")
     return Outcome(settings.family, settings.log_response, columns.size)
 
@@ -120,8 +117,8 @@ def _refuse(wrong: Array, values: Array, name: str, where: Where, remedy: str) -
 
 def learn_outcome(source: Source, name: str, asked: Outcome) -> tuple[Outcome, list[Note]]:
     """`asked`, with the two labels of the response `name` if it has them."""
-    is_yes_no = asked.family == "binomial" and not asked.size
-    is_plain = asked.family == "gaussian" and not asked.log
+    is_yes_no = asked.distribution.has_labels and not asked.size
+    is_plain = asked.distribution.is_linear
     if asked.labels or not (
         is_yes_no or (is_plain and not is_number(source.schema.field(name).type))
     ):
@@ -134,7 +131,7 @@ def learn_outcome(source: Source, name: str, asked: Outcome) -> tuple[Outcome, l
         labels.sort(key=float)
     elif is_yes_no and len(labels) != 2:
         raise InputError(
-            f"The family 'binomial' needs two labels, but {name!r} has {listing(labels)}. "
+            f"The family {asked.family!r} needs two labels, but {name!r} has {listing(labels)}. "
             "Merge them under 'recode'."
         )
     if len(labels) != 2:

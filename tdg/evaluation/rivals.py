@@ -57,9 +57,9 @@ def boosting(model: Model, source: Source, train: Array) -> tuple[Rival, list[No
     y, w, size = map(np.concatenate, zip(*parts, strict=True))
     if not np.ptp(y):
         return None
-    x, y, w = np.hstack(features(model, training)), np.exp(y) if outcome.log else y, w * size
+    x, y, w = np.hstack(features(model, training)), outcome.distribution.from_fit(y), w * size
     stopping = rng.permutation(len(y)) % 5 == 0
-    booster = train_booster(x, y, w / w.mean(), stopping, len(model.groups), outcome.family)
+    booster = train_booster(x, y, w / w.mean(), stopping, len(model.groups), outcome.distribution)
     derived = Derived(boosters=(booster,))
     return lambda x, levels, _: outcome.distribution.mean(derived.boosted(x, levels)), notes
 

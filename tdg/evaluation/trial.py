@@ -24,7 +24,6 @@ from tdg.evaluation.errors import Errors
 from tdg.evaluation.rivals import Rival, boosting, cell_fits, features, maximin_fit
 from tdg.evaluation.splits import Holdout, label_rows, splits
 from tdg.evaluation.subset import subset
-from tdg.families.family import FAMILIES
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, joined_predictions
 from tdg.settings import Columns, Settings
@@ -99,15 +98,15 @@ class FittedSplit:
     def tested(self) -> Iterator[Tested]:
         for batch in _batches(subset(self.source, self.test), self.names, self.encoder):
             rows, (y, w, size) = from_table(pa.table(batch)), _outcomes(self.encoder, batch)
-            cell, family = _places(self.encoder, batch, self.cells), self.encoder.outcome.family
+            cell, outcome = _places(self.encoder, batch, self.cells), self.encoder.outcome
             predictions, covered = {}, {}
             for name, model in self.models.items():
                 batches = Predictor(model, LEVEL, "average").batches(rows, [])
                 found = joined_predictions([p for _, p in batches])
                 # Counts are predicted whole, and a probability's interval is not one for the row.
-                per = size if family == "poisson" else 1.0
+                per = size if outcome.exposure else 1.0
                 predictions[name], whole = found.value / per, y * per
-                if family != "binomial":
+                if outcome.distribution.covers_rows:
                     covered[name] = (found.lower - 1e-9 <= whole) & (whole <= found.upper + 1e-9)
             if self.rivals:
                 x, levels = features(self.paper, rows)
@@ -126,7 +125,7 @@ def run_trial(
         errors: dict[str, Errors] = {}
         done, rows = 0, fitted.test.sum()
         for batch in fitted.tested():
-            deviance = FAMILIES[family].unit_deviance
+            deviance = fitted.encoder.outcome.distribution.unit_deviance
             pooled = batch.size * deviance(batch.y, batch.predictions["pooled"])
             for name, predicted in batch.predictions.items():
                 loss, covered = batch.size * deviance(batch.y, predicted), batch.covered.get(name)
@@ -157,7 +156,7 @@ def fit_split(
     names, outcome = list(dict.fromkeys(used)), encoder.outcome
     rivals: dict[str, Rival] = {}
     models, paper = _fit(subset(source, train), columns, settings)
-    is_least_squares = not outcome.has_link and not outcome.log  # as the paper's baselines are
+    is_least_squares = outcome.distribution.is_linear  # as the paper's baselines are
     if is_least_squares:
         rivals["maximin"] = maximin_fit(paper)
     if kept.any():
@@ -236,7 +235,7 @@ def _batches(source: Source, names: list[str], encoder: Encoder) -> Iterator[Any
 def _outcomes(encoder: Encoder, batch: Any) -> tuple[Array, Array, Array]:
     """The response in its own units, the weights, and the trials or exposures."""
     y, w = encoder.outcomes(batch, str)
-    return np.exp(y) if encoder.outcome.log else y, w, encoder.outcome.sizes(batch, str)
+    return encoder.outcome.distribution.from_fit(y), w, encoder.outcome.sizes(batch, str)
 
 
 def _places(encoder: Encoder, batch: Any, cells: Array) -> Array:

@@ -13,7 +13,7 @@ from tdg.algebra.pattern import level_columns
 from tdg.design.design import Design, regressors
 from tdg.design.scaling import Scaling
 from tdg.design.shards import Patched, Shard
-from tdg.families.family import FAMILIES
+from tdg.families import FAMILIES
 from tdg.mixed.pooled_ridge import PooledRidge, fit_pooled
 from tdg.model.coefficients import Shared, Terms, joined
 
@@ -66,16 +66,15 @@ class Response:
     @classmethod
     def of(cls, rows: Design, active: Array, family: str) -> "Response":
         sums = np.sum(list(rows.each(_totals, len(active))), axis=0) / rows.unit
-        is_binary = family == "binomial" and not sums[2].any()
+        is_binary = FAMILIES[family].has_labels and not sums[2].any()
         can_show = not is_binary and rows.stored_rows.max() > 1
         return cls(rows, active, family, sums[0], sums[1], can_show)
 
     @property
     def mean(self) -> float:
-        """Over the active cells, with half an event added so that its link is finite."""
+        """The mean response of the active cells."""
         total, size = self.totals @ self.active, self.sizes @ self.active
-        one_row = size / (self.rows.size @ self.active) if self.family == "poisson" else 1.0
-        return float((total + 0.5) / (size + one_row))
+        return FAMILIES[self.family].overall_mean(float(total), float(size))
 
     def deviance(self, at: LinearPredictor) -> float:
         return float(sum(self.rows.each(_deviance, self.family, at, self.active)) / self.rows.unit)

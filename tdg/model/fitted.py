@@ -161,19 +161,14 @@ class Model:
         return self.inclusion.probability if self.inclusion else np.full(len(self.fill), np.nan)
 
     def response(self, predictor: Array, cells: Array) -> tuple[Array, Array]:
-        """The mean at a standardised linear predictor and its derivative, in flat `cells`.
-
-        A logged response has the lognormal mean exp(η + v / 2), times its smearing factor.
-        """
-        outcome, errors, unit = self.encoder.outcome, self.uncertainty, self.scaling.scale[-1]
-        linear = self.scaling.centre[-1] + unit * predictor
-        if not outcome.log:
-            mean = outcome.distribution.mean(linear)
-            return mean, unit * outcome.distribution.variance(mean)
+        """The mean at a standardised linear predictor and its derivative, in flat `cells`."""
+        errors, unit = self.uncertainty, self.scaling.scale[-1]
         noise = errors.noise.flat[cells] * errors.spread.at(predictor)
         variance = unit**2 * (noise + errors.completion_error().flat[cells])
-        mean = errors.smearing * outcome.scale.mean(linear + variance / 2)
-        return mean, unit * mean
+        mean, slope = self.encoder.outcome.distribution.expected(
+            self.scaling.centre[-1] + unit * predictor, variance, errors.smearing
+        )
+        return mean, unit * slope
 
     def estimates(self, cells: Array, features: Array) -> tuple[Array, Array]:
         """The cells' intercepts, and their slopes on the sorted `features`, in the user's units."""

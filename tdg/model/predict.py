@@ -17,7 +17,6 @@ from tdg.errors import InputError, Note, count, suggestion
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
 from tdg.model.flags import Flags
-from tdg.model.intervals import bounds
 from tdg.model.parts import SLOPE_PARTS, Part
 from tdg.model.status import UNIDENTIFIED, WEAK
 from tdg.table.frames import MatrixPiece
@@ -67,8 +66,7 @@ class Predictor:
     def batches(self, source: Source, keep: list[str]) -> Iterator[tuple[Any, Predictions]]:
         """Each batch of the distinct columns `keep`, with its predictions."""
         encoder = spelled_as(self.model.encoder, source.schema.names)
-        outcome = encoder.outcome
-        exposure = outcome.size if outcome.family == "poisson" else None
+        exposure = encoder.outcome.exposure
         exposure = exposure and Header(source.schema.names).find(exposure, "the exposure")
         others = list(dict.fromkeys([*keep, *encoder.group_names, *filter(None, [exposure])]))
         for piece in source.pieces:
@@ -184,7 +182,12 @@ class Predictor:
         total = errors.spread.at(value) * within + errors_by_part[:, Part.INTERCEPT] + between
         total += _filled_variance(model, x, vectors, variance)
         observed = (model.rows.flat[flat] > 0) & (levels.min(axis=1) >= 0)
-        return Predictions(mean, *bounds(model, value, mean, total, self.level, observed), status)
+        centre, unit = model.scaling.centre[-1], model.scaling.scale[-1]
+        margin = unit * np.sqrt(total) * errors.multiplier(self.level, observed)
+        bounds = model.encoder.outcome.distribution.interval(
+            centre + unit * value, margin, mean, self.level, errors.dispersion
+        )
+        return Predictions(mean, *bounds, status)
 
     @property
     def notes(self) -> list[Note]:

@@ -129,7 +129,7 @@ def _by_cells(model: Model, rows: Rows, cells: int) -> Iterator[tuple[Array, Arr
         for own in np.split(order, np.flatnonzero(np.diff(rows.cell[order])) + 1):
             yield rows.cell[own[:1]], x[own], weight[own]
         return
-    if not (outcome.has_link or outcome.log or model.encoder.derived) and weight.any():
+    if outcome.distribution.is_linear and not model.encoder.derived and weight.any():
         x, weight = np.average(x, axis=0, weights=weight)[None], weight.sum(keepdims=True)
     step = 1 if model.encoder.derived.boosters else max(1, _AT_A_TIME // len(x))
     for start in range(0, cells, step):

@@ -10,7 +10,6 @@ from scipy import sparse, special
 from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.errors import InputError, Note, suggestion
-from tdg.families.family import FAMILIES
 from tdg.model.fitted import Model
 from tdg.model.parts import Part
 from tdg.model.status import STATUSES
@@ -53,7 +52,7 @@ def cell_means(
     shares = weight[counted] / totals[row[counted]]
     mixing = sparse.csr_array((shares, (place, counted)), (len(present), len(cells)))
     mean, error, critical, status = _combined(model, found, mixing, level, notes)
-    lower, upper = _bounds(model, mean, critical * error)
+    lower, upper = model.encoder.outcome.distribution.scale.around(mean, critical * error)
     columns = {"mean": mean, "std_error": error, "lower": lower, "upper": upper, "status": status}
     levels = every_cell(sizes)[present] if modes else np.empty((1, 0), int)
     return labelled(model, levels, columns, modes)
@@ -157,11 +156,3 @@ def _df(model: Model, mixing: Any) -> Array:
     weights = model.uncertainty.calibration.weights
     cells = weights.sum() ** 2 / np.square(weights).sum() if len(weights) else np.inf
     return np.where(abs(mixing) @ (model.rows.ravel() == 0) > 0, cells, np.inf)
-
-
-def _bounds(model: Model, mean: Array, margin: Array) -> tuple[Array, Array]:
-    """Symmetric on the link's scale, so that they stay in the response's range."""
-    outcome = model.encoder.outcome
-    family = FAMILIES["poisson" if outcome.log else outcome.family]  # which has the log link
-    centre, width = family.link(mean), margin / family.variance(mean)
-    return family.mean(centre - width), family.mean(centre + width)

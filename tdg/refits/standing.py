@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from tdg.errors import InputError, count
+from tdg.families import family_of
 from tdg.store import runs
 from tdg.store.cohorts import Attempt, CohortFolder, held_for, started
 
@@ -30,9 +31,8 @@ def subject(manifest: Mapping[str, Any]) -> str:
 
 def _response(manifest: Mapping[str, Any]) -> str:
     """With the scale that it is modelled on, since errors on two scales cannot be compared."""
-    family = manifest.get("family", "gaussian")
     name = f"log {manifest['response']}" if manifest.get("log_response") else manifest["response"]
-    return str(name) if family == "gaussian" else f"{name} ({family})"
+    return f"{name} ({manifest['family']})" if family_of(manifest).has_link else str(name)
 
 
 def origin(manifest: Mapping[str, Any]) -> str:
@@ -65,7 +65,7 @@ def overview(cohort: CohortFolder) -> Iterator[tuple[str, ...]]:
         age = ago(datetime.fromisoformat(run.manifest["created"]))
         score = held_out_score(run.manifest)[1]
         error = figure(score["mse"] ** 0.5) if score else "–"
-        if score and run.manifest.get("family", "gaussian") != "gaussian":
+        if score and family_of(run.manifest).has_link:
             error = f"deviance {figure(score['mse'])}"
         state = "held" if still_held_for(run) else state
         yield name, state, age, subject(run.manifest), f"{run.manifest['rows']:,}", error

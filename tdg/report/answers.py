@@ -71,8 +71,8 @@ def means(model: Model) -> Figure:
         )
         ax.set_title(short(", ".join(named), 60))
     outcome = model.encoder.outcome
-    per = f" per {short(outcome.size)}" if outcome.size and outcome.family == "poisson" else ""
-    label = "probability" if outcome.family == "binomial" else "mean"
+    per = f" per {short(outcome.exposure)}" if outcome.exposure else ""
+    label = outcome.distribution.mean_name
     label += f" of {short(model.encoder.response)}{per}"
     figure.colorbar(mesh, ax=axes[:facets], label=label, aspect=30)
     return figure

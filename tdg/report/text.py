@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tdg.errors import count, listing
+from tdg.families import family_of
 
 Manifest = Mapping[str, Any]
 Table = tuple[list[str], list[list[str]]]  # the header and the rows
@@ -133,11 +134,11 @@ def _series(items: list[str]) -> str:
 
 
 def _has_link(record: Manifest) -> bool:
-    return bool(record.get("family", "gaussian") != "gaussian")
+    return family_of(record).has_link
 
 
 def loss_name(record: Manifest) -> str:
-    return "deviance" if _has_link(record) else "MSE"
+    return family_of(record).loss_name
 
 
 def _scores(manifest: Manifest) -> Any:

@@ -28,7 +28,7 @@ def advise(
     outcome, scaling = statistics.encoder.outcome, statistics.screened.scaling
     name, y = statistics.encoder.response, rows.values[:, -1]
     notes = []
-    if not outcome.has_link and not outcome.log:
+    if outcome.distribution.is_linear:
         notes += _of_response(name, scaling.centre[-1] + scaling.scale[-1] * y, spread)
     if is_linear:
         some = slice(None, None, 1 + len(y) // _MOST_ROWS)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Concatenate, ParamSpec, TypeVar
 
+from tdg.families import FAMILIES
 from tdg.model.fitted import Model
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import Cohort, ingest
@@ -64,11 +65,12 @@ class Fitted:
 def fit_graph(run: Executor, cohort: Cohort, groups: int) -> Fitted:
     """From an ingested cohort with `groups` group columns to its model."""
     modes, folds = range(groups + 1), range(run.settings.cv + 1)
+    has_link = FAMILIES[run.settings.family].has_link
 
-    if run.settings.family != "gaussian" or run.settings.nonlinear != "none":
+    if has_link or run.settings.nonlinear != "none":
         cohort = run(prepare, cohort)
     screened = run(rescreen, cohort, run(screen, cohort))
-    if run.settings.family != "gaussian":
+    if has_link:
         cohort = run(reweigh, cohort, screened)
     statistics = run(ols, cohort, screened)
     bases = [run(svd, statistics, mode=t) for t in modes]

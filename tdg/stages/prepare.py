@@ -98,13 +98,13 @@ class _Builder:
             derived = replace(derived, splines=self._splines().splines)
             each = self._with_splines(each, derived)
         scaling = pooled_scaling(each[FINAL].design, settings.fit_intercept, settings.standardize)
-        family, ready = cohort.encoder.outcome.family, []
-        if cohort.encoder.outcome.has_link:  # the link's scale needs no standardising
+        family, ready = cohort.encoder.outcome.distribution, []
+        if family.has_link:  # the link's scale needs no standardising
             scaling.centre[-1], scaling.scale[-1] = 0.0, 1.0
         for view in each:
             condense = view.design.is_narrow and not settings.splits_rows
-            if cohort.encoder.outcome.has_link:
-                response = Response.of(view.design, view.active, family)
+            if family.has_link:
+                response = Response.of(view.design, view.active, cohort.encoder.outcome.family)
                 pooled, design = fit_pooled_glm(
                     response, scaling, cohort.cells, cohort.encoder.shape, condense
                 )
@@ -126,7 +126,7 @@ class _Builder:
 
     def _with_boosted(self, view: View) -> tuple[Derived, View]:
         cohort, seed = self.cohort, self.settings.random_state
-        cells, family = cohort.cells, cohort.encoder.outcome.family
+        cells, family = cohort.cells, cohort.encoder.outcome.distribution
         boosters = fit_boosters(view.design, cells, view.active, family, seed)
         design = with_boosted(view.design, cells, view.active, boosters, seed)
         held = view.held_out and with_boosted(view.held_out, cells, ~view.active, boosters, seed)

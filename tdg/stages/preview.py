@@ -36,7 +36,7 @@ class Preview:
         if column in (encoder.response, encoder.weight):
             return "response" if column == encoder.response else "weight"
         if column == encoder.outcome.size:
-            return "trials" if encoder.outcome.family == "binomial" else "exposure"
+            return str(encoder.outcome.distribution.size_setting)
         if column == self.subject:
             return "subject"
         if column not in encoder.features:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tdg.algebra.arrays import Array, outer
 from tdg.algebra.averages import cell_weights
-from tdg.families.family import FAMILIES
+from tdg.families import FAMILIES
 from tdg.validation.weights import least_error, losses
 
 REFERENCES = ("mean", "group means")  # predictions that use no feature

@@ -4,9 +4,8 @@ import numpy as np
 from scipy import special
 
 from tdg.algebra.arrays import Array
-from tdg.families.family import FAMILIES
+from tdg.families import FAMILIES
 from tdg.model.fitted import ResidualBins
-from tdg.model.intervals import count_bounds
 from tdg.model.uncertainty import Spread
 from tdg.validation.held_out import HeldOut
 
@@ -67,12 +66,11 @@ def residual_bins(
         return None
     mean, y = centre + unit * family.mean(predictor), centre + unit * held.y
     covered = np.abs(held.y - predictor) <= margin
-    if held.family == "poisson":
-        variance = np.square(margin / special.ndtri((1 + _LEVEL) / 2))
-        lower, upper = count_bounds(mean * held.trials, variance, dispersion, _LEVEL)
+    if family.predicts_totals:
+        lower, upper = family.interval(predictor, margin, mean * held.trials, _LEVEL, dispersion)
         covered = (lower - 1e-9 <= y * held.trials) & (y * held.trials <= upper + 1e-9)
     bins = _bins(predictor, min(_SHOWN_BINS, len(y) // _ROWS_PER_SHOWN_BIN))
-    fifths, sizes = _bins(predictor, 5) if held.family != "binomial" else [], weight * held.trials
+    fifths, sizes = _bins(predictor, 5) if family.covers_rows else [], weight * held.trials
     return ResidualBins(
         prediction=np.array([np.average(mean[rows], weights=sizes[rows]) for rows in bins]),
         observed=np.array([np.average(y[rows], weights=sizes[rows]) for rows in bins]),

@@ -6,7 +6,7 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.averages import standard_error
-from tdg.families.family import FAMILIES
+from tdg.families import FAMILIES
 from tdg.model.fitted import SubjectErrors
 from tdg.model.uncertainty import Uncertainty
 from tdg.validation.held_out import HeldOut
