@@ -21,7 +21,7 @@ class Binomial(Family):
         return mean * (1 - mean)
 
     def unit_deviance(self, y: Floats, mean: Floats) -> Floats:
-        return 2 * np.asarray(special.kl_div(y, mean) + special.kl_div(1 - y, 1 - mean))
+        return np.asarray(2 * (special.kl_div(y, mean) + special.kl_div(1 - y, 1 - mean)))
 
     def outside(self, y: Floats) -> Mask:
         return (y < 0) | (y > 1)

@@ -28,8 +28,8 @@ def reweighed(
 ) -> Reweighed[Estimate, Working]:
     """Linearise the response at an estimate, fit that by least squares, and repeat.
 
-    `linearise` gives the working response with its weights, in whatever form `fit` takes. `fit` also
-    gets the estimate so far, to start from or to shorten its step. `step(before, after, working)`
+    `linearise` gives the working response with its weights, in the form that `fit` takes. `fit`
+    also gets the estimate so far, to start from or shorten its step. `step(before, after, working)`
     measures how far the linear predictor moved, and the loop ends once that is within `tolerance`.
     This is Newton's method, so the next step would be about the square of the last.
     """
