@@ -11,6 +11,8 @@ Array = NDArray[Any]  # for an array of any type, such as stored features or lab
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]  # positions, codes and counts
 Mask = NDArray[np.bool_]
+Sparse = Any  # a SciPy sparse array, for which there are no type stubs
+Matrix = Floats | Sparse
 NULL = 1e-10  # eigenvalues of a Gram matrix below this share of the largest are rounding error
 _MOST_DENSE = 10_000  # entries, up to which a dense product beats a sparse one's overhead
 

@@ -69,14 +69,3 @@ def cell_folds(cells: Array, shape: Sequence[int], order: Array, folds: int) -> 
                 lost[fold, at] += 1
                 break
     return assignment
-
-
-def smooth(cells: Array, shape: Sequence[int], values: Array, weights: Array) -> Array:
-    """Main effects of `values`, shrunk by half a cell's worth, as a tensor over all cells."""
-    design, weights = indicators(cells, shape), weights / weights.mean()
-    centre = np.average(values, weights=weights)
-    gram = (design.T @ design.multiply(weights[:, None])).toarray() + 0.5 * np.eye(sum(shape))
-    effects = np.linalg.solve(gram, design.T @ (weights * (values - centre)))
-    grids = np.meshgrid(*np.split(effects, np.cumsum(shape[:-1])), indexing="ij", sparse=True)
-    tensor: Array = centre + sum(grids)
-    return tensor

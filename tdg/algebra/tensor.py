@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, outer
+from tdg.algebra.arrays import Array, Floats, outer
 
 
 def _stacked(tensor: Array, mode: int) -> Array:
@@ -87,3 +87,10 @@ class Tucker:
         core = stacked.reshape(pair[0] * pair[1], -1)
         result: Array = (row_kronecker(others, len(cells)) @ core.T).reshape(-1, *pair)
         return result
+
+
+def as_tucker(table: Floats, modes: Sequence[int], shape: Sequence[int]) -> Tucker:
+    """The tensor whose fibres, the rows of `table`, depend only on the levels of sorted `modes`."""
+    factors = [np.eye(size) if t in modes else np.ones((size, 1)) for t, size in enumerate(shape)]
+    basis, core = np.linalg.qr(table.T)
+    return Tucker(basis, core.reshape(-1, *(f.shape[1] for f in factors)), tuple(factors))

@@ -13,8 +13,8 @@ class Additive(Candidate):
     def coefficients(self) -> Coefficients:
         training, fit = self.training, self.training.random_slopes
         constant = training.constant(training.centre, Shared.UNSELECTED)
-        effects = constant.effects + training.vectors(fit.level_effects)
-        return replace(constant, effects=effects, own=training.vectors(fit.own))
+        shared = constant.with_effects(fit.covariances, training.vectors(fit.effects))
+        return replace(shared, own=training.vectors(fit.own))
 
     def variances(self, cells: Array) -> Variances:
         fit = self.training.random_slopes

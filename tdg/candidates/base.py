@@ -11,6 +11,7 @@ from tdg.algebra.arrays import Array
 from tdg.algebra.tensor import Tucker
 from tdg.completion.algorithms import CellEstimates
 from tdg.completion.cells import CellData
+from tdg.covariances.base import Covariance
 from tdg.errors import Note
 from tdg.mixed.pooled_ridge import PooledRidge
 from tdg.mixed.random_slopes import RandomSlopes
@@ -33,6 +34,7 @@ class Training:
     """
 
     groups: list[str]
+    covariances: list[Covariance]
     support: Array
     centre: float
     data: Whitened

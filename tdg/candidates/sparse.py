@@ -36,18 +36,23 @@ class Sparse(Candidate):
         squares = np.maximum((residual * matvec(data.gram, residual)).sum(axis=1), 0)
         mean = (residual * data.mean).sum(axis=1, keepdims=True)
         left = replace(data, gram=squares[:, None, None], mean=mean)
-        self.intercepts = fit_random_slopes(whiten(left)) if data.intercept else None
+        self.intercepts = (
+            fit_random_slopes(whiten(left), training.covariances) if data.intercept else None
+        )
 
     def coefficients(self) -> Coefficients:
         constant, slab = self.training.constant(self.training.centre), self.fit.slab
         common, others = self.weights[:, 0], self.weights[:, 1:]
         effects, own = constant.effects, joined(self.own)
         Terms.of(effects[: constant.shape[0]]).slopes[:] = common
-        if self.intercepts:
-            Terms.of(effects).intercept[:] += self.intercepts.level_effects.ravel()
+        if fit := self.intercepts:
+            no_slopes = np.zeros((len(fit.effects), len(common)))
+            constant = constant.with_effects(
+                fit.covariances, joined(no_slopes, fit.effects.ravel())
+            )
             Terms.of(own).intercept[:] = self.intercepts.own.ravel()
         tuckers = (replace(slab.kronecker, basis=joined(others.T).T),) if slab.factors else ()
-        return replace(constant, tuckers=tuckers, own=own)
+        return replace(constant, tuckers=constant.tuckers + tuckers, own=own)
 
     def variances(self, cells: Array) -> Variances:
         """The slopes' summed variance, z' spread z + σ² df / N, divided among the coordinates."""

@@ -9,15 +9,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from tdg.algebra import ridge
 from tdg.algebra.arrays import Array, inverse_root
-from tdg.algebra.pattern import indicators
 from tdg.algebra.ridge import NormalEquations, Ridge
 from tdg.design.design import Design
 from tdg.design.gram_columns import GramColumns
 from tdg.design.scaling import Scaling
+from tdg.mixed.main_effects import MainEffects
 from tdg.model.coefficients import Shared
 from tdg.system import runtime
 
@@ -111,22 +111,23 @@ def fit_pooled(
     means *= usable / scaling.scale
     dispersion = design.dispersion or 0.0
     least = dispersion / _PRIOR_DEVIATION**2
-    effects = [
-        MainEffects(cells[t], shape, design.weight[t], scaling.intercept, least) for t in trains
-    ]
+    levels = [MainEffects(cells[t], shape, design.weight[t], least) for t in trains]
     products = _Products(design, scaling, trains)
     screened = [support for support in supports if len(support) < scaling.usable.sum()]
     if screened and products.grams is None:
         products.gram_columns.prepare(np.concatenate(screened))
     problems: list[tuple[int, NormalEquations, Array]] = []
     for k, train in enumerate(trains):
-        products.add_set(rows := effects[k].remove(means[train]))
+        rows, fixed = np.sqrt(design.weight[train, None]) * means[train], 0
+        if scaling.intercept:
+            rows, fixed = levels[k].residuals(means[train]), levels[k].posterior.rank
+        products.add_set(rows)
         with_y = train @ design.with_y / scaling.scale / scaling.scale[-1] * usable
         with_y += rows[:, -1] @ rows
         trace = (train @ design.squares / scaling.scale**2 * usable)[:-1].sum()
         trace += np.square(rows[:, :-1]).sum()
         # Working weights are no counts of rows.
-        count = (design.size if design.dispersion else design.weight) @ train - effects[k].rank
+        count = (design.size if design.dispersion else design.weight) @ train - fixed
         whole = NormalEquations(with_y[:-1], with_y[-1], trace, count, least, dispersion)
         problems.append((k, whole, np.zeros((design.features, 0))))
         if len(supports[k]) < scaling.usable.sum():
@@ -142,49 +143,13 @@ def fit_pooled(
         dense = rest[0] if rest and rest[0].evidence > _EVIDENCE else None
         if dense:
             dense.coef[supports[k]] = dense.coef[~scaling.usable] = 0.0
-        fits.append(PooledRidge(whole_fit, effects[k].fit(left), dense))
+        fits.append(PooledRidge(whole_fit, levels[k].fit(left) * scaling.intercept, dense))
     return fits
 
 
 def _credible(features: int) -> float:
     """Noise gives an evidence of zero or χ²_1. Past this, p features add half a false one."""
     return float(special.chdtri(1, 1 / features))
-
-
-class MainEffects:
-    """Weighted least squares of the cells' means on the levels; nothing without an intercept.
-
-    A `penalty` is a ridge on the levels' effects, about an overall mean that has none.
-    """
-
-    def __init__(
-        self, cells: Array, shape: Sequence[int], weight: Array, intercept: bool, penalty: float
-    ) -> None:
-        self.design, self.weight, self.first = indicators(cells, shape), weight, shape[0]
-        about_mean = (
-            linalg.block_diag(*(np.eye(size) - 1 / size for size in shape)) if penalty else 0.0
-        )
-        self.prior = np.sqrt(penalty) * np.atleast_2d(about_mean)
-        gram = (self.design.T @ self.design.multiply(weight[:, None])).toarray()
-        self.root = inverse_root((gram + penalty * about_mean) * intercept)
-        self.rank = self.root.shape[1]
-
-    def _solve(self, values: Array) -> Array:
-        effects: Array = self.root @ (self.root.T @ (self.design.T @ (self.weight * values.T).T))
-        return effects
-
-    def remove(self, means: Array) -> Array:
-        """√W_g times what the levels leave of the cells' means, then the penalty's own rows."""
-        effects = self._solve(means)
-        rest: Array = np.sqrt(self.weight)[:, None] * (means - self.design @ effects)
-        rest[np.abs(rest) < 1e-11] = 0.0
-        return np.vstack([rest, self.prior @ effects]) if self.prior.any() else rest
-
-    def fit(self, values: Array) -> Array:
-        centre = np.average(values, weights=self.weight) if self.rank else 0.0
-        effects = self._solve(values - centre)
-        effects[: self.first] += centre
-        return effects
 
 
 def _without(

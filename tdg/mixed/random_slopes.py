@@ -1,20 +1,23 @@
-"""Crossed random slopes: θ_g = μ + Σ_t a_{t, g_t} + e_g, with every variance learned.
+"""A mixed model of the cells' coefficients, solved from their Gram matrices.
 
-Each of a_1, …, a_q and e has three variances, one for each part of whitened coordinate, and each
-cell has its own noise. They come from fixed-point iteration on the marginal likelihood. The
-effects are exact given the variances; their degrees of freedom use each cell's mean precision
-within a part, which needs an inverse over the levels only.
+    θ_g = μ + Σ_c (R_c u_c)_g + e_g
+
+Each covariance c, with root R_c, and the cells' own effects e have a variance for each `Part` of
+the whitened coordinates, and each cell has its own noise. The effects are exact given the
+variances. Their degrees of freedom use each cell's mean precision within a part, so that only a
+matrix over the effects of one coordinate is ever inverted.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy import sparse, special
 
-from tdg.algebra.arrays import Array, conjugate_gradient, dense_if_small, matvec, normal_draws
-from tdg.algebra.pattern import indicators, level_columns, quadratic
+from tdg.algebra.arrays import Floats, Indices, Matrix, conjugate_gradient, dense_if_small, matvec
+from tdg.covariances.base import COMMON, Covariance, joint_root
 from tdg.mixed.own_effects import OwnEffects
+from tdg.mixed.posterior import Posterior
+from tdg.mixed.variances import LEAST, learned, moderated
 from tdg.mixed.whitening import Whitened
 from tdg.model.parts import Part
 
@@ -23,86 +26,73 @@ _SETTLED = 0.05  # change in a log variance, far below its own sampling error
 _START = {Part.INTERCEPT: 0.2, Part.COMMON: 0.05, Part.OTHER: 0.1}  # shares of y's variance
 _PRIOR_DF = 0.5  # towards the components' mean, which keeps one with few levels off zero
 _ENOUGH_CELLS = 4  # more than the levels, from which the cells themselves show the variance of e_g
-_LEAST_NOISE_DF = 4.0  # towards the pooled noise, however much the cells differ
-_LOG_SPREAD = 0.05  # assumed of the cells' log noise, so that no huge cell gets all the weight
-_LEAST = 1e-9  # variance, as a share of the response's
+_NEARLY_FLAT = 1e-6  # prior precision of μ where the pooled ridge gives it none
 
 
 @dataclass(frozen=True)
 class RandomSlopes:
-    """`effects` ((L + 1) × k) holds a row for each level and μ last; `own` (G × k) holds e_g.
+    """`effects` (m × k) holds the u of each of the `covariances` in turn, of which μ is the last.
 
-    `variances` ((q + 1) × 3) are those of a_1, …, a_q and e by part, and `noise` (G) is σ²_g.
-    `precision` (G × 3) is what a cell tells about one coordinate of μ + Σ a, and `posterior`
-    (3 × (L + 1) × (L + 1)) the covariance of the effects in one coordinate of each part. `df`
-    is the trace of the hat matrix.
+    `own` (G × k) holds e_g and `noise` (G) σ²_g. `variances` has a row for each covariance but μ,
+    then one for e, and a column for each `Part`. For each part, `posteriors` has that of the
+    effects in one coordinate. `df` is the trace of the hat matrix.
     """
 
-    shape: tuple[int, ...]
-    effects: Array
-    own: Array
-    variances: Array
-    noise: Array
-    precision: Array
-    posterior: Array
+    covariances: tuple[Covariance, ...]
+    effects: Floats
+    own: Floats
+    variances: Floats
+    noise: Floats
+    posteriors: tuple[Posterior, ...]
     df: float = 0.0
 
-    def _columns(self, cells: Array) -> Array:
-        return np.column_stack([level_columns(cells, self.shape), np.full(len(cells), -1)])
-
     @property
-    def own_variance(self) -> Array:
-        """That of one coordinate of e_g, by part."""
-        variance: Array = self.variances[-1]
-        return variance
+    def own_variance(self) -> Floats:
+        """The variance of one coordinate of e_g, by part."""
+        return np.asarray(self.variances[-1])
 
-    @property
-    def level_effects(self) -> Array:
-        """A row for each level, with μ added to those of the first group column: L × k."""
-        effects = self.effects[:-1].copy()
-        effects[: self.shape[0]] += self.effects[-1]
-        return effects
+    def at(self, cells: Indices) -> Floats:
+        """θ_g without e_g: what the levels of any `cells` imply."""
+        return np.asarray(joint_root(self.covariances, cells) @ self.effects)
 
-    def at(self, cells: Array) -> Array:
-        """μ + Σ_t a_{t, g_t}."""
-        values: Array = self.effects[self._columns(cells)].sum(axis=1)
-        return values
-
-    def variance(self, cells: Array) -> Array:
+    def variance(self, cells: Indices) -> Floats:
         """The posterior variance of one coordinate of `at(cells)`, by part: cells × 3."""
-        return np.column_stack([quadratic(p, self._columns(cells)) for p in self.posterior])
+        design = dense_if_small(joint_root(self.covariances, cells))
+        return np.column_stack([posterior.variance(design) for posterior in self.posteriors])
 
-    def error_draws(self, cells: Array, part: Part, draws: int, rng: np.random.Generator) -> Array:
-        """From the posterior of one coordinate of `at(cells)`, about its mean: cells × `draws`."""
-        effects = normal_draws(self.posterior[part], draws, rng)
-        return np.asarray(sum(effects[column] for column in self._columns(cells).T))
+    def error_draws(
+        self, cells: Indices, part: Part, draws: int, rng: np.random.Generator
+    ) -> Floats:
+        """Draws of the error in one coordinate of `at(cells)`: cells × `draws`."""
+        return self.posteriors[part].error_draws(joint_root(self.covariances, cells), draws, rng)
 
 
-def fit_random_slopes(data: Whitened, known_noise: Array | None = None) -> RandomSlopes:
-    counts = data.by_part.sum(axis=0)
-    modes = np.repeat(np.arange(len(data.shape)), data.shape)
-    start = max(data.y_squares.sum() / data.size.sum(), _LEAST)
+def fit_random_slopes(
+    data: Whitened, covariances: Sequence[Covariance], known_noise: Floats | None = None
+) -> RandomSlopes:
+    """Learn the variances, and the cells' noise unless that is known."""
+    counts, solver = data.by_part.sum(axis=0), _Solver(data, covariances)
+    start = max(data.y_squares.sum() / data.size.sum(), LEAST)
     shares = np.array([_START[part] for part in Part]) / np.maximum(counts, 1)
-    variances = np.tile(start * shares, (len(data.shape) + 1, 1))
+    variances = np.tile(start * shares, (len(covariances) + 1, 1))
     noise = np.full(len(data.size), start / 2) if known_noise is None else known_noise
-    design = sparse.hstack([indicators(data.cells, data.shape), np.ones((len(noise), 1))], "csr")
-    design, own = dense_if_small(design), OwnEffects(data)
+    by_covariance = np.repeat(np.eye(len(covariances)), solver.widths, axis=1)
     for _ in range(_MOST_ROUNDS):
-        fit = _given_variances(data, design, own, variances, noise)
-        leverage = fit.precision * fit.variance(data.cells)
-        own_df = variances[-1] * fit.precision * (1 - leverage) * counts
-        learned = 1 - np.diagonal(fit.posterior, axis1=1, axis2=2).T[:-1] / variances[modes]
-        by_mode = np.eye(len(data.shape))[modes].T
-        df = np.vstack([by_mode @ learned * counts, own_df.sum(axis=0)])
-        squares = np.vstack([by_mode @ fit.effects[:-1] ** 2, np.square(fit.own).sum(axis=0)])
+        fit = solver.given(variances, noise)
+        precision = np.column_stack([posterior.precision for posterior in fit.posteriors])
+        leverage = precision * np.column_stack([p.variance(p.design) for p in fit.posteriors])
+        own_df = variances[-1] * precision * (1 - leverage) * counts
+        effects_df = np.column_stack([posterior.df[:-1] for posterior in fit.posteriors])
+        df = np.vstack([by_covariance @ effects_df * counts, own_df.sum(axis=0)])
+        squares = np.vstack([by_covariance @ fit.effects[:-1] ** 2, np.square(fit.own).sum(axis=0)])
         squares = squares @ data.by_part
         mean = np.tile(squares.sum(axis=0) / np.maximum(df.sum(axis=0), 1e-12), (len(df), 1))
         if len(data.size) - sum(data.shape) >= _ENOUGH_CELLS:  # large main effects imply no e_g
             mean[-1] = np.minimum(mean[-1], np.median(noise / data.size))
-        updated = np.maximum((squares + _PRIOR_DF * mean) / (df + _PRIOR_DF), _LEAST)
+        updated = learned(squares, df, mean, _PRIOR_DF)
 
-        coef = fit.at(data.cells) + fit.own
-        residual = data.y_squares - (coef * (2 * data.with_y - matvec(data.gram, coef))).sum(axis=1)
+        coef = solver.design @ fit.effects + fit.own
+        residual = data.y_squares - np.vecdot(coef, 2 * data.with_y - matvec(data.gram, coef))
         left = np.maximum(data.size - own_df.sum(axis=1) - leverage @ counts, 1e-3)
         levelled = moderated(np.maximum(residual, 0), left) if known_noise is None else noise
         # A change matters by the degrees of freedom that it moves.
@@ -111,57 +101,42 @@ def fit_random_slopes(data: Whitened, known_noise: Array | None = None) -> Rando
         variances, noise = updated, levelled
         if settled:
             break
-    df_total = float((data.size - left).sum())
-    return replace(_given_variances(data, design, own, variances, noise), df=df_total)
+    return replace(solver.given(variances, noise), df=float((data.size - left).sum()))
 
 
-def moderated(squares: Array, df: Array) -> Array:
-    """(RSS_g + d_0 s²) / (df_g + d_0), with the prior d_0 from the spread of log variances."""
-    pooled = squares.sum() / df.sum()
-    telling = df >= 2
-    excess = 0.0
-    if telling.sum() > 2:
-        half = df[telling] / 2
-        logs = np.log(np.maximum(squares[telling] / 2, _LEAST * half)) - special.digamma(half)
-        weights = 1 / (special.polygamma(1, half) + _LOG_SPREAD)
-        deviations = np.square(logs - np.average(logs, weights=weights))
-        excess = np.average(deviations - special.polygamma(1, half), weights=weights)
-    prior_df = max(2 / max(excess, 1e-9), _LEAST_NOISE_DF)
-    variances: Array = np.maximum((squares + prior_df * pooled) / (df + prior_df), _LEAST)
-    return variances
+class _Solver:
+    """The effects of one data set, for many variances in turn."""
 
+    def __init__(self, data: Whitened, covariances: Sequence[Covariance]) -> None:
+        self.data, self.own = data, OwnEffects(data)
+        self.covariances = (*covariances, COMMON)
+        self.widths = [covariance.width for covariance in covariances]
+        self.design: Matrix = dense_if_small(joint_root(self.covariances, data.cells))
 
-def _given_variances(
-    data: Whitened, design: Any, own: OwnEffects, variances: Array, noise: Array
-) -> RandomSlopes:
-    """Integrate out each e_g exactly, then solve for the effects, the columns of `design`."""
-    root = np.sqrt(variances[-1][data.parts])
-    identity = np.eye(len(root))
-    kept = own.shrinkage(variances[-1], noise)
-    precision = (identity - kept) / np.outer(root, root)
-    score = matvec(kept, data.with_y / noise[:, None] * root) / root
+    def given(self, variances: Floats, noise: Floats) -> RandomSlopes:
+        """Integrate out each e_g exactly, then solve for the other effects."""
+        data, design, transposed = self.data, self.design, self.design.T
+        root = np.sqrt(variances[-1][data.parts])
+        identity = np.eye(len(root))
+        kept = self.own.shrinkage(variances[-1], noise)
+        precision = (identity - kept) / np.outer(root, root)
+        score = matvec(kept, data.with_y / noise[:, None] * root) / root
 
-    transposed = design.T
-    prior = 1 / np.repeat(variances[:-1], data.shape, axis=0)
-    ridge = data.ridge * np.average(1 / noise, weights=data.size) + 1e-6 * identity
-    share = data.mean_by_part
-    typical = np.maximum(np.diagonal(precision, axis1=1, axis2=2), 0) @ share
-    diagonals = np.vstack([prior, np.diagonal(ridge) @ share + 1e-6])
-    posterior = np.linalg.inv(
-        [
-            transposed @ (design * typical[:, [part]]) + np.diag(diagonal)
-            for part, diagonal in enumerate(diagonals.T)
-        ]
-    )
+        prior = 1 / np.repeat(variances[:-1], self.widths, axis=0)
+        ridge = data.ridge * np.average(1 / noise, weights=data.size) + _NEARLY_FLAT * identity
+        typical = np.maximum(np.diagonal(precision, axis1=1, axis2=2), 0) @ data.mean_by_part
+        priors = np.vstack([prior, np.diagonal(ridge) @ data.mean_by_part + _NEARLY_FLAT])
+        posteriors = tuple(Posterior(design, typical[:, part], priors[:, part]) for part in Part)
+        prior, of_part = prior[:, data.parts], [data.parts == part for part in Part]
 
-    def apply(effects: Array) -> Array:
-        penalty = np.vstack([prior[:, data.parts] * effects[:-1], ridge @ effects[-1]])
-        image: Array = transposed @ matvec(precision, design @ effects) + penalty
-        return image
+        def apply(effects: Floats) -> Floats:
+            penalty = np.vstack([prior * effects[:-1], ridge @ effects[-1]])
+            return np.asarray(transposed @ matvec(precision, design @ effects) + penalty)
 
-    def precondition(residual: Array) -> Array:
-        return np.hstack([p @ residual[:, data.parts == part] for part, p in enumerate(posterior)])
+        def precondition(residual: Floats) -> Floats:
+            pairs = zip(posteriors, of_part, strict=True)
+            return np.hstack([posterior.covariance @ residual[:, at] for posterior, at in pairs])
 
-    effects = conjugate_gradient(apply, precondition, transposed @ score, steps=500)
-    own_effects = root**2 * (score - matvec(precision, design @ effects))
-    return RandomSlopes(data.shape, effects, own_effects, variances, noise, typical, posterior)
+        effects = conjugate_gradient(apply, precondition, transposed @ score, steps=500)
+        own = root**2 * (score - matvec(precision, design @ effects))
+        return RandomSlopes(self.covariances, effects, own, variances, noise, posteriors)

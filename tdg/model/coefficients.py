@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats
 from tdg.algebra.pattern import level_columns
-from tdg.algebra.tensor import Tucker, flat_index
+from tdg.algebra.tensor import Tucker, as_tucker, flat_index
+from tdg.covariances.base import Covariance
 
 
 class Shared(IntEnum):
@@ -117,6 +118,19 @@ class Coefficients:
             tuckers=tuple(replace(t, basis=widened(t.basis.T).T) for t in self.tuckers),
             own=widened(self.own),
         )
+
+    def with_effects(self, covariances: Sequence[Covariance], vectors: Floats) -> "Coefficients":
+        """With random effects added. `vectors` has a row for each effect of each covariance."""
+        effects, tuckers = self.effects.copy(), list(self.tuckers)
+        by_mode = np.split(effects, np.cumsum(self.shape[:-1]))
+        ends = np.cumsum([covariance.width for covariance in covariances])[:-1]
+        for covariance, own in zip(covariances, np.split(vectors, ends), strict=True):
+            table, modes = covariance.loadings @ own, covariance.modes
+            if len(modes) > 1:
+                tuckers.append(as_tucker(table, modes, self.shape))
+            else:  # an effect of all cells goes to each level of the first column
+                by_mode[modes[0] if modes else 0] += table
+        return replace(self, effects=effects, tuckers=tuple(tuckers))
 
     def remixed(self, mode: int, mixing: Array) -> "Coefficients":
         """With each level of one group column a mixture of the present ones (new × present)."""

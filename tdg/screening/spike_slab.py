@@ -12,7 +12,7 @@ from scipy import special
 
 from tdg.algebra.arrays import Array, outer
 from tdg.design.gram_columns import GramColumns
-from tdg.mixed.random_slopes import moderated
+from tdg.mixed.variances import moderated
 from tdg.model.inclusion import Inclusion
 from tdg.screening import proxies
 from tdg.screening.cavity import Cavity, CellRegressions, Conditional, Sites

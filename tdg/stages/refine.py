@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdg.algebra.arrays import Array, matvec
-from tdg.algebra.pattern import indicators
 from tdg.algebra.tensor import Tucker, every_cell
 from tdg.candidates import fit_candidates
 from tdg.candidates.base import Candidate, Training, Variances
 from tdg.completion import algorithms
+from tdg.covariances import covariances_of
 from tdg.errors import Note
-from tdg.mixed.pooled_ridge import MainEffects
+from tdg.mixed.main_effects import MainEffects
 from tdg.mixed.random_slopes import fit_random_slopes
 from tdg.mixed.whitening import Whitened, whiten
 from tdg.model.coefficients import Coefficients, Terms
@@ -105,13 +105,15 @@ def training_for(
         return estimates, algorithms.spectral(estimates, settings.ranks)
 
     data = whiten(statistics.cell_data(fit, less_unselected=True))
+    covariances = covariances_of(statistics.encoder)
     return Training(
+        covariances=covariances,
         groups=statistics.encoder.group_names,
         support=statistics.supports[fit],
         centre=statistics.centre(fit),
         data=data,
         pooled=statistics.pooled[fit],
-        random_slopes=fit_random_slopes(data, _known_noise(statistics, fit)),
+        random_slopes=fit_random_slopes(data, covariances, _known_noise(statistics, fit)),
         completion=lambda: completed or complete(),
         raw=lambda: statistics.cell_data(fit, less_unselected=False),
         sparse=statistics.selections[fit].sparse,
@@ -193,6 +195,6 @@ def _references(seen: SufficientStatistics, fit: int, held: Array) -> Array:
         mean = (mean * weight + 0.5) / (weight + 0.5 / overall)
     linked = family.link(mean)
     if not active.all():
-        levels = MainEffects(seen.cells[active], shape, weight * family.variance(mean), True, 0.0)
-        linked = indicators(seen.cells, shape) @ levels.fit(linked)
+        levels = MainEffects(seen.cells[active], shape, weight * family.variance(mean))
+        linked = levels.at(seen.cells, linked)
     return np.column_stack([np.full(len(held), family.link(overall)), linked[held]])

@@ -6,7 +6,8 @@ import numpy as np
 
 from tdg.algebra.arrays import Array
 from tdg.algebra.averages import cell_weights, standard_error
-from tdg.algebra.pattern import smooth
+from tdg.algebra.tensor import every_cell
+from tdg.mixed.main_effects import MainEffects
 from tdg.mixed.whitening import Whitened
 from tdg.model.parts import SLOPE_PARTS, Part, variance_parts
 from tdg.model.uncertainty import Calibration
@@ -16,6 +17,7 @@ from tdg.validation.weights import losses
 UNCALIBRATED = Calibration(np.empty(0), np.empty(0), np.empty(0), 1e9)  # normal quantiles
 MOST_LEVERAGE = 0.8  # the correction has a pole at one; this caps it at ninefold
 _ENOUGH_CELLS = 20  # held out; with fewer, chance explains even an excess that is real and large
+_LEVELS_PRIOR = 0.5  # cells' worth of shrinkage of a level's effect on the noise
 _HALF_WEIGHT_ROWS = 30  # a log variance from these has about the spread between real cells
 
 
@@ -34,8 +36,8 @@ def out_of_sample(noise: Array, leverage: float) -> Array:
 def noise_by_levels(data: Whitened, noise: Array) -> Array:
     """exp(main effects of log σ²_g): the noise that each cell's levels suggest."""
     weights = data.size / (data.size + _HALF_WEIGHT_ROWS)
-    tensor: Array = np.exp(smooth(data.cells, data.shape, np.log(noise), weights))
-    return tensor
+    levels = MainEffects(data.cells, data.shape, weights / weights.mean(), _LEVELS_PRIOR)
+    return np.exp(levels.at(every_cell(data.shape), np.log(noise))).reshape(data.shape)
 
 
 def calibrate(

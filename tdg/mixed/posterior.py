@@ -1,0 +1,48 @@
+"""Henderson's equations: the posterior of normal effects, given their variances."""
+
+import numpy as np
+from scipy import sparse
+
+from tdg.algebra.arrays import Floats, Matrix, inverse_root, normal_draws
+
+_AT_A_TIME = 1 << 22  # entries of a design's product with the covariance
+
+
+class Posterior:
+    """The effects u (m) of the model y = Z u + e, with u ~ N(0, Λ⁻¹) and e ~ N(0, W⁻¹).
+
+    `design` is Z (n × m) and `precision` the diagonal of W. `prior` is Λ, or its diagonal. An
+    effect whose prior precision is zero is a fixed one, and fixed effects may be collinear.
+    """
+
+    def __init__(self, design: Matrix, precision: Floats, prior: Floats) -> None:
+        self.design, self.precision = design, precision
+        self.prior = np.diag(prior) if prior.ndim == 1 else prior
+        information = design.T @ (design * precision[:, None]) + self.prior
+        if prior.ndim == 1 and prior.all():
+            self.covariance: Floats = np.linalg.inv(information)
+            self.rank = len(prior)
+        else:
+            root = inverse_root(information)
+            self.covariance, self.rank = root @ root.T, root.shape[1]
+
+    def mean(self, y: Floats) -> Floats:
+        """E[u | y], for one response (n) or for several (n × k)."""
+        return np.asarray(self.covariance @ (self.design.T @ (self.precision * y.T).T))
+
+    def variance(self, design: Matrix) -> Floats:
+        """Var(z'u | y) for each row z of another design."""
+        step = max(_AT_A_TIME // max(len(self.prior), 1), 1)
+        if not sparse.issparse(design):
+            return np.asarray(np.vecdot(design @ self.covariance, design))
+        blocks = (design[start : start + step] for start in range(0, design.shape[0], step))
+        return np.concatenate([(rows * (rows @ self.covariance)).sum(axis=1) for rows in blocks])
+
+    def error_draws(self, design: Matrix, draws: int, rng: np.random.Generator) -> Floats:
+        """Draws of z'(u − E[u | y]) for each row z of another design: rows × `draws`."""
+        return np.asarray(design @ normal_draws(self.covariance, draws, rng))
+
+    @property
+    def df(self) -> Floats:
+        """Each effect's degrees of freedom: the share of its prior variance that y has removed."""
+        return np.asarray(1 - np.vecdot(self.covariance, self.prior))
