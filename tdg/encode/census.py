@@ -8,8 +8,9 @@ import pyarrow as pa
 from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.encode.encoder import Encoder
 from tdg.encode.features import feature_kind, labelled_features, learn_category, list_width
+from tdg.encode.forms import learn_outcome
 from tdg.encode.levels import drop_missing_levels, learn_levels
-from tdg.encode.outcome import Outcome, learn_outcome
+from tdg.encode.outcome import Outcome
 from tdg.encode.tally import Tally, take_tally
 from tdg.errors import InputError, Note, count, listing
 from tdg.settings import Columns
@@ -52,7 +53,7 @@ def take_census(
     outcome = replace(
         outcome, size=size, recode=columns.recode.get(columns.response, outcome.recode)
     )
-    outcome, said = learn_outcome(source, columns.response, outcome)
+    outcome, said = learn_outcome(source, columns.response, columns.weight, outcome)
     types = dict(zip(source.schema.names, source.schema.types, strict=True))
     for name in filter(None, [*columns.groups, columns.subject]):
         if pa.types.is_nested(types[name]):

@@ -73,11 +73,18 @@ class Encoder:
     @property
     def roles(self) -> list[str]:
         """The columns of a fit that are no features."""
-        return [*self.group_names, self.response, *filter(None, [self.weight, self.outcome.size])]
+        weights = dict.fromkeys(filter(None, [self.weight, self.outcome.size]))
+        return [*self.group_names, self.response, *weights]
+
+    @property
+    def size_column(self) -> str | None:
+        """The column of trials or exposure, unless the weights stand for those."""
+        return None if self.outcome.size == self.weight else self.outcome.size
 
     def outcomes(self, batch: Any, where: Where) -> tuple[Array, Array]:
-        """The y and the weights of a batch, NaN where missing."""
-        return self.outcome.values(batch, self.response, where), weights(batch, self.weight, where)
+        """The y and the weights of a batch, NaN where missing. A size does not count as a weight."""
+        weight = None if self.weight == self.outcome.size else self.weight
+        return self.outcome.values(batch, self.response, where), weights(batch, weight, where)
 
     @cached_property
     def _takes_numbers(self) -> bool:

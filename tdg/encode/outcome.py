@@ -1,31 +1,27 @@
 """How the response column becomes the y of a fit: two labels, a logarithm, or a rate."""
 
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
-from tdg.errors import InputError, Note, listing
+from tdg.algebra.arrays import Floats, Mask
+from tdg.errors import InputError, listing
 from tdg.families import FAMILIES, lognormal
 from tdg.families.family import Family
 from tdg.settings import Columns, Settings
-from tdg.system import runtime
 from tdg.table.labels import distinct, spells_missing, spells_number
-from tdg.table.numbers import Where, is_number, numbers, refuse_infinite
-from tdg.table.source import Piece, Source
-
-_YES = {"yes", "y", "true", "t", "positive", "pos", "present", "case", "success", "dead", "died"}
-_NO = {"no", "n", "false", "f", "negative", "neg", "absent", "control", "failure", "none"}
-_MOST_SPELLINGS = 50  # of a response's two labels, before any are recoded
+from tdg.table.numbers import Where, numbers, refuse_infinite
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`size` is the column of trials or exposure, by which the response is divided.
+    """How to read a response. `size` is its column of trials or exposure, which may be the weight.
 
-    If the response has two `labels`, they stand for 0 and 1. `recode` renames its values first.
+    The response is divided by its size unless it `is_ratio`: a proportion or a rate already. It is
+    `counted` if it comes from whole events, so that its noise is at least the family's.
+    If it has two `labels`, they stand for 0 and 1. `recode` renames its values first.
+    `weighting` says what the weights stand for.
     """
 
     family: str = "gaussian"
@@ -33,6 +29,9 @@ class Outcome:
     size: str | None = None
     labels: tuple[str, ...] = ()
     recode: dict[str, str] = field(default_factory=dict)
+    is_ratio: bool = False
+    counted: bool = True
+    weighting: str = "auto"
 
     @property
     def distribution(self) -> Family:
@@ -45,9 +44,27 @@ class Outcome:
     @property
     def exposure(self) -> str | None:
         """The column by which a prediction is multiplied, if there is one."""
-        return self.size if self.distribution.predicts_totals else None
+        return self.size if self.distribution.predicts_totals and not self.is_ratio else None
 
-    def sizes(self, batch: Any, where: Where) -> Array:
+    @property
+    def covers_rows(self) -> bool:
+        """Whether an interval is for a new row's response. If not, it is for the row's mean."""
+        return self.distribution.covers_rows and not self.is_ratio
+
+    def interval(
+        self, predictor: Floats, margin: Floats, prediction: Floats, level: float, dispersion: float
+    ) -> tuple[Floats, Floats]:
+        """`Family.interval`, for this form of the response."""
+        family = self.distribution
+        if not self.covers_rows:
+            return family.scale.mean(predictor - margin), family.scale.mean(predictor + margin)
+        if self.counted:
+            return family.interval(predictor, margin, prediction, level, dispersion)
+        # An amount that is not whole varies as a count of portions of size φ does.
+        lower, upper = family.interval(predictor, margin, prediction / dispersion, level, 1.0)
+        return dispersion * lower, dispersion * upper
+
+    def sizes(self, batch: Any, where: Where) -> Floats:
         """Each row's trials or exposure; NaN where that is missing or zero."""
         if self.size is None:
             return np.ones(batch.num_rows)
@@ -56,18 +73,20 @@ class Outcome:
         _refuse(size < 0, size, self.size, where, "It must be zero or more.")
         return np.where(size > 0, size, np.nan)
 
-    def values(self, batch: Any, name: str, where: Where) -> Array:
+    def values(self, batch: Any, name: str, where: Where) -> Floats:
         """y for the response `name`; NaN where missing."""
-        y, size = self._numbers(batch[name], name, where), self.sizes(batch, where)
+        y, size = self.numbers(batch[name], name, where), self.sizes(batch, where)
         refuse_infinite(y[:, None], [name], where)
-        family = self.distribution
-        wrong, advice = family.outside(y / size), family.range_advice
-        if self.size and (wrong & (y > 0)).any():
+        family, ratio = self.distribution, np.where(np.isnan(size), np.nan, y)
+        ratio = ratio if self.is_ratio else ratio / size
+        wrong, advice = family.outside(ratio), family.range_advice
+        if self.size and not self.is_ratio and (wrong & (y > 0)).any():
             advice = f"It must be from 0 to {self.size!r}."
         _refuse(wrong, y, name, where, advice)
-        return family.to_fit(y / size)
+        return family.to_fit(ratio)
 
-    def _numbers(self, column: Any, name: str, where: Where) -> Array:
+    def numbers(self, column: Any, name: str, where: Where) -> Floats:
+        """The response's column as it stands, with its labels as 0 and 1."""
         if not self.labels and not self.recode:
             return numbers(column, name, where).astype(float)
         texts, index = distinct(column)
@@ -87,7 +106,7 @@ class Outcome:
         return values[index]
 
 
-def weights(batch: Any, name: str | None, where: Where) -> Array:
+def weights(batch: Any, name: str | None, where: Where) -> Floats:
     """Those in the column `name`, NaN where missing; or ones."""
     if name is None:
         return np.ones(batch.num_rows)
@@ -106,46 +125,12 @@ def asked_outcome(settings: Settings, columns: Columns) -> Outcome:
         if getattr(columns, name) and FAMILIES[settings.family].size_setting != name:
             family = next(key for key, each in FAMILIES.items() if each.size_setting == name)
             raise InputError(f"{name!r} needs the family {family!r}, not {settings.family!r}.")
-    return Outcome(settings.family, settings.log_response, columns.size)
+    return Outcome(
+        settings.family, settings.log_response, columns.size, weighting=settings.weighting
+    )
 
 
-def _refuse(wrong: Array, values: Array, name: str, where: Where, remedy: str) -> None:
+def _refuse(wrong: Mask, values: Floats, name: str, where: Where, remedy: str) -> None:
     if wrong.any():
         row = int(wrong.argmax())
         raise InputError(f"{name!r} is {values[row]:g} in {where(row)}. {remedy}")
-
-
-def learn_outcome(source: Source, name: str, asked: Outcome) -> tuple[Outcome, list[Note]]:
-    """`asked`, with the two labels of the response `name` if it has them."""
-    is_yes_no = asked.distribution.has_labels and not asked.size
-    is_plain = asked.distribution.is_linear
-    if asked.labels or not (
-        is_yes_no or (is_plain and not is_number(source.schema.field(name).type))
-    ):
-        return asked, []
-    seen = set().union(*runtime.current().mapper(partial(_spellings, name), source.pieces))
-    labels = sorted({asked.recode.get(text, text) for text in seen})
-    if all(map(spells_number, labels)):
-        if not is_yes_no or all(0 <= float(label) <= 1 for label in labels):
-            return asked, []
-        labels.sort(key=float)
-    elif is_yes_no and len(labels) != 2:
-        raise InputError(
-            f"The family {asked.family!r} needs two labels, but {name!r} has {listing(labels)}. "
-            "Merge them under 'recode'."
-        )
-    if len(labels) != 2:
-        return asked, []
-    no, yes = sorted(labels, key=lambda text: (text.casefold() in _YES) - (text.casefold() in _NO))
-    text = f"In {name!r}, {yes!r} counts as yes (1) and {no!r} as no (0)."
-    return replace(asked, labels=(no, yes)), [Note(text)]
-
-
-def _spellings(name: str, piece: Piece) -> set[str]:
-    seen: set[str] = set()
-    for batch in piece.read([name], 1 << 16):
-        texts, index = distinct(batch[name])
-        seen |= {text for i in np.unique(index) if (text := texts[i]) and not spells_missing(text)}
-        if len(seen) > _MOST_SPELLINGS:
-            break
-    return seen

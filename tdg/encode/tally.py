@@ -72,7 +72,7 @@ def _tally(columns: Columns, outcome: Outcome, labelled: list[str], piece: Piece
     names = [
         *columns.groups,
         columns.response,
-        *filter(None, [columns.weight, outcome.size]),
+        *dict.fromkeys(filter(None, [columns.weight, outcome.size])),
         *labelled,
     ]
     names += [columns.subject] if columns.subject and columns.subject not in names else []

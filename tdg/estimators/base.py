@@ -97,7 +97,7 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         """A new model, adapted to these rows of one or more cells (TensorTL). Levels may be new."""
         model, X = self._fitted, inputs.as_table(X)
         names, categories = inputs.known_columns(self, X), list(model.encoder.categories)
-        categories += filter(None, [model.encoder.outcome.size])  # no feature either
+        categories += filter(None, [model.encoder.size_column])  # no feature either
         table, subject = self._subject_table(names), self._subject
         joined = table.schema.names if table else ()
         source, columns = inputs.labelled(

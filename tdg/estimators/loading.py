@@ -29,7 +29,7 @@ def load(folder: str | os.PathLike[str]) -> TensorDG | TensorDGClassifier:
     names = run.manifest.get("columns") or [
         *model.groups,
         *model.encoder.features,
-        *filter(None, [model.encoder.outcome.size]),
+        *filter(None, [model.encoder.size_column]),
     ]
     estimator._model, estimator.n_features_in_ = model, len(names)
     estimator._fitted_with = settings

@@ -106,7 +106,7 @@ class FittedSplit:
                 # Counts are predicted whole, and a probability's interval is not one for the row.
                 per = size if outcome.exposure else 1.0
                 predictions[name], whole = found.value / per, y * per
-                if outcome.distribution.covers_rows:
+                if outcome.covers_rows:
                     covered[name] = (found.lower - 1e-9 <= whole) & (whole <= found.upper + 1e-9)
             if self.rivals:
                 x, levels = features(self.paper, rows)

@@ -15,6 +15,7 @@ class Binomial(Family):
     counts_events = True
     has_labels = True
     mean_name = "probability"
+    ratio_name = "proportion"
     range_advice = "The family 'binomial' needs two labels, a proportion, or a count of 'trials'."
 
     def variance(self, mean: Floats) -> Floats:

@@ -25,6 +25,7 @@ class Family(ABC):
     predicts_totals = False  # a prediction is for the row's whole size, not for one unit of it
     covers_rows = False  # an interval is for a new row's response, not for its mean
     mean_name = "mean"
+    ratio_name = "rate"  # what y is, where rows have a size
     loss_name = "deviance"
     range_advice = ""  # follows the error for a value that is `outside`
 

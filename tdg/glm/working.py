@@ -1,6 +1,6 @@
-"""Reweighted least squares: a yes/no or count response, linearised at a fit's predictions.
+"""The working response: a response with a link, linearised at a fit's predictions.
 
-Each step is one pass over the rows. It leaves a `Design` of the working response, which every
+Linearising is one pass over the rows. It leaves a `Design` of the working response, which every
 least-squares method then fits as it would any other.
 """
 
@@ -8,16 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.pattern import level_columns
 from tdg.design.design import Design, regressors
 from tdg.design.scaling import Scaling
 from tdg.design.shards import Patched, Shard
-from tdg.families import FAMILIES
+from tdg.encode.outcome import Outcome
+from tdg.families.family import Family
+from tdg.glm.reweighting import reweighed
 from tdg.mixed.pooled_ridge import PooledRidge, fit_pooled
 from tdg.model.coefficients import Shared, Terms, joined
 
-_MOST_STEPS = 25
+_LEAST_NOISE = 1e-9  # a row's variance on the link's scale, should a fit be perfect
 _SETTLED = 1e-3  # a step in the linear predictor, after which Newton's method is within its square
 _MOST_OFF = 12.0  # a predictor's distance from the overall one, for a step to start from
 
@@ -26,14 +28,14 @@ _MOST_OFF = 12.0  # a predictor's distance from the overall one, for a step to s
 class LinearPredictor:
     """η = intercept[g] + [x[columns], x'directions] · slopes[g], in the data's units."""
 
-    columns: Array
-    directions: Array
-    intercept: Array
-    slopes: Array
+    columns: Indices
+    directions: Floats
+    intercept: Floats
+    slopes: Floats
 
     @classmethod
     def of(
-        cls, vectors: Array, columns: Array, shared: Array, scaling: Scaling
+        cls, vectors: Floats, columns: Indices, shared: Floats, scaling: Scaling
     ) -> "LinearPredictor":
         """From the observed cells' standardised `Terms`."""
         terms, centre, scale = Terms.of(vectors), scaling.centre[:-1], scaling.scale[:-1]
@@ -42,74 +44,88 @@ class LinearPredictor:
         shift = slopes @ np.append(centre[columns], centre @ directions)
         return cls(columns, directions, terms.intercept - shift, slopes)
 
-    def at(self, shard: Shard, fill: Array) -> Array:
+    def at(self, shard: Shard, fill: Floats) -> Floats:
         values, cell = regressors(shard, fill, self.columns, self.directions), shard.cell
         return np.asarray(self.intercept[cell] + np.einsum("ij,ij->i", values, self.slopes[cell]))
 
 
 @dataclass(frozen=True)
 class Response:
-    """The real `rows` of one fit, which sees the `active` cells.
+    """The real `rows` of one fit, which sees the `active` cells, and the `outcome` that they hold.
 
-    `totals` and `sizes` (G) are each cell's weighted events, and its trials or exposure.
-    Overdispersion `can_show` unless the response is binary, or each cell is a single row: then it
-    could not be told from the cells' own effects.
+    `totals` and `sizes` (G) are each cell's weighted events, and its trials or exposure. The
+    dispersion is one if the response is binary, which cannot show any other. It is one too where
+    each cell is a single row of counts, as it could not be told from the cells' own effects.
+    Otherwise the fit `learns_dispersion`.
     """
 
     rows: Design
-    active: Array
-    family: str
-    totals: Array
-    sizes: Array
-    can_show: bool
+    active: Mask
+    outcome: Outcome
+    totals: Floats
+    sizes: Floats
+    learns_dispersion: bool
 
     @classmethod
-    def of(cls, rows: Design, active: Array, family: str) -> "Response":
+    def of(cls, rows: Design, active: Mask, outcome: Outcome) -> "Response":
         sums = np.sum(list(rows.each(_totals, len(active))), axis=0) / rows.unit
-        is_binary = FAMILIES[family].has_labels and not sums[2].any()
+        is_binary = outcome.distribution.has_labels and not sums[2].any()
         can_show = not is_binary and rows.stored_rows.max() > 1
-        return cls(rows, active, family, sums[0], sums[1], can_show)
+        return cls(rows, active, outcome, sums[0], sums[1], can_show or not _is_counted(outcome))
 
     @property
     def mean(self) -> float:
         """The mean response of the active cells."""
         total, size = self.totals @ self.active, self.sizes @ self.active
-        return FAMILIES[self.family].overall_mean(float(total), float(size))
+        return self.outcome.distribution.overall_mean(float(total), float(size))
 
     def deviance(self, at: LinearPredictor) -> float:
-        return float(sum(self.rows.each(_deviance, self.family, at, self.active)) / self.rows.unit)
+        each = self.rows.each(_deviance, self.outcome.distribution, at, self.active)
+        return float(sum(each) / self.rows.unit)
 
     def linearised(self, at: LinearPredictor | None, df: float, condense: bool) -> Design:
-        """The working response at a fit with `df` parameters, or halfway from y to its mean."""
-        rows = self.rows
-        found = list(rows.each(_linearised, self.family, at, self.mean, self.active))
+        """The working response at a fit with `df` parameters, or halfway from y to its mean.
+
+        Its dispersion is the rows' weighted mean squared Pearson residual, times n / (n − df).
+        """
+        rows, family, active = self.rows, self.outcome.distribution, self.active
+        found = list(rows.each(_linearised, family, at, self.mean, active))
         shards = [Patched(s, z, w) for s, (z, w, _) in zip(rows.shards, found, strict=True)]
-        dispersion = 1.0
-        if at and self.can_show:
-            free = max(rows.stored_rows @ self.active - df, 1.0)
-            pearson = sum(squares for _, _, squares in found) / rows.unit / free
-            # Never below what the family itself allows at the rows' mean weight.
-            dispersion = max(
-                pearson, (rows.weight @ self.active) / (rows.stored_rows @ self.active)
-            )
-        return replace(rows.with_rows(shards, condense=condense), dispersion=dispersion)
+        working, is_counted = rows.with_rows(shards, condense=condense), _is_counted(self.outcome)
+        if not self.learns_dispersion or (is_counted and not at):
+            return replace(working, dispersion=1.0)
+        weight, n = rows.weight @ active, rows.size @ active
+        pearson = sum(squares for _, _, squares in found) / rows.unit / weight * n / max(n - df, 1)
+        least = 1.0 if is_counted else _LEAST_NOISE * (working.weight @ active) / weight
+        return replace(working, dispersion=float(max(pearson, least)))
 
 
-def _totals(shard: Shard, fill: Array, cells: int) -> Array:
+def _is_counted(outcome: Outcome) -> bool:
+    return outcome.counted and outcome.distribution.counts_events
+
+
+def _totals(shard: Shard, fill: Floats, cells: int) -> Floats:
     size = shard.sizes
     each = (shard.w * size * shard.y, shard.w * size, (size != 1) | (shard.y % 1 != 0))
     return np.array([np.bincount(shard.cell, values, cells) for values in each])
 
 
-def _deviance(shard: Shard, fill: Array, name: str, at: LinearPredictor, active: Array) -> float:
+def _deviance(
+    shard: Shard, fill: Floats, family: Family, at: LinearPredictor, active: Mask
+) -> float:
     w = shard.w * shard.sizes * active[shard.cell]
-    return float(w @ FAMILIES[name].deviance(shard.y, at.at(shard, fill)))
+    return float(w @ family.deviance(shard.y, at.at(shard, fill)))
 
 
 def _linearised(
-    shard: Shard, fill: Array, name: str, at: LinearPredictor | None, mean: float, active: Array
-) -> tuple[Array, Array, float]:
-    family = FAMILIES[name]
+    shard: Shard,
+    fill: Floats,
+    family: Family,
+    at: LinearPredictor | None,
+    mean: float,
+    active: Mask,
+) -> tuple[Floats, Floats, float]:
+    """The rows' working response and weights, and the active ones' sum of Pearson's squares."""
     overall = family.link(np.array(mean))
     predictor = at.at(shard, fill) if at else family.link((shard.y + mean) / 2)
     predictor = np.clip(predictor, overall - _MOST_OFF, overall + _MOST_OFF)
@@ -118,7 +134,7 @@ def _linearised(
     return z, w, float((w * active[shard.cell]) @ np.square(z - predictor))
 
 
-def steps(before: LinearPredictor, after: LinearPredictor, working: Design) -> Array:
+def steps(before: LinearPredictor, after: LinearPredictor, working: Design) -> Floats:
     """Each cell's weighted root mean square change in η. Both must have the same columns."""
     directions = np.hstack([before.directions, after.directions])
     old, new = (np.split(fit.slopes, [len(fit.columns)], axis=1) for fit in (before, after))
@@ -131,23 +147,32 @@ def steps(before: LinearPredictor, after: LinearPredictor, working: Design) -> A
     return np.asarray(np.sqrt(level**2 + np.maximum(within, 0) / working.weight))
 
 
-def pooled_vectors(fit: PooledRidge, cells: Array, shape: tuple[int, ...], slopes: int) -> Array:
+def pooled_vectors(fit: PooledRidge, cells: Indices, shape: tuple[int, ...], slopes: int) -> Floats:
     """The cells' `Terms` under the pooled fit, with room for some `slopes` of their own."""
     intercepts = fit.effects[level_columns(cells, shape)].sum(axis=1)
     return joined(np.zeros((len(cells), slopes)), intercepts, np.eye(len(Shared))[Shared.POOLED])
 
 
 def fit_pooled_glm(
-    response: Response, scaling: Scaling, cells: Array, shape: tuple[int, ...], condense: bool
+    response: Response, scaling: Scaling, cells: Indices, shape: tuple[int, ...], condense: bool
 ) -> tuple[PooledRidge, Design]:
     """The pooled ridge by reweighted least squares, and the working response that it settles on."""
-    at, df, active = None, 0.0, response.active
+    active = response.active
     everything, nothing = np.flatnonzero(scaling.usable), np.empty(0, int)
-    for _ in range(_MOST_STEPS):
-        working = response.linearised(at, df, condense)
-        (fit,) = fit_pooled(working, scaling, cells, shape, active[None], [everything], False)
-        vectors, df = pooled_vectors(fit, cells, shape, 0), fit.ridge.df + sum(shape)
-        before, at = at, LinearPredictor.of(vectors, nothing, fit.directions, scaling)
-        if before and steps(before, at, working)[active].max() < _SETTLED:
-            break
-    return fit, working
+
+    def predictor(fit: PooledRidge) -> LinearPredictor:
+        vectors = pooled_vectors(fit, cells, shape, 0)
+        return LinearPredictor.of(vectors, nothing, fit.directions, scaling)
+
+    def linearise(fit: PooledRidge) -> Design:
+        return response.linearised(predictor(fit), fit.ridge.df + sum(shape), condense)
+
+    def fitted(working: Design, _: PooledRidge | None = None) -> PooledRidge:
+        return fit_pooled(working, scaling, cells, shape, active[None], [everything], False)[0]
+
+    def step(before: PooledRidge, after: PooledRidge, working: Design) -> float:
+        return float(steps(predictor(before), predictor(after), working)[active].max())
+
+    start = fitted(response.linearised(None, 0.0, condense))
+    found = reweighed(start, linearise, fitted, step, _SETTLED)
+    return found.estimate, found.working

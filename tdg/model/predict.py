@@ -184,7 +184,7 @@ class Predictor:
         observed = (model.rows.flat[flat] > 0) & (levels.min(axis=1) >= 0)
         centre, unit = model.scaling.centre[-1], model.scaling.scale[-1]
         margin = unit * np.sqrt(total) * errors.multiplier(self.level, observed)
-        bounds = model.encoder.outcome.distribution.interval(
+        bounds = model.encoder.outcome.interval(
             centre + unit * value, margin, mean, self.level, errors.dispersion
         )
         return Predictions(mean, *bounds, status)

@@ -6,23 +6,23 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.matrices import count_gaps
 from tdg.checks.profiling import profile_columns
 from tdg.design import sharding
 from tdg.design.design import Design, design_from, even_shares, is_narrow
 from tdg.design.moments import Moments, moments
 from tdg.design.shards import Shard, Stored, opened, regrouped, shelved
+from tdg.design.weighting import WeightSums, is_tally
 from tdg.encode.census import Census, take_census
 from tdg.encode.encoder import Encoder
 from tdg.encode.outcome import asked_outcome
 from tdg.encode.profile import Sketch
 from tdg.errors import Note
-from tdg.settings import Columns, Settings, Weighting, reads
+from tdg.settings import Columns, Settings, reads
 from tdg.system import runtime
 from tdg.table.source import Source
 
-_MOST_REPEATS = 10  # larger whole weights are more likely to come from a survey
 _SAMPLE_VALUES, _SAMPLE_ROWS = 1 << 22, 200_000  # kept of narrow data, to check fits on
 
 
@@ -42,8 +42,8 @@ class Cohort:
     """
 
     encoder: Encoder
-    cells: Array
-    rows: Array
+    cells: Indices
+    rows: Indices
     design: Design
     notes: tuple[Note, ...]
     sample: Design | None
@@ -52,12 +52,11 @@ class Cohort:
 
 @dataclass
 class _Reading:
-    """What one or more pieces gave. `weights` are the distinct weights, while they are few."""
+    """What one or more pieces gave."""
 
     moments: Moments
-    squared_weight: Array
-    gaps: Array
-    weights: set[float]
+    gaps: Floats
+    weights: WeightSums
     shards: list[Stored]
     sketch: Sketch
     sample: list[Shard] = field(default_factory=list)
@@ -90,11 +89,12 @@ def ingest(
         reading.moments = Moments.zeros(cells, p + 1, full=False)
         for at, part in runtime.current().mapper(partial(_shard_moments, fill), reading.shards):
             reading.moments.add(at, part)
-    design, notes = _design(reading, census.rows, fill, condense, settings.weighting)
+    design, weighting, notes = _design(reading, census, fill, condense)
     profiles, found = profile_columns(
         source, census, design, sketch if profiled else None, reading.gaps
     )
-    encoder = replace(census.encoder, profiles=profiles)
+    outcome = replace(census.encoder.outcome, weighting=weighting)
+    encoder = replace(census.encoder, profiles=profiles, outcome=outcome)
     sample = subjects = None
     if narrow:
         (whole,) = regrouped(reading.sample, int(census.rows.sum()))
@@ -108,11 +108,11 @@ def ingest(
     return Cohort(encoder, census.cells, census.rows, design, said, sample, subjects=subjects)
 
 
-def _pooled_mean(means: Array, weights: Array) -> Array:
+def _pooled_mean(means: Floats, weights: Floats) -> Floats:
     origin = means[(weights > 0).argmax(axis=0), np.arange(means.shape[1])]
     total = weights.sum(axis=0)
-    mean: Array = origin + (weights * (means - origin)).sum(axis=0) / np.where(total, total, 1.0)
-    return mean
+    shift = (weights * (means - origin)).sum(axis=0) / np.where(total, total, 1.0)
+    return np.asarray(origin + shift)
 
 
 def _read(
@@ -120,7 +120,7 @@ def _read(
     census: Census,
     condense: bool,
     sampled: bool,
-    fill: Array | None,
+    fill: Floats | None,
     sketched: bool,
 ) -> _Reading:
     """One pass over the rows. If they are `sampled`, some of each cell's are kept as they are."""
@@ -135,9 +135,8 @@ def _read(
         else:
             present = np.flatnonzero(part.moments.weight[:, -1])
             total.moments.add(present, part.moments[present])
-            total.squared_weight += part.squared_weight
             total.gaps += part.gaps
-            total.weights |= part.weights
+            total.weights.add(part.weights)
             total.shards += part.shards
             total.sample += part.sample
             total.sketch.add(part.sketch)
@@ -149,8 +148,8 @@ def _read(
 def _read_shards(
     census: Census,
     condense: bool,
-    fill: Array | None,
-    share: Array | None,
+    fill: Floats | None,
+    share: Floats | None,
     sketched: bool,
     shelf: str | None,
     shards: sharding.Shards,
@@ -158,7 +157,7 @@ def _read_shards(
     p, cells = len(census.encoder.origins), len(census.cells)
     sketch = Sketch.empty(int(census.rows.sum()), p + 1)
     sums = Moments.zeros(cells, p + 1, condense)
-    out = _Reading(sums, np.zeros(cells), np.zeros(p), set(), [], sketch)
+    out = _Reading(sums, np.zeros(p), WeightSums.zeros(cells), [], sketch)
     with runtime.OneBlasThread():
         for shard in shards():
             out.moments.add(shard.cells, moments(shard, fill, condense))
@@ -166,9 +165,7 @@ def _read_shards(
                 out.gaps += count_gaps(shard.x)
             if sketched:
                 sketch.see(shard.x, shard.y, shard.gaps)
-            out.squared_weight[shard.cells] += np.add.reduceat(shard.w**2, shard.bounds[:-1])
-            if len(out.weights) <= _MOST_REPEATS:
-                out.weights.update(np.unique(shard.w)[: _MOST_REPEATS + 1].tolist())
+            out.weights.see(shard.cell, shard.w)
             if share is not None:
                 out.sample.append(shard.thinned(share))
             if not condense or census.subjects:
@@ -176,35 +173,27 @@ def _read_shards(
     return out
 
 
-def _shard_moments(fill: Array, stored: Stored) -> tuple[Array, Moments]:
+def _shard_moments(fill: Floats, stored: Stored) -> tuple[Indices, Moments]:
     shard = opened(stored)
     with runtime.OneBlasThread():
         return shard.cells, moments(shard, fill, full=False)
 
 
 def _design(
-    reading: _Reading, rows: Array, fill: Array, condense: bool, weighting: Weighting
-) -> tuple[Design, list[Note]]:
-    weight = reading.moments.weight[:, -1]
-    unit, size, notes = _weigh(weight, reading.squared_weight, reading.weights, weighting)
-    return design_from(reading.moments, reading.shards, rows, size, fill, unit, condense), notes
-
-
-def _weigh(
-    weight: Array, squared: Array, distinct: set[float], weighting: Weighting
-) -> tuple[float, Array, list[Note]]:
-    """The weight of one row, and each cell's effective number of rows."""
-    unit = min(distinct)
-    repeats = np.array(list(distinct)) / unit
-    whole = np.allclose(repeats, repeats.round(), 0, 1e-9) and repeats.max() < _MOST_REPEATS + 0.5
-    if weighting == "frequency":
-        return 1.0, weight, []
-    if weighting == "auto" and whole and len(distinct) <= _MOST_REPEATS:
-        text = (
-            "The weights are small whole multiples of the least one and count as repeated rows. "
-            "For survey weights set weighting='survey'."
-        )
-        return unit, weight / unit, [Note(text)] if len(distinct) > 1 else []
-    size = weight**2 / squared
-    text = f"The weights count as survey weights, worth {size.sum():,.0f} equally weighted rows."
-    return float(squared.sum() / weight.sum()), size, [Note(text)]
+    reading: _Reading, census: Census, fill: Floats, condense: bool
+) -> tuple[Design, str, list[Note]]:
+    """The design, what its weights turned out to stand for, and what to say of that."""
+    outcome, sums, notes = census.encoder.outcome, reading.moments, []
+    weighting = outcome.weighting
+    if weighting == "auto" and reading.weights.may_count:
+        shards = reading.sample if condense else map(opened, reading.shards)
+        within = sums.squares[:, :-1].sum(axis=0) / reading.weights.total.sum()
+        if is_tally(shards, fill, np.sqrt(within)):
+            text = (
+                "The table is a tally, with one row for each value of the response, so the weights "
+                "count rows. For survey weights set weighting='survey'."
+            )
+            weighting, notes = "frequency", [Note(text)]
+    unit, size, said = reading.weights.evidence(weighting, warn=outcome.has_link)
+    design = design_from(sums, reading.shards, census.rows, size, fill, unit, condense)
+    return design, weighting, notes + said

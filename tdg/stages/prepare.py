@@ -104,7 +104,7 @@ class _Builder:
         for view in each:
             condense = view.design.is_narrow and not settings.splits_rows
             if family.has_link:
-                response = Response.of(view.design, view.active, cohort.encoder.outcome.family)
+                response = Response.of(view.design, view.active, cohort.encoder.outcome)
                 pooled, design = fit_pooled_glm(
                     response, scaling, cohort.cells, cohort.encoder.shape, condense
                 )

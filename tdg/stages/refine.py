@@ -191,8 +191,8 @@ def _references(seen: SufficientStatistics, fit: int, held: Array) -> Array:
     (mean, weight), family = (values[active] for values in seen.response), outcome.distribution
     overall = np.average(mean, weights=weight)
     if outcome.has_link:  # half an event, so that a cell without any has a finite link
-        overall = (overall * weight.sum() + 0.5) / (weight.sum() + 1)
-        mean = (mean * weight + 0.5) / (weight + 0.5 / overall)
+        overall = family.overall_mean(mean @ weight, weight.sum())
+        mean = family.cell_means(mean * weight, weight, seen.dispersion or 1.0)
     linked = family.link(mean)
     if not active.all():
         levels = MainEffects(seen.cells[active], shape, weight * family.variance(mean))

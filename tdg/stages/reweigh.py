@@ -1,12 +1,14 @@
 """Move each fit's working response from the pooled fit to one with a slope in every cell."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats
 from tdg.candidates import FALLBACK, fit_candidate
 from tdg.design.design import Design
+from tdg.glm.reweighting import reweighed
 from tdg.glm.working import LinearPredictor, pooled_vectors, steps
 from tdg.settings import Settings, reads
 from tdg.stages.folds import FINAL, Prepared, View
@@ -40,14 +42,13 @@ def _settled(settings: Settings, cohort: Cohort, screened: Screened, fit: int, v
 
     With few events a method may never settle, and then the working response stays as it was.
     """
-    assert view.response is not None
     newton = _Newton(settings, cohort, screened, fit, view)
     best = newton.run(FALLBACK, newton.start) or newton.start
     if settings.method in ("auto", "refined") and (low_rank := newton.run("refined", best)):
         dispersion = low_rank.design.dispersion or 1.0
         cost = np.log(view.design.size @ view.active)
         ours, theirs = (
-            view.response.deviance(newton.predictor(point.vectors)) / dispersion + cost * point.df
+            newton.response.deviance(newton.predictor(point.vectors)) / dispersion + cost * point.df
             for point in (low_rank, best)
         )
         best = low_rank if ours < theirs or settings.method == "refined" else best
@@ -56,11 +57,15 @@ def _settled(settings: Settings, cohort: Cohort, screened: Screened, fit: int, v
 
 @dataclass(frozen=True)
 class _Point:
-    """The observed cells' coefficient `vectors`, their `df`, and the working response there."""
+    """The observed cells' coefficient `vectors`, their `df`, and the working response there.
 
-    vectors: Array
+    `ranks` are those of a low-rank fit, which are searched for only once.
+    """
+
+    vectors: Floats
     df: float
     design: Design
+    ranks: tuple[int, ...] | None
 
 
 class _Newton:
@@ -69,47 +74,41 @@ class _Newton:
     def __init__(
         self, settings: Settings, cohort: Cohort, screened: Screened, fit: int, view: View
     ) -> None:
-        self.settings, self.cohort, self.screened, self.fit, self.view = (
-            settings,
-            cohort,
-            screened,
-            fit,
-            view,
-        )
-        self.pooled, self.support = (
-            pooled_fits(cohort, screened, [view], [fit]),
-            screened.selections[fit].columns,
-        )
+        assert view.response is not None
+        self.settings, self.cohort, self.screened = settings, cohort, screened
+        self.fit, self.view, self.response = fit, view, view.response
+        self.pooled = pooled_fits(cohort, screened, [view], [fit])
+        self.support = screened.selections[fit].columns
         (pooled,), shape = self.pooled, cohort.encoder.shape
         vectors = pooled_vectors(pooled, cohort.cells, shape, len(self.support))
-        self.start = _Point(vectors, pooled.ridge.df + sum(shape), view.design)
+        self.start = _Point(vectors, pooled.ridge.df + sum(shape), view.design, settings.ranks)
 
-    def predictor(self, vectors: Array) -> LinearPredictor:
+    def predictor(self, vectors: Floats) -> LinearPredictor:
         return LinearPredictor.of(
             vectors, self.support, self.pooled[0].directions, self.screened.scaling
         )
 
-    def run(self, name: str, point: _Point) -> _Point | None:
+    def run(self, name: str, start: _Point) -> _Point | None:
         """Where the candidate `name` settles, if it does."""
-        assert self.view.response is not None
-        ranks, cohort = self.settings.ranks, self.cohort
-        for _ in range(_MOST_STEPS):
-            view = replace(self.view, design=point.design)
-            statistics = summarised(cohort, self.screened, [view], [self.fit], interim=self.pooled)
-            training = replace(training_for(self.settings, statistics, FINAL), ranks=ranks)
-            found, df = fit_candidate(name, training).coefficients(), training.random_slopes.df
-            if found.tuckers:  # the ranks are searched once
-                ranks = found.tuckers[0].ranks
-                df = parameters(ranks, (len(training.data.parts), *found.shape))
-            aim = found.at(cohort.cells)
-            step = steps(self.predictor(point.vectors), self.predictor(aim), point.design)
-            vectors = (
-                point.vectors + (aim - point.vectors) / np.maximum(step / _LONGEST, 1)[:, None]
-            )
-            design = self.view.response.linearised(
-                self.predictor(vectors), df, view.design.condensed
-            )
-            point = _Point(vectors, df, design)
-            if np.mean(step[view.active] ** 2) < _SETTLED**2:
-                return point
-        return None
+        fit = partial(self._towards, name)
+        found = reweighed(start, lambda point: point.design, fit, self._step, _SETTLED, _MOST_STEPS)
+        return found.estimate if found.settled else None
+
+    def _towards(self, name: str, working: Design, point: _Point) -> _Point:
+        """A step from `point` towards the candidate's fit to the `working` response."""
+        view = replace(self.view, design=working)
+        statistics = summarised(self.cohort, self.screened, [view], [self.fit], interim=self.pooled)
+        training = replace(training_for(self.settings, statistics, FINAL), ranks=point.ranks)
+        found, df = fit_candidate(name, training).coefficients(), training.random_slopes.df
+        ranks = found.tuckers[0].ranks if found.tuckers else point.ranks
+        if found.tuckers:
+            df = parameters(found.tuckers[0].ranks, (len(training.data.parts), *found.shape))
+        aim = found.at(self.cohort.cells)
+        step = steps(self.predictor(point.vectors), self.predictor(aim), working)
+        vectors = point.vectors + (aim - point.vectors) / np.maximum(step / _LONGEST, 1)[:, None]
+        design = self.response.linearised(self.predictor(vectors), df, working.condensed)
+        return _Point(vectors, df, design, ranks)
+
+    def _step(self, before: _Point, after: _Point, working: Design) -> float:
+        step = steps(self.predictor(before.vectors), self.predictor(after.vectors), working)
+        return float(np.sqrt(np.mean(step[self.view.active] ** 2)))

@@ -165,5 +165,6 @@ def population_of(encoder: Encoder, rows: Design, weight: Array) -> Population |
     sample = rows.values(np.arange(features), np.zeros((rows.features, 0)), share)
     order = np.random.default_rng(0).permutation(len(sample.cell))  # else it would tell the cells
     return Population(
-        sample.values[order, :-1], (sample.weight * (weight / rows.weight)[sample.cell])[order]
+        sample.values[order, :-1],
+        (sample.weight * sample.size * (weight / rows.weight)[sample.cell])[order],
     )

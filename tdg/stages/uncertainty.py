@@ -97,7 +97,6 @@ def _as_if_unseen(
         variance = np.maximum(variance, correlated(full.alone(FALLBACK), each))
     weights = stack.observed if statistics.screened.folds.of_rows else stack.unseen
     shared = correlated(weights, np.array([c.shared_variance for c in candidates]))
-    rows = statistics.rows.sum() / statistics.sums.size.sum()  # for each of unit weight
     return Uncertainty(
         columns=statistics.supports[FINAL],
         transform=data.transform,
@@ -109,7 +108,7 @@ def _as_if_unseen(
         own_slope_variance=own_slope_variance,
         shared_variance=float(shared),
         calibration=calibrated,
-        dispersion=max((statistics.dispersion or 0.0) * rows, 1.0),
+        dispersion=statistics.dispersion or 1.0,
     )
 
 

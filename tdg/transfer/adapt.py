@@ -35,7 +35,9 @@ def adapt(model: Model, source: Source, response: str, weight: str | None, seed:
         roles = Columns(
             groups=tuple(model.groups), response=response, weight=weight, exclude=("*",)
         )
-        census = take_census(source, roles, outcome=model.encoder.outcome)
+        census = take_census(
+            source, roles, outcome=replace(model.encoder.outcome, size=model.encoder.size_column)
+        )
         notes = [note for note in census.notes if "one level" not in note.text]
         known = {}
         pairs = zip(model.encoder.groups, census.encoder.groups, strict=True)

@@ -34,7 +34,16 @@ ENCODER = record(
     kinds=dict_of(SCALAR),
     profiles=PROFILES,
     outcome=record(
-        Outcome, family=SCALAR, log=SCALAR, size=SCALAR, labels=SCALARS, recode=dict_of(SCALAR)
+        Outcome,
+        family=SCALAR,
+        log=SCALAR,
+        size=SCALAR,
+        labels=SCALARS,
+        recode=dict_of(SCALAR),
+        # From format 3:
+        is_ratio=SCALAR,
+        counted=SCALAR,
+        weighting=SCALAR,
     ),
     derived=record(
         Derived, splines=tuple_of(record(Spline, column=SCALAR, knots=SCALARS)), boosters=SCALARS
