@@ -82,7 +82,7 @@ class Encoder:
         return None if self.outcome.size == self.weight else self.outcome.size
 
     def outcomes(self, batch: Any, where: Where) -> tuple[Array, Array]:
-        """The y and the weights of a batch, NaN where missing. A size does not count as a weight."""
+        """The y and the weights of a batch, NaN where missing. A size is not a weight too."""
         weight = None if self.weight == self.outcome.size else self.weight
         return self.outcome.values(batch, self.response, where), weights(batch, weight, where)
 
