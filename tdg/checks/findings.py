@@ -17,7 +17,7 @@ _DISGUISE = 0.995  # the share of the response's variance that one input column 
 _MANY_GAPS = 0.05  # the share of all values beyond which filling them deserves a warning
 _SAME = 1e-12  # sums over the cells that differ by less than this share differ by rounding
 _EVEN = 1e-9  # random values never come this near the deviation of equal steps
-_OFFSET = 1e9  # deviations from zero at which screening's sums lose too many digits to converge
+_OFFSET = 1e12  # deviations from zero at which a float keeps only four digits of the variation
 _SERIAL_ROWS = 20  # fewer rows can be evenly spaced by design
 _SERIAL_GAPS = 0.1  # the share of serial numbers that may be absent, their rows being left out
 
@@ -76,8 +76,8 @@ def suspect_features(encoder: Encoder, profiles: Profiles, sample: Array, rows: 
     deviation = profiles.deviation[:-1]
     is_offset = (deviation > 0) & (np.abs(profiles.minimum[:-1]) > _OFFSET * deviation)
     if offset := [encoder.terms[column] for column in np.flatnonzero(is_offset)]:
-        text = f"{listing(offset)} varies only in its last digits, which can slow screening down"
-        notes.append(Note(f"{text} or keep it from converging. Subtract a constant from it.", True))
+        text = f"{listing(offset)} varies only in its last digits, which may be rounding error."
+        notes.append(Note(f"{text} If they are real, subtract a constant from it.", True))
     return notes
 
 

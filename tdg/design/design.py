@@ -6,7 +6,7 @@ runtime's mapper. Results are added in shard order, so they do not depend on who
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ _SHARDS_PER_CALL = 16
 _LEAST_SAMPLED = 40  # rows of a large cell, so that a random sample all but surely has two
 _WORTH_SINGLE = 1 << 25  # values; a pass over fewer takes no time worth any digits
 _MOST_OFFSET = 1_000  # deviations from zero, as of the rarest allele; three of seven digits go
+_CENTRE_FIRST = 1e6  # deviations from zero; a raw product then keeps ten of sixteen digits
 _SINGLE_RANGE = 1e9  # a deviation within this factor of one is far from overflow and underflow
 _CONDENSE_UP_TO = 400  # features; beyond this, per-cell Gram matrices cost more than they save
 
@@ -107,9 +108,22 @@ class Design:
             sums[cells] += totals
         for cell in () if self.condensed else np.flatnonzero(sums):
             out[cell] -= sums[cell] * self.mean[cell, :-1]
+        if len(far := self._far_from_zero):
+            both = np.append(columns, far)
+            out[:, far] = 0.0
+            centred = both, self._centres(both), coefficients, active
+            for cells, products in self.each(_centred_gradient, *centred):
+                out[np.ix_(cells, far)] += products
         if self.unit != 1:
             out /= self.unit
         return out
+
+    @cached_property
+    def _far_from_zero(self) -> Array:
+        """The features whose products lose their digits unless they are centred first."""
+        means, within = self._centres()[:, :-1], self.squares[:, :-1].sum(axis=0)
+        raw = np.einsum("g,gj,gj->j", self.weight, means, means)
+        return np.flatnonzero((raw > _CENTRE_FIRST**2 * within) & (within > 0))
 
     def _compressed(
         self, function: Callable[..., Any], columns: Array, directions: Array | None
@@ -367,6 +381,18 @@ def _gradient(
         shard.x, shard.needed(fill), residual.astype(precision), shard.bounds
     )
     return shard.cells, products, np.add.reduceat(residual, shard.bounds[:-1])
+
+
+def _centred_gradient(
+    shard: Shard, fill: Array, columns: Array, centres: Array, coefficients: Array, active: Array
+) -> tuple[Array, Array]:
+    """`_gradient` for the `columns` that follow those of the `coefficients`."""
+    (cells, blocks), k = _blocks(shard, fill, columns, None, centres), coefficients.shape[1]
+    products = [
+        active[cell] * (block[:, -1] - block[:, :k] @ coefficients[cell]) @ block[:, k:-1]
+        for cell, block in zip(cells, blocks, strict=True)
+    ]
+    return cells, np.array(products)
 
 
 def _centred(

@@ -175,7 +175,18 @@ def test_serial_numbers_with_rows_left_out():
 
 
 def test_a_feature_that_varies_in_its_last_digits_is_named():
-    assert "'far' varies only in its last digits" in warned(X.assign(far=2e5 + 1e-6 * X.water**2))
+    assert "'far' varies only in its last digits" in warned(X.assign(far=2e5 + 1e-10 * X.water**2))
+
+
+def test_screening_converges_on_a_feature_far_from_zero():
+    rng = np.random.default_rng(0)
+    near = X[GROUPS].join(pd.DataFrame(1e-5 * rng.normal(size=(N, 30))).add_prefix("s"))
+    y = 2e5 * near.s0 * (X.year - 2018) + 1e5 * near.s1 + rng.normal(size=N)
+    far, model = near.assign(s0=near.s0 + 2e6), TensorDG(GROUPS, "spectral", alpha=0.02, cv=2)
+    expected = model.fit(near, y).predict(near)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(converge|last digits)")
+        np.testing.assert_allclose(model.fit(far, y).predict(far), expected, atol=1e-2)
 
 
 def test_a_continuous_group_column_is_pointed_out():
