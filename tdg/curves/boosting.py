@@ -4,9 +4,11 @@ A training row gets the prediction of the one booster that did not see it, so th
 in training as it will be in new rows. Those get the mean of all the boosters.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.design.design import Design, even_shares
 from tdg.design.shards import Patched, Shard
 from tdg.encode.derived import Derived, lightgbm
@@ -29,71 +31,87 @@ _OPTIONS = {
 }
 
 
-def train_booster(x: Array, y: Array, w: Array, held: Array, groups: int, family: Family) -> str:
-    """Stopped early on the `held` rows. The last `groups` columns of `x` are levels."""
-    library, width = lightgbm(), x.shape[1]
-    levels = list(range(width - groups, width))
-    training = library.Dataset(x[~held], y[~held], weight=w[~held], categorical_feature=levels)
-    booster = library.train(
-        _OPTIONS | {"objective": family.objective},
-        training,
-        _MOST_TREES,
-        valid_sets=[training.create_valid(x[held], y[held], w[held])],
-        callbacks=[library.early_stopping(_PATIENCE, verbose=False)],
+def train_boosters(
+    x: Floats,
+    levels: Indices,
+    shape: Sequence[int],
+    y: Floats,
+    w: Floats,
+    stopping: Sequence[Mask],
+    family: Family,
+) -> Derived:
+    """A booster for each mask in `stopping`, which learns from the other rows and stops on those.
+
+    LightGBM's penalties are absolute and it holds y in single precision, so nothing here is left
+    in the data's units. The weights `w` are divided by the dispersion about the overall mean.
+    """
+    mean, origin = np.average(y, weights=w), x.min(axis=0)
+    centre, unit = (0.0, 1.0) if family.has_link else (mean, np.sqrt(np.cov(y, aweights=w, ddof=0)))
+    y, overall = (y - centre) / unit, np.full(len(y), (mean - centre) / unit)
+    w = w / np.mean(w * family.pearson(y, overall))
+    library, rows = lightgbm(), np.column_stack([x - origin, levels])
+    categories = list(range(x.shape[1], rows.shape[1]))
+
+    def train(held: Mask) -> str:
+        data = library.Dataset(
+            rows[~held], y[~held], weight=w[~held], categorical_feature=categories
+        )
+        booster = library.train(
+            _OPTIONS | {"objective": family.objective},
+            data,
+            _MOST_TREES,
+            valid_sets=[data.create_valid(rows[held], y[held], w[held])],
+            callbacks=[library.early_stopping(_PATIENCE, verbose=False)],
+        )
+        return str(booster.model_to_string())
+
+    return Derived(
+        boosters=tuple(runtime.threaded(train, stopping)),
+        origin=tuple(origin.tolist()),
+        response=(float(centre), float(unit)),
+        codes=tuple(tuple(range(size)) for size in shape),
     )
-    return str(booster.model_to_string())
 
 
 def fit_boosters(
-    design: Design, cells: Array, active: Array, family: Family, seed: int
-) -> tuple[str, ...]:
-    """On the `active` cells' rows; none if there is nothing to learn."""
+    design: Design, ranks: list[Indices], cells: Indices, active: Mask, family: Family
+) -> Derived:
+    """On the `active` cells' rows, in parts by their shuffled `ranks`. None if y is constant."""
     most = min(_MOST_ROWS, _MOST_VALUES // max(design.features, 1))
-    share = even_shares(design.stored_rows * active, most) * active
-    parts = zip(*design.each(_sampled, cells, share, seed), strict=True)
-    x, y, w, part = map(np.concatenate, parts)
-    if len(y) < _LEAST_ROWS or not all(np.ptp(y[part != k]) for k in range(_PARTS)):
-        return ()
-    w = w / w.mean()
-
-    def train(k: int) -> str:
-        return train_booster(x, y, w, part == k, cells.shape[1], family)
-
-    return tuple(runtime.threaded(train, range(_PARTS)))
+    wanted = even_shares(design.stored_rows * active, most) * active * design.stored_rows
+    parts = zip(*design.each_with(ranks, _sampled, wanted), strict=True)
+    x, cell, y, w, rank = map(np.concatenate, parts)
+    order = np.lexsort((w, *x.T[:1], y, rank))  # sums in LightGBM would depend on the order
+    x, cell, y, w, part = x[order], cell[order], y[order], w[order], rank[order] % _PARTS
+    stopping = [part == k for k in range(_PARTS)]
+    if len(y) < _LEAST_ROWS or not all(held.any() and np.ptp(y[~held]) for held in stopping):
+        return Derived()
+    return train_boosters(x, cells[cell], cells.max(axis=0) + 1, y, w, stopping, family)
 
 
 def with_boosted(
-    design: Design, cells: Array, trained: Array, boosters: tuple[str, ...], seed: int
+    design: Design, ranks: list[Indices], cells: Indices, trained: Mask, boosters: Derived
 ) -> Design:
     """`design` with the prediction as its last feature. The boosters saw the cells `trained`."""
-    columns = design.each(_predicted, cells, trained, boosters, seed)
+    columns = design.each_with(ranks, _predicted, cells, trained, boosters)
     shards = [Patched(shard, column=c) for shard, c in zip(design.shards, columns, strict=True)]
     return design.with_rows(shards, np.append(design.fill, 0.0))
 
 
-def _parts(shard: Shard, seed: int) -> Array:
-    return np.random.default_rng([seed, len(shard.y)]).permutation(len(shard.y)) % _PARTS
-
-
-def _sampled(shard: Shard, fill: Array, cells: Array, share: Array, seed: int) -> tuple[Array, ...]:
-    keep = np.random.default_rng(len(shard.y)).random(len(shard.y)) < share[shard.cell]
-    part, shard = _parts(shard, seed)[keep], shard.take(keep)
-    x = np.column_stack([shard.features(slice(None), fill), cells[shard.cell]])
-    return x, shard.y, shard.w * shard.sizes, part
+def _sampled(
+    shard: Shard, fill: Floats, rank: Indices, wanted: Floats
+) -> tuple[Floats, Indices, Floats, Floats, Indices]:
+    keep = rank < wanted[shard.cell]
+    shard = shard.take(keep)
+    return shard.features(slice(None), fill), shard.cell, shard.y, shard.w * shard.sizes, rank[keep]
 
 
 def _predicted(
-    shard: Shard,
-    fill: Array,
-    cells: Array,
-    trained: Array,
-    boosters: tuple[str, ...],
-    seed: int,
-) -> Array:
+    shard: Shard, fill: Floats, rank: Indices, cells: Indices, trained: Mask, boosters: Derived
+) -> Floats:
     x, levels = shard.features(slice(None), fill), cells[shard.cell]
-    part, derived = np.where(trained[shard.cell], _parts(shard, seed), -1), Derived((), boosters)
-    column = np.zeros(len(x))
+    part, column = np.where(trained[shard.cell], rank % _PARTS, -1), np.zeros(len(x))
     for k in np.unique(part) if boosters else ():
         rows = part == k
-        column[rows] = derived.boosted(x[rows], levels[rows], None if k < 0 else k)
+        column[rows] = boosters.boosted(x[rows], levels[rows], None if k < 0 else k)
     return column

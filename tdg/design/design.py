@@ -91,10 +91,21 @@ class Design:
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
         """`function(shard, fill, *arguments)` of every shard, in order."""
-        call = partial(_on_shard, function, (self.fill, *arguments))
+        return self._mapped(function, [()] * len(self.shards), arguments)
+
+    def each_with(
+        self, values: Sequence[Array], function: Callable[..., Any], *arguments: Any
+    ) -> Iterator[Any]:
+        """`function(shard, fill, own, *arguments)` of every shard and its `own` among `values`."""
+        return self._mapped(function, [(own,) for own in values], arguments)
+
+    def _mapped(
+        self, function: Callable[..., Any], own: Sequence[tuple[Any, ...]], common: tuple[Any, ...]
+    ) -> Iterator[Any]:
+        call = partial(_on_shard, function, self.fill, common)
         # Shards in memory never leave the process.
         mapper = runtime.current().mapper if is_on_shelf(self.shards[0]) else runtime.threaded
-        return iter(mapper(call, self.shards))
+        return iter(mapper(call, list(zip(self.shards, own, strict=True))))
 
     def gradient(self, columns: Array, coefficients: Array, active: Array) -> Array:
         """X_g'W(y_g − X_g[:, columns] b_g) for the `active` cells, else zero: G × p."""
@@ -234,25 +245,32 @@ class Design:
         out /= self.unit
         return out
 
-    def partition(
-        self, parts: int, seed: int, least: int = 1
-    ) -> Iterator[tuple["Design", "Design"]]:
-        """Divide each cell's rows at random into `parts`: (the rest, the part) for each.
+    def shuffled_ranks(self, seed: int) -> list[Array]:
+        """For each shard, its rows' places in a random order of their cells' rows.
 
-        Rows are first ordered by their content, so the division does not depend on their order.
-        A cell with fewer than `least` rows is in no part.
+        Rows are first ordered by their content, so the places do not depend on their order.
         """
         spread = np.sqrt(self.squares[:, :-1].sum(axis=0))
         probe = np.sqrt(np.arange(2, self.features + 2)) / np.where(spread > 0, spread, np.inf)
         keys = list(self.each(_keys, probe))
         cell, y, score, w = np.hstack(keys)
         order = np.lexsort((w, score, y, cell))
-        part = np.empty(len(order), int)
+        rank = np.empty(len(order), int)
         for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
-            part[rows] = np.random.default_rng([seed, len(rows)]).permutation(len(rows)) % parts
-            if len(rows) < least:
-                part[rows] = -1
-        shards = np.split(part, np.cumsum([key.shape[1] for key in keys])[:-1])
+            rank[rows] = np.random.default_rng([seed, len(rows)]).permutation(len(rows))
+        return np.split(rank, np.cumsum([key.shape[1] for key in keys])[:-1])
+
+    def partition(
+        self, parts: int, seed: int, least: int = 1
+    ) -> Iterator[tuple["Design", "Design"]]:
+        """Divide each cell's rows by their `shuffled_ranks`: (the rest, the part) for each part.
+
+        A cell with fewer than `least` rows is in no part.
+        """
+        shards = [
+            np.where(self.stored_rows[opened(stored).cell] < least, -1, rank % parts)
+            for stored, rank in zip(self.shards, self.shuffled_ranks(seed), strict=True)
+        ]
         for k in range(parts):
             yield self._subset([p != k for p in shards]), self._subset([p == k for p in shards])
 
@@ -358,9 +376,12 @@ def _values(
     return shard.cell, values, shard.w, shard.sizes, subject
 
 
-def _on_shard(function: Callable[..., Any], arguments: tuple[Any, ...], shard: Stored) -> Any:
+def _on_shard(
+    function: Callable[..., Any], fill: Array, common: tuple[Any, ...], job: tuple[Stored, Any]
+) -> Any:
+    shard, own = job
     with runtime.OneBlasThread():
-        return function(opened(shard), *arguments)
+        return function(opened(shard), fill, *own, *common)
 
 
 def _gradient(
@@ -480,4 +501,6 @@ def _pooled_gram(
 
 
 def _keys(shard: Shard, fill: Array, probe: Array) -> Array:
-    return np.stack([shard.cell, shard.y, shard.scores(fill, probe[:, None])[:, 0], shard.w])
+    return np.stack(
+        [shard.cell, shard.y, shard.scores(fill, probe[:, None])[:, 0], shard.w * shard.sizes]
+    )

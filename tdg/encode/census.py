@@ -115,7 +115,15 @@ def _subjects(source: Source, columns: Columns, tally: Tally, notes: list[Note])
         return Labels(name, sorted_texts(list(set(spelled.values()))), "text", spelled)
     recode = columns.recode.get(name, {})
     labels, said = learn_labels(name, kind, tally.subjects, recode, columns.label_case)
-    notes += [] if name in columns.groups else said
+    if name not in columns.groups and any(note.warning for note in said):
+        # What was said names keys, which may be patients' ids, and a run stores its notes.
+        joined = len(labels.aliases.keys() - recode.keys())
+        text = (
+            f"Some keys in {name!r} differ only in case or punctuation, or are in 'recode' alone. "
+            f"Of those, {joined:,} joined a commoner spelling and the rest stayed apart. "
+            "To choose, set 'label_case' or 'recode'."
+        )
+        notes.append(Note(text, True))
     return labels
 
 

@@ -166,7 +166,7 @@ class _Match:
 
     positions: Array
     absent: dict[str, None]
-    respelled: dict[str, str]
+    respelled: dict[str, int]
 
 
 def _matched(key: str, keys: Labels, piece: Piece) -> _Match:
@@ -180,7 +180,7 @@ def _matched(key: str, keys: Labels, piece: Piece) -> _Match:
             if code < 0 and code != MISSING:
                 absent[text] = None
             elif code >= 0 and keys.aliases.get(text, text) != keys.texts[code]:
-                respelled[text] = keys.texts[code]
+                respelled[text] = int(code)
         positions.append(codes.astype(np.int32))
     return _Match(np.concatenate(positions), absent, respelled)
 
@@ -190,9 +190,7 @@ def _mismatches(
 ) -> list[Note]:
     positions = np.concatenate([np.empty(0, np.int32), *(match.positions for match in found)])
     absent = list({text: None for match in found for text in match.absent})
-    lacking = (
-        f"whose {key!r} is not in {_TABLE}: {count(len(absent), 'subject')}, {listing(absent)}"
-    )
+    lacking = f"whose {key!r} is not in {_TABLE}: {count(len(absent), 'subject')}"
     problems = {f"with no {key!r}": positions == MISSING, lacking: positions < MISSING}
     reasons = [
         f"{count(int(rows.sum()), 'row')} {problem} (first: {_place(pieces, int(rows.argmax()))})"
@@ -200,16 +198,19 @@ def _mismatches(
         if rows.any()
     ]
     if reasons and (every_row or positions.max() < 0):
+        examples = f" It lacks {listing(absent)}." if absent else ""
         raise InputError(
             f"The data has {'; and '.join(reasons)}. The keys in {_TABLE} look like "
-            f"{listing([text for text in keys.texts if text][:3])}. Correct the keys, add those "
-            "subjects, or leave those rows out."
+            f"{listing([text for text in keys.texts if text][:3])}.{examples} Correct the keys, "
+            "add those subjects, or leave those rows out."
         )
+    # A run stores its notes, so they name places and never keys, which may be patients' ids.
     notes = [Note(f"Left out {reason}.", True) for reason in reasons]
     if respelled := {old: new for match in found for old, new in match.respelled.items()}:
+        first = np.isin(positions, list(respelled.values())).argmax()
         text = (
             f"In {key!r}, {count(len(respelled), 'key')} matched {_TABLE} only apart from case or "
-            f"leading zeros: {listing(list(respelled))} as {listing(list(respelled.values()))}."
+            f"leading zeros (the first such subject is in {_place(pieces, int(first))})."
         )
         notes.append(Note(text, True))
     return notes

@@ -35,7 +35,8 @@ class AnsweringModel(TensorModel):
         """A pandas frame with a row per cell: mean, std_error, lower, upper, status.
 
         Every cell gets the features of the rows `over`, by default the training rows. With
-        `own_rows`, each gets only the rows of `over` that have its labels, as from a census.
+        `own_rows`, each gets only the rows of `over` that have its labels, as from a census. A row
+        counts by the fit's weight and its trials or exposure, where `over` has those columns.
 
         `by` names the group columns to keep, and averages over the others: equally, or by the own
         rows, or by `weights`. Those are a frame of group columns and one column of numbers, a
@@ -47,14 +48,24 @@ class AnsweringModel(TensorModel):
         return table.to_pandas()
 
     def contrast(
-        self, a: Cells, b: Cells, over: Any = None, term: str | None = None, *, level: float = 0.95
+        self,
+        a: Cells,
+        b: Cells,
+        over: Any = None,
+        term: str | None = None,
+        *,
+        level: float = 0.95,
+        weights: Any = None,
+        own_rows: bool = False,
     ) -> Any:
         """A one-row frame for a − b: estimate, std_error, lower, upper, p_value, status.
 
         It compares the means over the rows `over`, or with `term` that feature's slopes. Where the
-        mean is not linear in it, the slope is its average marginal effect.
+        mean is not linear in it, the slope is its average marginal effect. `weights` and
+        `own_rows` say how much each row and cell counts, as in `cell_means`.
         """
-        table, notes = asking.contrast(self._fitted, a, b, self._rows(over), term, level)
+        rows, weights = self._rows(over), _as_arrow(weights)
+        table, notes = asking.contrast(self._fitted, a, b, rows, term, level, weights, own_rows)
         inputs.warn(notes)
         return table.to_pandas()
 

@@ -19,6 +19,7 @@ from tdg.model import tables
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictions, Predictor, joined_predictions
 from tdg.model.summary import summarise
+from tdg.settings import Columns
 from tdg.stages.graph import fit_source
 from tdg.store import runs
 from tdg.system import files, limits
@@ -96,21 +97,7 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
     def transfer(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """A new model, adapted to these rows of one or more cells (TensorTL). Levels may be new."""
         model, X = self._fitted, inputs.as_table(X)
-        names, categories = inputs.known_columns(self, X), list(model.encoder.categories)
-        categories += filter(None, [model.encoder.size_column])  # no feature either
-        table, subject = self._subject_table(names), self._subject
-        joined = table.schema.names if table else ()
-        source, columns = inputs.labelled(
-            X,
-            y,
-            sample_weight,
-            names,
-            model.groups,
-            categories,
-            joined,
-            subject=subject if subject in names else None,
-        )
-        source = with_missing(source, self._missing(columns.response))
+        source, columns, table = self._labelled(X, y, sample_weight)
         if table:
             source = self._joined(source, table, every_row=False)
         adapted = copy.copy(self)
@@ -119,6 +106,20 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         )
         inputs.warn(note for note in adapted._model.notes if note not in model.notes)
         return adapted
+
+    def _labelled(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Source, Columns, Source | None]:
+        """New rows with their response, and the table of subjects to join if they need it."""
+        encoder, names = self._fitted.encoder, inputs.known_columns(self, X)
+        apart = [*encoder.categories, *filter(None, [encoder.size_column])]  # from the matrix
+        table = self._subject_table(names)
+        joined = table.schema.names if table else ()
+        subject = self._subject if self._subject in names else None
+        source, columns = inputs.labelled(
+            X, y, sample_weight, names, encoder.group_names, apart, joined, subject=subject
+        )
+        return with_missing(source, self._missing(columns.response)), columns, table
 
     def coef_table(self) -> Any:
         """A pandas frame with a row per cell and supported term: estimate, std_error, status."""

@@ -118,9 +118,10 @@ def labelled(
     response = free_name(title if isinstance(title, str) and title else "y", [*names, *joined])
     extra = {response: vector(y, "y", X.shape[0])}
     if weight is not None:
-        extra[free_name("weight", [*names, *joined, response])] = vector(
-            weight, "sample_weight", X.shape[0]
-        )
+        # Under its own name, a table to average over can have the same column.
+        title, taken = getattr(weight, "name", None), [*names, *joined, response]
+        title = title if isinstance(title, str) and title and title not in taken else "weight"
+        extra[free_name(title, taken)] = vector(weight, "sample_weight", X.shape[0])
     columns = Columns.checked(
         groups=named(groups, names, "a group column", joined),
         categorical=named(categorical, names, "in 'categorical'", joined),

@@ -1,15 +1,22 @@
 """`TensorDG`: the pipeline as a scikit-learn regressor."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, Self
 
+import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 
 from tdg.algebra.arrays import Array
+from tdg.encode.encoder import BATCH_ROWS, located
+from tdg.encode.forms import learn_outcome
 from tdg.estimators import inputs
 from tdg.estimators.answers import AnsweringModel
+from tdg.families import FAMILIES
 from tdg.model.predict import UnseenLevels
 from tdg.settings import Family, Method, Nonlinear, Solver, Weighting
+from tdg.table.names import Header
 
 
 class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
@@ -129,3 +136,34 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
     def predict(self, X: Any) -> Array:
         """The expected response of each row, in any cell."""
         return self._predict(X, None).value
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of the predictions. Two labels count as 0 and 1.
+
+        With `trials`, it is the R² of the proportions, and a row counts by its trials.
+        """
+        encoder, X = self._fitted.encoder, inputs.as_table(X)
+        outcome = replace(encoder.outcome, size=encoder.size_column)
+        if outcome.exposure or not (outcome.labels or outcome.recode or outcome.size):
+            return float(super().score(X, y, sample_weight))
+        source, columns, _ = self._labelled(X, y, sample_weight)
+        size = outcome.size and Header(source.schema.names).find(outcome.size, "the size")
+        outcome, _ = learn_outcome(source, columns.response, None, replace(outcome, size=size))
+        encoder = replace(
+            encoder, response=columns.response, weight=columns.weight, outcome=outcome
+        )
+        parts = [
+            (*encoder.outcomes(batch, where), outcome.sizes(batch, where))
+            for piece in source.pieces
+            for batch, where in located(piece, encoder.roles[len(encoder.groups) :], BATCH_ROWS)
+        ]
+        values, w, sizes = map(np.concatenate, zip(*parts, strict=True))
+        keep = sizes > 0
+        return float(r2_score(values[keep], self.predict(X)[keep], sample_weight=(w * sizes)[keep]))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        family = FAMILIES.get(self.family)
+        is_bounded = family is not None and bool(family.outside(np.array([-1.0]))[0])
+        tags.target_tags.positive_only = is_bounded or bool(self.log_response)
+        return tags

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from tdg.algebra.arrays import Array
-from tdg.curves.boosting import train_booster
-from tdg.encode.derived import Derived, has_lightgbm
+from tdg.curves.boosting import train_boosters
+from tdg.encode.derived import has_lightgbm
 from tdg.encode.encoder import BATCH_ROWS, located
 from tdg.errors import Note
 from tdg.evaluation import baselines
@@ -57,11 +57,12 @@ def boosting(model: Model, source: Source, train: Array) -> tuple[Rival, list[No
     y, w, size = map(np.concatenate, zip(*parts, strict=True))
     if not np.ptp(y):
         return None
-    x, y, w = np.hstack(features(model, training)), outcome.distribution.from_fit(y), w * size
-    stopping = rng.permutation(len(y)) % 5 == 0
-    booster = train_booster(x, y, w / w.mean(), stopping, len(model.groups), outcome.distribution)
-    derived = Derived(boosters=(booster,))
-    return lambda x, levels, _: outcome.distribution.mean(derived.boosted(x, levels)), notes
+    family, stopping = outcome.distribution, rng.permutation(len(y)) % 5 == 0
+    x, levels = features(model, training)
+    booster = train_boosters(
+        x, levels, encoder.shape, family.from_fit(y), w * size, [stopping], family
+    )
+    return lambda x, levels, _: family.mean(booster.boosted(x, levels)), notes
 
 
 def maximin_fit(paper: Fitted) -> Rival:

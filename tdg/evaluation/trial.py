@@ -37,6 +37,7 @@ from tdg.table.source import Source, from_table
 from tdg.transfer.adapt import adapt
 
 LEVEL = 0.95
+_ROUNDING = 1e-14  # share of a count that dividing by its exposure may have cost
 _LARGE = 1 << 25  # values in a table, from which its encoded rows wait on disk
 _LEAST_BATCH = 256  # test rows at a time, as the cost of a wide batch is in its columns
 _CHECKED, _READ, _FITTED = 0.2, 0.5, 0.6  # shares of a large split's time, for its progress bar
@@ -107,7 +108,8 @@ class FittedSplit:
                 per = size if outcome.exposure else 1.0
                 predictions[name], whole = found.value / per, y * per
                 if outcome.covers_rows:
-                    covered[name] = (found.lower - 1e-9 <= whole) & (whole <= found.upper + 1e-9)
+                    slack = _ROUNDING * np.abs(whole)
+                    covered[name] = (found.lower - slack <= whole) & (whole <= found.upper + slack)
             if self.rivals:
                 x, levels = features(self.paper, rows)
                 predictions |= {name: rival(x, levels, cell) for name, rival in self.rivals.items()}

@@ -26,8 +26,9 @@ class Calibration:
     def multiplier(self, level: float) -> float:
         """The half-width that covers `level` of the held-out rows; at least Student's."""
         low = high = float(special.stdtrit(self.df, (1 + level) / 2))
-        if len(self.bias):
-            high += float((np.abs(self.bias) + low * self.spread).max())
+        if not len(self.bias):
+            return low
+        high += float((np.abs(self.bias) + low * self.spread).max())
         for _ in range(50):  # bisection, to machine precision
             middle, spread = (low + high) / 2, np.maximum(self.spread, 1e-12)
             outside = sum(special.ndtr((sign * self.bias - middle) / spread) for sign in (1, -1))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats
 from tdg.errors import InputError, Note
 from tdg.model.fitted import Model
 from tdg.questions import means, plan
@@ -27,23 +27,28 @@ def cell_means(
 ) -> tuple[Any, list[Note]]:
     """`weights` name a column of `over`, or are numbers for the cells."""
     notes: list[Note] = []
-    column = weights if isinstance(weights, str) else None
-    if over is None and (own_rows or column):
-        raise InputError("Each cell's own rows, and a column of weights, need rows in 'over'.")
-    of_cells = None if column or weights is None else _by_cell(model, weights, "weights", 0.0)
     with runtime.OneBlasThread():
-        found = _averages(model, over, notes, weight=column, own_rows=own_rows)
+        found, of_cells = _averages(model, over, weights, own_rows, None, notes)
         by = [by] if isinstance(by, str) else by
         return means.cell_means(model, found, by, of_cells, level, notes), notes
 
 
 def contrast(
-    model: Model, a: Cells, b: Cells, over: Source | None, term: str | None, level: float
+    model: Model,
+    a: Cells,
+    b: Cells,
+    over: Source | None,
+    term: str | None,
+    level: float,
+    weights: Any = None,
+    own_rows: bool = False,
 ) -> tuple[Any, list[Note]]:
+    """`weights` and `own_rows` are as for `cell_means`."""
     notes: list[Note] = []
     with runtime.OneBlasThread():
-        found = _averages(model, over, notes, term=means.term_index(model, term))
-        return means.contrast(model, found, a, b, term, level, notes), notes
+        index = means.term_index(model, term)
+        found, of_cells = _averages(model, over, weights, own_rows, index, notes)
+        return means.contrast(model, found, a, b, of_cells, term, level, notes), notes
 
 
 def sampling_plan(
@@ -60,18 +65,23 @@ def sampling_plan(
 def _averages(
     model: Model,
     over: Source | None,
+    weights: Any,
+    own_rows: bool,
+    term: int | None,
     notes: list[Note],
-    weight: str | None = None,
-    own_rows: bool = False,
-    term: int | None = None,
-) -> Averages:
+) -> tuple[Averages, Floats | None]:
+    """Each cell's average, and the cells' own weights if `weights` gives those."""
+    column = weights if isinstance(weights, str) else None
+    if over is None and (own_rows or column):
+        raise InputError("Each cell's own rows, and a column of weights, need rows in 'over'.")
+    of_cells = None if column or weights is None else _by_cell(model, weights, "weights", 0.0)
     if over is None:
-        return averages(model, training_rows(model), term)
+        return averages(model, training_rows(model), term), of_cells
     notes += over.notes
-    return averages(model, rows_of(model, over, weight, own_rows, notes), term)
+    return averages(model, rows_of(model, over, column, own_rows, notes), term), of_cells
 
 
-def _by_cell(model: Model, numbers: Any, role: str, absent: float) -> Array:
+def _by_cell(model: Model, numbers: Any, role: str, absent: float) -> Floats:
     """From an Arrow table, {cells: number}, or an array with the shape of the cells."""
     if hasattr(numbers, "column_names"):
         return number_by_cell(model.encoder, numbers, role, absent)

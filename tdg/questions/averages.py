@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.tensor import every_cell, flat_index
-from tdg.errors import InputError, Note
+from tdg.encode.encoder import Encoder
+from tdg.encode.outcome import weights
+from tdg.errors import InputError, Note, count, listing
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, spelled_as, unknown_level
-from tdg.table.names import Header
-from tdg.table.numbers import numbers
+from tdg.table.names import Header, plain_name
 from tdg.table.source import Source
 
 _AT_A_TIME = 1 << 22  # predictions
@@ -28,24 +29,25 @@ class Rows:
     `shift` moves them, in the linear terms only, to the mean of the population that they stand for.
     """
 
-    x: Array
-    weight: Array
-    cell: Array | None = None
-    shift: Array | float = 0.0
+    x: Floats
+    weight: Floats
+    cell: Indices | None = None
+    shift: Floats | float = 0.0
 
 
 @dataclass(frozen=True)
 class Averages:
     """For every cell: the `mean`, in the response's units, of rows of total `weight`.
 
-    `gradient` (cells × k) is its derivative in the coordinates of the model's uncertainty, and
-    `shared` (cells) the length of its derivative in the slopes that all cells share.
+    `slope` is its derivative in the intercept, `gradient` (cells × k) that in the coordinates
+    of the model's uncertainty, and `shared` the length of that in the slopes that all cells share.
     """
 
-    mean: Array
-    gradient: Array
-    shared: Array
-    weight: Array
+    mean: Floats
+    slope: Floats
+    gradient: Floats
+    shared: Floats
+    weight: Floats
 
 
 def training_rows(model: Model) -> list[Rows]:
@@ -63,24 +65,43 @@ def rows_of(
     """A table's rows in batches. It needs the group columns only if rows keep their `own_cells`."""
     names, predictor = source.schema.names, Predictor(model)
     encoder = spelled_as(model.encoder, names, groups=own_cells)
-    weight = weight and Header(names).find(weight, "the weights")
-    others = [*filter(None, [weight]), *(encoder.group_names if own_cells else [])]
+    counted_by, left_out = _counted_by(encoder, names, weight), 0
+    others = [*counted_by, *(encoder.group_names if own_cells else [])]
     # A batch needs some column, and in memory the features are a matrix apart.
     others = others or [next((n for n in names if n not in encoder.features), names[0])]
     if not source.rows:
         raise InputError("There are no rows to average over.")
     for piece in source.pieces:
         for batch, x, where in encoder.batches(piece, others, predictor.unseen):
-            w = numbers(batch[weight], weight, where) if weight else np.ones(x.shape[0])
-            if not (is_valid := np.isfinite(w) & (w >= 0)).all():
-                place = where(int(is_valid.argmin()))
-                raise InputError(f"The weight {weight!r} is missing or negative in {place}.")
+            w = np.ones(x.shape[0])
+            for name in counted_by:
+                w *= weights(batch, name, where)
+            if weight and np.isnan(w).any():
+                place = where(int(np.isnan(w).argmax()))
+                raise InputError(f"The weight {listing(counted_by)} is missing in {place}.")
+            left_out += int(np.isnan(w).sum())
             levels = encoder.levels(batch) if own_cells else None
             if levels is not None and levels.min() < 0:
                 raise unknown_level(encoder, batch, levels, where, can_average=False)
             x = predictor.filled(x.toarray() if sparse.issparse(x) else x, where)
-            yield Rows(x, w, None if levels is None else flat_index(levels, encoder.shape))
+            cell = None if levels is None else flat_index(levels, encoder.shape)
+            yield Rows(x, np.nan_to_num(w), cell)
+    if left_out:
+        text = f"Left out {count(left_out, 'row')} of 'over' with no {listing(counted_by)}."
+        notes.append(Note(text, True))
     notes += predictor.notes
+
+
+def _counted_by(encoder: Encoder, names: list[str], weight: str | None) -> list[str]:
+    """The columns among `names` whose product is a row's weight.
+
+    They are the run's weight and its trials or exposure, unless another `weight` is named.
+    """
+    present = {plain_name(name): name for name in names}
+    roles = map(plain_name, filter(None, [encoder.weight, encoder.size_column]))
+    own = [present[name] for name in roles if name in present]
+    named = weight and Header(names).find(weight, "the weights")
+    return [named] if named and named not in own else own
 
 
 def averages(
@@ -118,10 +139,10 @@ def averages(
     shared = terms.intercept * np.linalg.norm(distance)
     if term is not None and term in others:
         shared = np.full(len(cells), model.scaling.scale[-1] / model.scaling.scale[term])
-    return Averages(mean * share, own @ errors.transform, shared, weight)
+    return Averages(mean * share, terms.intercept, own @ errors.transform, shared, weight)
 
 
-def _by_cells(model: Model, rows: Rows, cells: int) -> Iterator[tuple[Array, Array, Array]]:
+def _by_cells(model: Model, rows: Rows, cells: int) -> Iterator[tuple[Indices, Floats, Floats]]:
     """(Cells, rows, weights), such that those cells have the same regressors for those rows."""
     x, weight, outcome = rows.x, rows.weight, model.encoder.outcome
     if rows.cell is not None:
@@ -136,7 +157,7 @@ def _by_cells(model: Model, rows: Rows, cells: int) -> Iterator[tuple[Array, Arr
         yield np.arange(start, min(start + step, cells)), x, weight
 
 
-def _regressors(model: Model, x: Array, shift: Array | float, cell: Array) -> Array:
+def _regressors(model: Model, x: Floats, shift: Floats | float, cell: Indices) -> Floats:
     extended = model.encoder.derived.extended(x, np.tile(cell, (len(x), 1)))
     extended[:, : x.shape[1]] += shift
     standard = (extended - model.scaling.centre[:-1]) / model.scaling.scale[:-1]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Mask
 from tdg.algebra.tensor import flat_index
 from tdg.encode.encoder import Encoder
 from tdg.errors import InputError, listing
@@ -18,7 +18,7 @@ from tdg.table.numbers import numbers
 Cells = Sequence[Any] | Mapping[str, Any] | str
 
 
-def mask_of(encoder: Encoder, cells: Cells) -> Array:
+def mask_of(encoder: Encoder, cells: Cells) -> Mask:
     """Text is levels joined by ':', or "column=level" for some columns, joined by ':' too."""
     names, mask = encoder.group_names, np.ones(encoder.shape, bool)
     named = _parsed(encoder, cells) if isinstance(cells, str) else cells
@@ -52,7 +52,7 @@ def _parsed(encoder: Encoder, text: str) -> Sequence[str] | Mapping[str, str]:
     return dict(zip(pairs[::2], pairs[1::2], strict=True))
 
 
-def union_of(encoder: Encoder, several: Sequence[Cells] | Mapping[str, Any] | str) -> Array:
+def union_of(encoder: Encoder, several: Sequence[Cells] | Mapping[str, Any] | str) -> Mask:
     """The mask of the cells that any of `several` names."""
     several = [several] if isinstance(several, Mapping | str | tuple) else several
     mask = np.zeros(encoder.shape, bool)
@@ -61,7 +61,7 @@ def union_of(encoder: Encoder, several: Sequence[Cells] | Mapping[str, Any] | st
     return mask
 
 
-def number_by_cell(encoder: Encoder, table: Any, role: str, absent: float) -> Array:
+def number_by_cell(encoder: Encoder, table: Any, role: str, absent: float) -> Floats:
     """From an Arrow table of some group columns and one of numbers. Other cells get `absent`."""
     groups = [labels for labels in encoder.groups if labels.name in table.column_names]
     others = [name for name in table.column_names if name not in encoder.group_names]

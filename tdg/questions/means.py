@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse, special
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Mask
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.errors import InputError, Note, suggestion
 from tdg.model.fitted import Model
@@ -25,7 +25,7 @@ def cell_means(
     model: Model,
     found: Averages,
     by: Sequence[str] | None,
-    weights: Array | None,
+    weights: Floats | None,
     level: float,
     notes: list[Note],
 ) -> Any:
@@ -41,10 +41,7 @@ def cell_means(
     ]
     sizes, cells = [shape[t] for t in modes], every_cell(shape)
     row = flat_index(cells[:, modes], sizes) if modes else np.zeros(len(cells), int)
-    weight = found.weight if weights is None else weights.ravel()
-    if (lacking := (weight > 0) & ~(found.weight > 0)).any():
-        name = model.encoder.cell_name(cells[lacking.argmax()])
-        raise InputError(f"{name!r} has a weight, but no rows of its own to average over.")
+    weight = _cell_weights(model, found, weights)
     totals, counted = np.bincount(row, weight), np.flatnonzero(weight)
     if not len(counted):
         raise InputError("The weights of the cells are all zero.")
@@ -63,15 +60,23 @@ def contrast(
     found: Averages,
     a: Cells,
     b: Cells,
+    weights: Floats | None,
     term: str | None,
     level: float,
     notes: list[Note],
 ) -> Any:
-    """A one-row Arrow table for a − b. The cells within each count alike."""
+    """A one-row Arrow table for a − b. The cells within each count as in `cell_means`."""
     first, second = (mask_of(model.encoder, cells).ravel() for cells in (a, b))
     if (first == second).all():
         raise InputError(f"{a!r} and {b!r} are the same cells. Name two that differ.")
-    mixing = sparse.csr_array((first / first.sum() - second / second.sum())[None])
+    weight = _cell_weights(model, found, weights)
+    for cells, mask in ((a, first), (b, second)):
+        if not weight[mask].any():
+            raise InputError(f"{cells!r} has no weight, or no rows of its own to average over.")
+    shares = [weight * mask / (weight @ mask) for mask in (first, second)]
+    mixing = sparse.csr_array((shares[0] - shares[1])[None])
+    if not mixing.nnz:
+        raise InputError(f"With these weights, {a!r} and {b!r} are the same cells.")
     estimate, error, critical, status = _combined(model, found, mixing, level, notes)
     p_value = np.full(1, np.nan)
     if error[0] > 0:
@@ -98,6 +103,15 @@ def contrast(
     )
 
 
+def _cell_weights(model: Model, found: Averages, weights: Floats | None) -> Floats:
+    """The cells' `weights`, or else the weight of the rows that each was averaged over."""
+    weight = found.weight if weights is None else weights.ravel()
+    if (lacking := (weight > 0) & ~(found.weight > 0)).any():
+        name = model.encoder.cell_name(every_cell(model.rows.shape)[lacking.argmax()])
+        raise InputError(f"{name!r} has a weight, but no rows of its own to average over.")
+    return weight
+
+
 def term_index(model: Model, term: str | None) -> int | None:
     terms = model.encoder.terms[: len(model.encoder.origins)]
     if term is not None and term not in terms:
@@ -105,7 +119,7 @@ def term_index(model: Model, term: str | None) -> int | None:
     return None if term is None else terms.index(term)
 
 
-def _name(model: Model, mask: Array) -> str:
+def _name(model: Model, mask: Mask) -> str:
     parts = []
     for labels, codes in zip(
         model.encoder.groups, np.nonzero(mask.reshape(model.rows.shape)), strict=True
@@ -117,7 +131,7 @@ def _name(model: Model, mask: Array) -> str:
 
 def _combined(
     model: Model, found: Averages, mixing: Any, level: float, notes: list[Note]
-) -> tuple[Array, Array, Array, list[str]]:
+) -> tuple[Floats, Floats, Floats, list[str]]:
     """The estimate, error, critical value and gravest status of each row of `mixing`."""
     if not 0 < level < 1:
         raise InputError(f"The level of an interval must lie between 0 and 1, not {level!r}.")
@@ -134,7 +148,7 @@ def _combined(
     return mean, np.sqrt(variance), critical, [STATUSES[i] for i in gravest]
 
 
-def _variance(model: Model, found: Averages, mixing: Any) -> Array:
+def _variance(model: Model, found: Averages, mixing: Any) -> Floats:
     """Σ_i ‖Σ_g a_g u_gi L_g‖² + Σ_g a_g² u_gi² (1 − ‖L_g‖²), over the coordinates i.
 
     a is a row of `mixing`, u_gi is the cell's gradient times its deviation in coordinate i, and
@@ -142,7 +156,7 @@ def _variance(model: Model, found: Averages, mixing: Any) -> Array:
     """
     errors = model.uncertainty
     deviation = np.sqrt(errors.variance.reshape(-1, len(Part))[:, errors.parts]) * found.gradient
-    total: Array = errors.shared_variance * np.square(mixing @ found.shared)
+    total: Floats = errors.shared_variance * np.square(mixing @ found.shared)
     is_single = mixing.nnz == mixing.shape[0]
     for part, u in zip(errors.parts, deviation.T, strict=True):
         root = np.zeros((len(u), 0)) if is_single else errors.root(Part(part))
@@ -151,7 +165,7 @@ def _variance(model: Model, found: Averages, mixing: Any) -> Array:
     return total
 
 
-def _df(model: Model, mixing: Any) -> Array:
+def _df(model: Model, mixing: Any) -> Floats:
     """An unseen cell's error was measured on only so many held-out cells."""
     weights = model.uncertainty.calibration.weights
     cells = weights.sum() ** 2 / np.square(weights).sum() if len(weights) else np.inf

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from tdg.model.fitted import Model
 from tdg.questions.averages import averages, training_rows
-from tdg.questions.plan import plan
+from tdg.questions.plan import plan, training_size
 from tdg.report.figures import short
 from tdg.report.text import number
 
@@ -81,7 +81,8 @@ def means(model: Model) -> Figure:
 def top_of_plan(model: Model) -> dict[str, Any] | None:
     if model.uncertainty.correlation is None or model.rows.size > _PLANNED_CELLS:
         return None
-    budget = max(int(float(f"{_PLAN_SHARE * model.rows.sum():.1g}")), 10)
+    budget = float(f"{_PLAN_SHARE * training_size(model):.1g}")
+    budget = budget if model.encoder.outcome.exposure and budget < 10 else max(int(budget), 10)
     found = plan(model, budget, np.ones(model.rows.shape, bool), np.ones(model.rows.shape))
     rows = []
     for line in found.table.slice(0, _LISTED).to_pylist():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, joined
 from tdg.model.uncertainty import Spread
@@ -16,6 +16,7 @@ _MOST_ROWS = 10_000  # enough to measure a share of the error to about 1%
 _MOST_FEATURES = 30
 _CLEARLY = 0.05  # share of the error that curves would remove
 _FALSE_ALARMS = 1e-4
+_PERFECT = 1e-9  # a mean squared residual of the standardised predictor that is only rounding
 _FANS_OUT = 4.0  # variance at the highest predictions over that at the lowest
 _SMALL_COUNT = 10  # a median above which counts are as good as continuous
 _LEAST_SKEW = 0.5  # that of a Poisson with mean 4; ratings and years of school have less
@@ -40,14 +41,14 @@ def advise(
         error = (rows.weight * rows.size)[some] @ outcome.distribution.deviance(y[some], predictor)
         strongest = np.argsort(-np.abs((root**2 * z) @ x))[:_MOST_FEATURES]
         gain = _curvature(np.column_stack([predictor, x[:, strongest]]), z - predictor, root)
-        if gain > _CLEARLY * error and error > 1e-9 * len(z):
+        if gain > _CLEARLY * error and error > _PERFECT * root @ root:
             text = f"The residuals are curved: curves would remove about {gain / error:.0%} of the"
             notes.append(Note(f"{text} error or more. Try the setting nonlinear = 'auto'."))
     return [replace(note, advice=True) for note in notes]
 
 
-def _of_response(name: str, y: Array, spread: Spread) -> list[Note]:
-    values = np.unique(y.round(9))
+def _of_response(name: str, y: Floats, spread: Spread) -> list[Note]:
+    values = np.unique(y.round(9 - min(int(np.log10(np.ptp(y) or 1.0)), 0)))
     if len(values) == 2:
         text = f"{name!r} takes two values, and a linear fit's predictions can lie beyond them"
         return [Note(f"{text}. For probabilities, set family = 'binomial'.")]
@@ -60,7 +61,7 @@ def _of_response(name: str, y: Array, spread: Spread) -> list[Note]:
     return []
 
 
-def _curvature(x: Array, residual: Array, root: Array) -> float:
+def _curvature(x: Floats, residual: Floats, root: Floats) -> float:
     """The weighted squares, beyond chance, that squares and cubes of the columns of `x` explain."""
     x = np.clip(x, *np.quantile(x, [0.01, 0.99], axis=0))  # so that no single row makes a curve
     x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-9)

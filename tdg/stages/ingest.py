@@ -83,6 +83,8 @@ def ingest(
     reading = read(None, profiled)
     sketch = reading.sketch
     fill = _pooled_mean(reading.moments.mean[:, :-1], reading.moments.weight[:, :-1])
+    if census.encoder.outcome.size:
+        fill = _mean_by_size(reading.shards, cells, p)
     if reading.gaps.any() and condense:
         reading = read(fill, False)
     elif reading.gaps.any():
@@ -113,6 +115,19 @@ def _pooled_mean(means: Floats, weights: Floats) -> Floats:
     total = weights.sum(axis=0)
     shift = (weights * (means - origin)).sum(axis=0) / np.where(total, total, 1.0)
     return np.asarray(origin + shift)
+
+
+def _mean_by_size(shards: list[Stored], cells: int, features: int) -> Floats:
+    """The features' means where a row counts by its trials or exposure too."""
+    sums = Moments.zeros(cells, features + 1, full=False)
+    for at, part in runtime.current().mapper(_sized_moments, shards):
+        sums.add(at, part)
+    return _pooled_mean(sums.mean[:, :-1], sums.weight[:, :-1])
+
+
+def _sized_moments(stored: Stored) -> tuple[Indices, Moments]:
+    shard = opened(stored)
+    return _shard_moments(None, replace(shard, w=shard.w * shard.sizes))
 
 
 def _read(
@@ -173,7 +188,7 @@ def _read_shards(
     return out
 
 
-def _shard_moments(fill: Floats, stored: Stored) -> tuple[Indices, Moments]:
+def _shard_moments(fill: Floats | None, stored: Stored) -> tuple[Indices, Moments]:
     shard = opened(stored)
     with runtime.OneBlasThread():
         return shard.cells, moments(shard, fill, full=False)

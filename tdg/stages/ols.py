@@ -8,6 +8,7 @@ import numpy as np
 from tdg.completion.layout import named_layout
 from tdg.errors import Note
 from tdg.mixed.pooled_ridge import PooledRidge, fit_pooled
+from tdg.model.population import population_of
 from tdg.settings import Settings, reads
 from tdg.stages.folds import FINAL, Prepared, View, views
 from tdg.stages.ingest import Cohort
@@ -16,7 +17,6 @@ from tdg.stages.statistics import (
     Statistics,
     SufficientStatistics,
     Sums,
-    population_of,
     sample_of,
     sums_of,
 )

@@ -125,12 +125,15 @@ class _Builder:
         return Derived(find_splines(sample.values[:, :-1]))
 
     def _with_boosted(self, view: View) -> tuple[Derived, View]:
-        cohort, seed = self.cohort, self.settings.random_state
-        cells, family = cohort.cells, cohort.encoder.outcome.distribution
-        boosters = fit_boosters(view.design, cells, view.active, family, seed)
-        design = with_boosted(view.design, cells, view.active, boosters, seed)
-        held = view.held_out and with_boosted(view.held_out, cells, ~view.active, boosters, seed)
-        return Derived(boosters=boosters), View(design, view.active, held or design, held)
+        cells, family = self.cohort.cells, self.cohort.encoder.outcome.distribution
+        ranks, held = view.design.shuffled_ranks(self.settings.random_state), view.held_out
+        boosters = fit_boosters(view.design, ranks, cells, view.active, family)
+        design = with_boosted(view.design, ranks, cells, view.active, boosters)
+        if held:  # the boosters saw none of these rows
+            held = with_boosted(
+                held, held.shuffled_ranks(0), cells, np.zeros_like(view.active), boosters
+            )
+        return boosters, View(design, view.active, held or design, held)
 
     def _with_splines(self, each: list[View], derived: Derived) -> list[View]:
         """Designs that several views share are extended once."""

@@ -18,7 +18,6 @@ from tdg.model.fitted import Population
 from tdg.stages.screen import Screened, Selection
 
 _SAMPLE_VALUES = 1 << 21  # every later stage loads them
-_POPULATION_VALUES, _POPULATION_ROWS, _LEAST_POPULATION = 1 << 18, 2_000, 100  # stored with a run
 _SAMPLE_ROWS = (5_000, 100_000)  # at least and at most; then a deviance is known to about 0.5%
 
 
@@ -153,18 +152,3 @@ def sample_of(rows: Design, scaling: Scaling, columns: Array, directions: Array)
     values = sample.values - np.hstack([centre[columns], centre[:-1] @ raw, centre[-1]])
     values /= np.hstack([scaling.scale[columns], np.ones(raw.shape[1]), scaling.scale[-1]])
     return replace(sample, values=values)
-
-
-def population_of(encoder: Encoder, rows: Design, weight: Array) -> Population | None:
-    """A sample of `rows` that stands for cells of this `weight`, if the model needs one."""
-    if not (encoder.outcome.has_link or encoder.outcome.log or encoder.derived):
-        return None
-    features = len(encoder.origins)
-    most = min(_POPULATION_VALUES // max(features, 1), _POPULATION_ROWS)
-    share = np.full(len(weight), min(max(most, _LEAST_POPULATION) / rows.stored_rows.sum(), 1.0))
-    sample = rows.values(np.arange(features), np.zeros((rows.features, 0)), share)
-    order = np.random.default_rng(0).permutation(len(sample.cell))  # else it would tell the cells
-    return Population(
-        sample.values[order, :-1],
-        (sample.weight * sample.size * (weight / rows.weight)[sample.cell])[order],
-    )

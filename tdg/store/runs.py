@@ -4,6 +4,7 @@ import json
 import os
 import platform
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
@@ -103,6 +104,8 @@ def versions() -> dict[str, str]:
     """The versions of everything that can change a number."""
     packages = ("numpy", "scipy", "pyarrow", "scikit-learn", "group-lasso")
     found = {name: metadata.version(name) for name in packages}
+    with suppress(metadata.PackageNotFoundError):  # `nonlinear = "auto"` tries it if it is there
+        found["lightgbm"] = metadata.version("lightgbm")
     return {"tdg": __version__, "python": platform.python_version(), **found}
 
 

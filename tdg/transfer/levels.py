@@ -39,9 +39,10 @@ def with_levels(model: Model, mode: int, texts: list[str]) -> tuple[Model, Array
     correlation = errors.correlation and errors.correlation.mapped(
         lambda root: mode_dot(root, kept.T, mode)
     )
+    derived = model.encoder.derived.with_levels(model.rows.shape, mode, len(labels), moved)
     extended = replace(
         model,
-        encoder=replace(model.encoder, groups=groups),
+        encoder=replace(model.encoder, groups=groups, derived=derived),
         rows=mode_dot(model.rows, kept.T, mode).astype(int),
         coefficients=replace(model.coefficients.remixed(mode, mixing), cells=cells),
         uncertainty=replace(errors, variance=variance, noise=noise, correlation=correlation),

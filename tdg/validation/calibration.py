@@ -70,7 +70,7 @@ def calibrate(
     calibration = Calibration(bias / np.sqrt(total), np.sqrt(variance / total), weights, df)
     if held.family != "gaussian":  # those residuals are mostly the family's noise, which is known
         df = _degrees_of_freedom(np.ones(len(weights)), weights)
-        calibration = replace(UNCALIBRATED, df=df)
+        calibration = replace(UNCALIBRATED, weights=weights, df=df)
     leverage = np.array([data.mean_leverage[Part.INTERCEPT], data.mean_leverage[SLOPE_PARTS].sum()])
     intercept, slopes = excess / np.where(leverage > 0, leverage, np.inf)
     by_part = variance_parts(intercept=intercept, slopes=slopes)

@@ -163,7 +163,7 @@ def test_standard_errors_allow_for_repetition(nested):
 def test_keys_that_are_missing_or_repeated_are_named():
     plots, table, y = trial(markers=3)
     model = TensorDG(GROUPS, **QUICK, subject_features=table.replace({"line": {"007": "7"}}))
-    with pytest.warns(tdg.TdgWarning, match="Left out 9 rows whose 'line' is not in .*'007'"):
+    with pytest.warns(tdg.TdgWarning, match="Left out 9 rows whose 'line' is not in .*first: "):
         model.fit(plots, y)
     assert model.summary_["rows"] == len(plots) - 9
     with pytest.raises(InputError, match=r"9 rows whose 'line' is not in .*'007'"):

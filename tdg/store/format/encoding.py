@@ -46,6 +46,12 @@ ENCODER = record(
         weighting=SCALAR,
     ),
     derived=record(
-        Derived, splines=tuple_of(record(Spline, column=SCALAR, knots=SCALARS)), boosters=SCALARS
+        Derived,
+        splines=tuple_of(record(Spline, column=SCALAR, knots=SCALARS)),
+        boosters=SCALARS,
+        # From format 3:
+        origin=SCALARS,
+        response=SCALARS,
+        codes=tuple_of(SCALARS),
     ),
 )

@@ -18,6 +18,9 @@ def main(arguments: argparse.Namespace) -> None:
     from tdg.questions.asking import contrast
 
     asked, a, b = questions.Asked(arguments), arguments.a, arguments.b
+    weights = asked.weights()
     with asked.rows(arguments.over, arguments.subject_features) as over:
-        table, notes = contrast(asked.model, a, b, over, arguments.term, arguments.level)
+        table, notes = contrast(
+            asked.model, a, b, over, arguments.term, arguments.level, weights, arguments.own_rows
+        )
     asked.show(table, notes, labels=3)

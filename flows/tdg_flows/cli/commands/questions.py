@@ -31,6 +31,12 @@ def add_population(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--over", metavar="DATA", help=text)
     text = "the features of the subjects in --over, for a run fitted from two tables"
     parser.add_argument("--subject-features", metavar="PATH", help=text)
+    text = "give each cell only the rows of --over that have its labels, as from a census"
+    parser.add_argument("--own-rows", action="store_true", help=text)
+    text = "the cells' sizes in the population: group columns, and one column of numbers"
+    parser.add_argument("--weights", metavar="DATA", help=text)
+    text = "a column of row weights in --over (default: the run's, and its trials or exposure)"
+    parser.add_argument("--weight", metavar="COL", help=text)
     parser.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
 
 
@@ -73,6 +79,12 @@ class Asked:
         request.subject_features = subjects and files.anchor(subjects)
         with source_for(self.run, self.model, request, Cache.at(None), has_groups=False) as source:
             yield source
+
+    def weights(self) -> Any:
+        """The name of the rows' weights, or the table of the cells' weights, or None."""
+        if self.arguments.weights and self.arguments.weight:
+            raise InputError("Give either --weights for the cells or --weight for the rows.")
+        return self.arguments.weight or self.table(self.arguments.weights)
 
     def table(self, data: str | None) -> Any:
         """A small table, whole, or None."""
