@@ -7,6 +7,7 @@ import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices
 from tdg.design.shards import Shard
+from tdg.encode.outcome import Outcome
 from tdg.errors import Note
 
 _MOST_REPEATS = 10  # larger whole weights are more likely to come from a survey
@@ -40,16 +41,25 @@ class WeightSums:
         self.distinct |= other.distinct
         self.whole = self.whole and other.whole
 
-    @property
-    def may_count(self) -> bool:
-        """Whether the weights could be counts of rows, and it would matter."""
-        return self.whole and self.distinct != {1.0}
+    def evidence(
+        self, outcome: Outcome, shards: Iterable[Shard], fill: Floats, spread: Floats
+    ) -> tuple[str, float, Floats, list[Note]]:
+        """What the weights stand for, that of one row, each cell's effective rows, and the notes.
 
-    def evidence(self, weighting: str, *, warn: bool) -> tuple[float, Floats, list[Note]]:
-        """The weight of one row, each cell's effective number of rows, and what to say of those.
-
-        With `warn`, it is a warning that whole weights are not taken for counts of rows.
+        The `shards` are read only to tell a tally. `spread` is each feature's deviation.
         """
+        weighting = outcome.weighting
+        may_count = weighting == "auto" and self.whole and self.distinct != {1.0}
+        if may_count and _is_tally(shards, fill, spread):
+            text = (
+                "The table is a tally, with one row for each value of the response, so the weights "
+                "count rows. For survey weights set weighting='survey'."
+            )
+            return "frequency", 1.0, self.total, [Note(text)]
+        return weighting, *self._effective(weighting, warn=may_count and outcome.has_link)
+
+    def _effective(self, weighting: str, *, warn: bool) -> tuple[float, Floats, list[Note]]:
+        """With `warn`, it is a warning that whole weights are not taken for counts of rows."""
         if weighting == "frequency":
             return 1.0, self.total, []
         unit, size = min(self.distinct), self.total
@@ -65,10 +75,11 @@ class WeightSums:
             if len(repeats) == 1:
                 return unit, size, []
         else:
-            unit, size = float(self.squared.sum() / size.sum()), size**2 / self.squared
+            unit = float(self.squared.sum() / size.sum())
+            size = size**2 / np.where(self.squared > 0, self.squared, 1.0)
             rows = f"{size.sum():,.0f} equally weighted rows"
             text = f"The weights count as survey weights, worth {rows}."
-        if warn and weighting == "auto" and self.whole and unit != 1:
+        if warn and unit != 1:
             text += (
                 f" But they are whole numbers: if they count {self.total.sum():,.0f} rows, set "
                 "weighting='frequency'. If not, weighting='survey' ends this warning."
@@ -77,10 +88,10 @@ class WeightSums:
         return unit, size, [Note(text)]
 
 
-def is_tally(shards: Iterable[Shard], fill: Floats, spread: Floats) -> bool:
+def _is_tally(shards: Iterable[Shard], fill: Floats, spread: Floats) -> bool:
     """Whether rows with the same cell and features all differ in y, as in a table of counts.
 
-    Rows of single people would often agree in y too. `spread` is each feature's deviation.
+    Rows of single people would often agree in y too.
     """
     probe = np.random.default_rng(0).uniform(1, 2, len(fill)) / np.where(spread > 0, spread, np.inf)
     keys = np.vstack(

@@ -13,7 +13,7 @@ from tdg.design import sharding
 from tdg.design.design import Design, design_from, even_shares, is_narrow
 from tdg.design.moments import Moments, moments
 from tdg.design.shards import Shard, Stored, opened, regrouped, shelved
-from tdg.design.weighting import WeightSums, is_tally
+from tdg.design.weighting import WeightSums
 from tdg.encode.census import Census, take_census
 from tdg.encode.encoder import Encoder
 from tdg.encode.outcome import asked_outcome
@@ -198,17 +198,9 @@ def _design(
     reading: _Reading, census: Census, fill: Floats, condense: bool
 ) -> tuple[Design, str, list[Note]]:
     """The design, what its weights turned out to stand for, and what to say of that."""
-    outcome, sums, notes = census.encoder.outcome, reading.moments, []
-    weighting = outcome.weighting
-    if weighting == "auto" and reading.weights.may_count:
-        shards = reading.sample if condense else map(opened, reading.shards)
-        within = sums.squares[:, :-1].sum(axis=0) / reading.weights.total.sum()
-        if is_tally(shards, fill, np.sqrt(within)):
-            text = (
-                "The table is a tally, with one row for each value of the response, so the weights "
-                "count rows. For survey weights set weighting='survey'."
-            )
-            weighting, notes = "frequency", [Note(text)]
-    unit, size, said = reading.weights.evidence(weighting, warn=outcome.has_link)
+    sums, weights = reading.moments, reading.weights
+    spread = np.sqrt(sums.squares[:, :-1].sum(axis=0) / weights.total.sum())
+    shards = reading.sample if condense else map(opened, reading.shards)
+    weighting, unit, size, notes = weights.evidence(census.encoder.outcome, shards, fill, spread)
     design = design_from(sums, reading.shards, census.rows, size, fill, unit, condense)
-    return design, weighting, notes + said
+    return design, weighting, notes

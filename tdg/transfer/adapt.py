@@ -1,32 +1,37 @@
 """From a model and target rows to the adapted model."""
 
 from dataclasses import replace
-from functools import partial
+from itertools import count
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
-from tdg.encode.census import Census, take_census
+from tdg.algebra.arrays import Indices
+from tdg.encode.census import take_census
 from tdg.errors import Note, listing
+from tdg.glm.reweighting import reweighed
+from tdg.mixed.variances import LEAST, learned
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Adaptation, Model
 from tdg.model.parts import SLOPE_PARTS, Part
+from tdg.model.predict import spelled_as
 from tdg.model.status import OBSERVED
 from tdg.model.tables import INTERCEPT
+from tdg.model.uncertainty import Uncertainty
 from tdg.settings import Columns
 from tdg.system import runtime
 from tdg.system.progress import progress_between
 from tdg.table.source import Source
+from tdg.transfer.conditioning import PRIOR_ROWS, conditioned
 from tdg.transfer.correction import REPLACED, correct
+from tdg.transfer.evidence import Evidence, weigh_target
 from tdg.transfer.levels import learn_level, with_levels
-from tdg.transfer.repetition import design_effects
-from tdg.transfer.target import Target, doubtful_responses, read_target
+from tdg.transfer.target import Target, TargetTable, doubtful_responses
 
-_PRIOR_ROWS = 5  # what the source's idea of a cell's error is worth
 _MOST_STEPS = 30  # of reweighting; a rate that is far too high falls by a factor of e in each
 _LONGEST = 2.0  # step of a row's logit or log rate, while the fit is far from the rows
 _NEAR = 0.1  # root mean square step, after which Newton's method is within its square
-_FLAT_PRIOR = 1e12  # a variance that leaves the intercept to the rows alone
+_LEAST_EVENTS = 5  # in a cell, for a Lasso; on fewer it would fit the working response's own shape
+_FLAT_PRIOR = 1e6  # times an intercept's sampling variance: it is left to the rows alone
 
 
 def adapt(model: Model, source: Source, response: str, weight: str | None, seed: int) -> Model:
@@ -35,9 +40,8 @@ def adapt(model: Model, source: Source, response: str, weight: str | None, seed:
         roles = Columns(
             groups=tuple(model.groups), response=response, weight=weight, exclude=("*",)
         )
-        census = take_census(
-            source, roles, outcome=replace(model.encoder.outcome, size=model.encoder.size_column)
-        )
+        outcome = replace(model.encoder.outcome, size=model.encoder.size_column)
+        census = take_census(source, roles, outcome=outcome)
         notes = [note for note in census.notes if "one level" not in note.text]
         known = {}
         pairs = zip(model.encoder.groups, census.encoder.groups, strict=True)
@@ -46,17 +50,11 @@ def adapt(model: Model, source: Source, response: str, weight: str | None, seed:
                 model, known[t] = with_levels(model, t, new)
                 text = f"New in {labels.name!r}, and estimated from their rows: {listing(new)}."
                 notes.append(Note(text))
-        notes += doubtful_responses(source, census)
-        repetition, unknown = design_effects(model, source)
-        step, near = partial(_step, model, known, source, census, repetition, seed), model
-        for done in range(_MOST_STEPS if model.encoder.outcome.has_link else 0):
-            with progress_between(done / (done + 4), (done + 1) / (done + 5)):
-                near, moved, _ = step(near, _LONGEST)
-            if moved < _NEAR:
-                break
-        with progress_between(0.9 if model.encoder.outcome.has_link else 0.0, 1.0):
-            model, _, doubts = step(near, np.inf)
-        notes += [*unknown, *doubts]
+        read = {key: getattr(census.encoder, key) for key in ("response", "weight", "outcome")}
+        encoder = replace(spelled_as(model.encoder, source.schema.names), **read)
+        evidence, said = weigh_target(model, source, encoder)
+        model, doubts = _settled(model, known, TargetTable(source, census, encoder, evidence), seed)
+        notes += [*doubtful_responses(source, census), *said, *doubts]
     if dropped := [" × ".join(a.cell) for a in model.adaptations if a.outcome == REPLACED]:
         text = f"The source model did not help in {listing(dropped)}"
         notes.append(Note(f"{text}; a Lasso on the target rows alone is used there.", True))
@@ -64,72 +62,97 @@ def adapt(model: Model, source: Source, response: str, weight: str | None, seed:
     return replace(model, status=status, notes=(*model.notes, *notes))
 
 
-def _step(
-    model: Model,
-    known: dict[int, Array],
-    source: Source,
-    census: Census,
-    repetition: Array,
-    seed: int,
-    at: Model,
-    longest: float,
-) -> tuple[Model, float, list[Note]]:
-    """Adapt `model` to the rows, with their working response `at` an earlier result.
+def _settled(
+    model: Model, known: dict[int, Indices], table: TargetTable, seed: int
+) -> tuple[Model, list[Note]]:
+    """`model` adapted to the rows, and what was doubtful in them.
 
-    Also returns the largest root mean square change from that in any cell, and the rows' doubts.
+    With a link, it is adapted again and again, to the working response at the last result.
     """
-    with progress_between(0, 0.5):
-        target, doubts = read_target(at, source, census, seed, longest)
-    target = replace(target, squared_w=target.squared_w * repetition[tuple(target.cells.T)])
-    with progress_between(0.5, 1):
-        found = _adapted(model, known, target, seed)
+    near, start, passes = model, 0.0, count()
+
+    def linearise(at: Model) -> Target:
+        done = next(passes)
+        with progress_between(done / (done + 4), (done + 1) / (done + 5)):
+            return table.read(at, seed, _LONGEST)[0]
+
+    def fit(target: Target, _: Model | None = None) -> Model:
+        return _adapted(model, known, target, table.evidence, seed)
+
+    if model.encoder.outcome.has_link:
+        near, start = reweighed(model, linearise, fit, _step, _NEAR, _MOST_STEPS).estimate, 0.9
+    with progress_between(start, 1.0):
+        target, doubts = table.read(near, seed, np.inf)
+    return fit(target), doubts
+
+
+def _step(before: Model, after: Model, target: Target) -> float:
+    """The largest root mean square change of the linear predictor in any cell."""
     cell = np.unique(target.cells, axis=0, return_inverse=True)[1]
-    squares = target.w * np.square(target.predictor(found) - target.predictor(at))
-    return found, np.sqrt(np.bincount(cell, squares) / np.bincount(cell, target.w)).max(), doubts
+    squares = target.w * np.square(target.predictor(after) - target.predictor(before))
+    return float(np.sqrt(np.bincount(cell, squares) / np.bincount(cell, target.w)).max())
 
 
-def _adapted(model: Model, known: dict[int, Array], target: Target, seed: int) -> Model:
+def _adapted(
+    model: Model, known: dict[int, Indices], target: Target, evidence: Evidence, seed: int
+) -> Model:
     """`known` holds the old levels of each group column that has new ones."""
+    own_variance = model.uncertainty.variance[..., Part.INTERCEPT]
     for t, old in known.items():
         for level in np.setdiff1d(target.cells[:, t], old):
-            model = learn_level(model, t, level, old, target.rows(target.cells[:, t] == level))
-    cells, model = np.unique(target.cells, axis=0), replace(model, adaptations=())
-    for done, cell in enumerate(cells, start=1):
-        model = _adapt_cell(model, cell, target.rows((target.cells == cell).all(axis=1)), seed)
-        runtime.current().progress(done / len(cells))
+            rows = target.rows(target.cells[:, t] == level)
+            model = learn_level(model, t, level, old, rows, evidence)
+    errors = model.uncertainty
+    correlation = errors.correlation and errors.correlation.mapped(np.copy)
+    errors = replace(
+        errors, variance=errors.variance.copy(), noise=errors.noise.copy(), correlation=correlation
+    )
+    model = replace(model, rows=model.rows.copy(), uncertainty=errors, adaptations=())
+    for cell in np.unique(target.cells, axis=0):
+        rows = target.rows((target.cells == cell).all(axis=1))
+        model = _adapt_cell(model, cell, rows, evidence, float(own_variance[*cell]), seed)
     return model
 
 
-def _adapt_cell(model: Model, cell: Array, target: Target, seed: int) -> Model:
-    at, one, n = tuple(cell), cell[None], target.effective_rows
+def _adapt_cell(
+    model: Model, cell: Indices, target: Target, evidence: Evidence, own_variance: float, seed: int
+) -> Model:
+    """Correct one cell's slopes and intercept. The model's variances are changed in place.
+
+    `own_variance` is the part of its intercept's variance that is not that of a new level.
+    """
+    at, one, n = tuple(cell), cell[None], float(evidence.rows[*cell])
     everything, has_intercept = np.arange(len(model.fill)), model.scaling.intercept
     before = np.column_stack(model.estimates(one, everything))[0]
     source = target.regressors(model) @ model.coefficients.at(one)[0]
-    fit = correct(target.x, target.y, source, target.w, n, has_intercept, seed, target.given_folds)
-    model = _with_room(
-        model, one, np.setdiff1d(np.flatnonzero(fit.delta), model.coefficients.columns)
+    telling = min(n, target.size) * bool(evidence.events[at] >= _LEAST_EVENTS)
+    fit = correct(
+        target.x, target.y, source, target.w, telling, has_intercept, seed, target.given_folds
     )
+    added = np.setdiff1d(np.flatnonzero(fit.delta), model.coefficients.columns)
+    model = _with_room(model, one, added)
     coefficients, errors = model.coefficients, model.uncertainty
     row, delta = coefficients.own_row(one)[0], fit.delta[coefficients.columns]
     change = joined(delta) - coefficients.at(one)[0] * (fit.outcome == REPLACED)
 
-    expected = errors.noise[at] + errors.slope_error(errors.variance[at])
-    error = ((n - 1) * fit.error + _PRIOR_ROWS * expected) / (n - 1 + _PRIOR_ROWS)
-    errors.noise[at] *= error / expected
-    errors.variance[at][SLOPE_PARTS] *= error / expected
+    noise, left = n / target.w.sum(), np.maximum(n - 1, 0)
+    expected = noise + errors.slope_error(errors.variance[at])
+    ratio = evidence.bounded(float(learned(left * fit.error / expected, left, 1.0, PRIOR_ROWS)))
+    errors.noise[at], sampling = ratio * noise, ratio * noise / n
+    errors.variance[at][SLOPE_PARTS] *= ratio
+    if model.encoder.outcome.has_link and (leverage := errors.mean_leverage[SLOPE_PARTS].sum()):
+        # No interval has the noise, so the error of the corrected slopes must count by itself.
+        errors.variance[at][SLOPE_PARTS] += np.count_nonzero(delta) * sampling / leverage
     if has_intercept:
-        fitted = source + target.regressors(model) @ change
-        gap, sampling = np.average(target.y - fitted, weights=target.w), error / n
-        if model.encoder.outcome.has_link:  # rows without an event agree, yet tell little
-            sampling = max(sampling, errors.dispersion / target.w.sum())
-        # A gap of more than two standard errors widens the prior: the source may just be wrong.
-        prior = max(errors.variance[at][Part.INTERCEPT], gap**2 - 4 * sampling)
-        prior = _FLAT_PRIOR if fit.outcome == REPLACED else prior
-        Terms.of(change).intercept[...] += gap * prior / (prior + sampling)
-        errors.variance[at][Part.INTERCEPT] = sampling * prior / (prior + sampling)
+        gap = np.average(target.y - source - target.regressors(model) @ change, weights=target.w)
+        middle = np.average(target.x[:, errors.columns], 0, target.w)
+        of_slopes = (errors.leverage(middle[None])[0] * errors.variance[at])[SLOPE_PARTS].sum()
+        prior = _FLAT_PRIOR * sampling if fit.outcome == REPLACED else own_variance
+        shift = _condition_intercept(errors, at, gap, sampling + of_slopes, prior, own_variance)
+        Terms.of(change).intercept[...] += shift
     coefficients.own[row] += change
     errors.own_slope_variance[row] = np.maximum(
-        errors.own_slope_variance[row], error / n * (delta != 0)
+        errors.own_slope_variance[row], ratio * expected / n * (delta != 0)
     )
     model.rows[at] += target.size
 
@@ -142,20 +165,33 @@ def _adapt_cell(model: Model, cell: Array, target: Target, seed: int) -> Model:
     return replace(model, adaptations=(*model.adaptations, adaptation))
 
 
-def _with_room(model: Model, cell: Array, columns: Array) -> Model:
-    """A copy that may be changed in place, with a row of its own for `cell` and more `columns`."""
+def _condition_intercept(
+    errors: Uncertainty, at: tuple[int, ...], gap: float, sampling: float, prior: float, own: float
+) -> float:
+    """The shift of a cell's intercept, given a mean residual `gap` with the variance `sampling`.
+
+    A new level has been fitted to these rows already. So only the cell's `own` variance is open to
+    them, and of the level's error there stays the share that the shift does not take up.
+    """
+    before, gaps = errors.variance[at][Part.INTERCEPT], np.array([gap])
+    priors, precision = np.array([max(prior, LEAST)]), np.array([1 / sampling])
+    posterior = conditioned(np.ones((1, 1)), precision, gaps, priors, [slice(1)])
+    kept = 1 - posterior.df[0]
+    after = posterior.covariance[0, 0] + kept**2 * max(before - own, 0.0)
+    errors.variance[at][Part.INTERCEPT] = after
+    if errors.correlation:
+        errors.correlation.of(Part.INTERCEPT)[at] *= min(kept * np.sqrt(before / after), 1.0)
+    return float(posterior.mean(gaps)[0])
+
+
+def _with_room(model: Model, cell: Indices, columns: Indices) -> Model:
+    """The model with a row of its own for `cell`, and with slopes on more `columns`."""
     coefficients, errors = model.coefficients.with_columns(columns), model.uncertainty
     new = cell[model.coefficients.own_row(cell) < 0]
     own = np.pad(coefficients.own, ((0, len(new)), (0, 0)))
     floor = np.pad(errors.own_slope_variance, ((0, len(new)), (0, len(columns))))
     return replace(
         model,
-        rows=model.rows.copy(),
         coefficients=replace(coefficients, cells=np.vstack([coefficients.cells, new]), own=own),
-        uncertainty=replace(
-            errors,
-            variance=errors.variance.copy(),
-            noise=errors.noise.copy(),
-            own_slope_variance=floor,
-        ),
+        uncertainty=replace(errors, own_slope_variance=floor),
     )

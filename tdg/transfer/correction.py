@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.averages import standard_error
 
 KEPT, CORRECTED, REPLACED = "source slopes kept", "slopes corrected", "target-only Lasso"
@@ -27,11 +27,11 @@ _CONFIDENCE = 0.99  # that a Lasso predicts better, before the source model is c
 class Lasso:
     """A cross-validated Lasso, and each row's residual with it (`held_out`) and without."""
 
-    coef: Array
+    coef: Floats
     intercept: float
     alpha: float
-    held_out: Array
-    null: Array
+    held_out: Floats
+    null: Floats
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,13 @@ class Correction:
     """δ (p), on top of the source model unless that is REPLACED, and the error to expect."""
 
     outcome: str
-    delta: Array
+    delta: Floats
     alpha: float | None
     error: float
 
 
 def cross_validated_lasso(
-    x: Array, y: Array, w: Array, intercept: bool, seed: int, fold: Array | None = None
+    x: Floats, y: Floats, w: Floats, intercept: bool, seed: int, fold: Indices | None = None
 ) -> Lasso:
     """The weighted Lasso at the λ with the least error on held-out rows, by `fold` if given."""
     if fold is None:
@@ -77,14 +77,14 @@ def cross_validated_lasso(
 class _Path:
     """The Lasso path of some weighted rows, which resumes where it last stopped."""
 
-    def __init__(self, x: Array, y: Array, w: Array, intercept: bool) -> None:
+    def __init__(self, x: Floats, y: Floats, w: Floats, intercept: bool) -> None:
         self.mean_x, self.mean_y = (np.average(v, 0, w) * intercept for v in (x, y))
         root = np.sqrt(w / w.mean())
         self.x = np.asfortranarray(root[:, None] * (x - self.mean_x))
         self.y = root * (y - self.mean_y)
         self.coef = np.zeros(x.shape[1])
 
-    def follow(self, alphas: Array) -> tuple[Array, Array]:
+    def follow(self, alphas: Floats) -> tuple[Floats, Floats]:
         """The coefficients (p × m) and intercepts (m) at m falling penalties."""
         from sklearn.linear_model import lasso_path
 
@@ -97,14 +97,14 @@ class _Path:
 
 
 def correct(
-    x: Array,
-    y: Array,
-    source: Array,
-    w: Array,
+    x: Floats,
+    y: Floats,
+    source: Floats,
+    w: Floats,
     rows: float,
     intercept: bool,
     seed: int,
-    fold: Array | None,
+    fold: Indices | None,
 ) -> Correction:
     """`x` (n × p) and `y` are standardised, and `source` is the source model's prediction.
 
@@ -112,10 +112,10 @@ def correct(
     """
     residual, nothing = y - source, np.zeros(x.shape[1])
 
-    def error(residuals: Array) -> float:
+    def error(residuals: Floats) -> float:
         return float(np.average(np.square(residuals), weights=w))
 
-    def is_better(residuals: Array, than: Array, standard_errors: float) -> bool:
+    def is_better(residuals: Floats, than: Floats, standard_errors: float) -> bool:
         gain = error(than) - error(residuals)
         if fold is None:
             spread = standard_error(np.square(than) - np.square(residuals), w) or 0
@@ -142,7 +142,7 @@ def correct(
     return Correction(KEPT, nothing, None, error(left))
 
 
-def _stands_out(x: Array, residual: Array, w: Array, rows: float, intercept: bool) -> bool:
+def _stands_out(x: Floats, residual: Floats, w: Floats, rows: float, intercept: bool) -> bool:
     """Whether some feature correlates with the residual more than the best of p would by chance."""
     share, df = w / w.sum(), rows - 2
     x, residual = x - share @ x * intercept, residual - share @ residual * intercept

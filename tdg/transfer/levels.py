@@ -8,21 +8,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.tensor import mode_dot
-from tdg.model.coefficients import Coefficients, Terms
+from tdg.mixed.variances import learned
 from tdg.model.fitted import Model
 from tdg.model.parts import Part, part_indicators
 from tdg.model.status import COMPLETED, FEW_ROWS, WEAK, of_level
 from tdg.model.uncertainty import Correlation
 from tdg.system import limits
+from tdg.transfer.conditioning import PRIOR_ROWS, conditioned
+from tdg.transfer.evidence import Evidence
 from tdg.transfer.target import Target
 
-_PRIOR_DF = 5  # rows that the source's noise level is worth
-_LEAST_SPREAD = 1e-3  # a new level may have its own intercept even if the known ones agree
+_LEAST = 1e-3  # variance of a new level's own intercept, should the known levels all agree
+_MOST_CELLS = 64  # of a level, in which the known levels are compared
+_NOISE_ROUNDS = 4  # each takes the error of the noise down about tenfold
+_LARGE = 1e4  # against one, yet its square leaves half the digits
 
 
-def with_levels(model: Model, mode: int, texts: list[str]) -> tuple[Model, Array]:
+def with_levels(model: Model, mode: int, texts: list[str]) -> tuple[Model, Indices]:
     """The model with new levels of one group column, each the average one; and which are old."""
     old, errors = model.encoder.groups[mode], model.uncertainty
     labels = old.with_levels(texts)
@@ -52,82 +56,129 @@ def with_levels(model: Model, mode: int, texts: list[str]) -> tuple[Model, Array
 
 
 def learn_level(
-    model: Model,
-    mode: int,
-    level: int,
-    known: Array,
-    rows: Target,
+    model: Model, mode: int, level: int, known: Indices, rows: Target, evidence: Evidence
 ) -> Model:
-    """Estimate `level` as a mixture of the `known` ones from its `rows`.
+    """Estimate `level` from its `rows`, and add the estimate's error to its cells' variances.
 
-    The prior has the new level vary as the known ones do. The level also gets an intercept of its
-    own, and each of its cells one that does not carry over to the others.
+    The level is the average of the `known` ones plus `_LevelEffects`. Each of its cells has an
+    intercept and slopes of its own too, which do not carry over to the other cells.
     """
     coefficients, errors = model.coefficients, model.uncertainty
-    regressors, y, w = rows.regressors(model), rows.y, rows.w
-    distinct, index = np.unique(rows.cells, axis=0, return_inverse=True)
-    options = np.stack([_options(coefficients, cell, mode, known) for cell in distinct])
-    between_levels = np.square(Terms.of(options).intercept).sum(axis=1).mean()
-    spread = max(between_levels, errors.unseen_variance[Part.INTERCEPT], _LEAST_SPREAD)
-    own_intercept = np.sqrt(spread) * model.scaling.intercept
-    design = np.zeros((len(y), len(known) + 1 + len(distinct)))
-    design[:, len(known)] = own_intercept
-    for i, option in enumerate(options):
-        design[index == i, : len(known)] = regressors[index == i] @ option.T
-        design[index == i, len(known) + 1 + i] = (
-            np.sqrt(errors.unseen_variance[Part.INTERCEPT]) * model.scaling.intercept
-        )
-    residual = y - np.einsum("ij,ij->i", regressors, coefficients.completed(distinct)[index])
-    noise = errors.noise[tuple(distinct.T)].mean() + errors.slope_error(errors.unseen_variance)
-    mean, covariance = _posterior(design, residual, w * rows.effective_rows / w.sum(), noise)
+    mask = of_level(model.rows.shape, mode, level)
+    effects = _LevelEffects(model, mode, known, np.argwhere(mask))
+    mean, covariance = _given_rows(model, effects, rows, evidence)
 
-    mixing = np.eye(model.rows.shape[mode])
-    shares = mean[: len(known)] / np.sqrt(len(known))
+    mixing, shares = np.eye(model.rows.shape[mode]), mean[-len(known) :] / effects.divisor
     mixing[level, known] = shares - shares.mean()
     coefficients = coefficients.remixed(mode, mixing)
-    Terms.of(coefficients.effects).intercept[sum(model.rows.shape[:mode]) + level] += (
-        own_intercept * mean[len(known)]
-    )
+    place = sum(model.rows.shape[:mode]) + level
+    coefficients.effects[place] += mean[: -len(known)] @ effects.own
 
-    mask, variance = of_level(model.rows.shape, mode, level), errors.variance.copy()
-    to_coordinates, by_part = np.linalg.pinv(errors.transform).T, part_indicators(errors.parts)
-    covariance = covariance[: len(known) + 1, : len(known) + 1]
+    variance, by_part = errors.variance.copy(), part_indicators(errors.parts)
     for cell in np.argwhere(mask):
-        option = _options(coefficients, cell, mode, known)[:, : len(to_coordinates)]
-        option = (
-            np.vstack([option, own_intercept * np.eye(1, len(to_coordinates))]) @ to_coordinates
-        )
-        added = (covariance @ option * option).sum(axis=0)
+        coordinates = effects.coordinates(effects.vectors(cell))
+        added = (covariance @ coordinates * coordinates).sum(axis=0)
         variance[tuple(cell)] += added @ by_part / np.maximum(by_part.sum(axis=0), 1)
-    verdict = COMPLETED if rows.effective_rows >= FEW_ROWS else WEAK
+    worth = evidence.rows[mask].sum()
     reason = f"Its level of {model.groups[mode]} is new, and was estimated from {rows.size:,} rows."
-    status = model.status.where(mask, verdict, reason)
+    status = model.status.where(mask, COMPLETED if worth >= FEW_ROWS else WEAK, reason)
     uncertainty = replace(errors, variance=variance)
     if errors.correlation:  # what the level's own error adds is common to its cells
-        common = np.sqrt(1 - errors.variance / np.maximum(variance, 1e-300)) * mask[..., None]
-        roots = [
-            np.concatenate([errors.correlation.of(part), common[..., part, None]], axis=-1)
-            for part in Part
-        ]
+        kept = np.sqrt(errors.variance / np.maximum(variance, 1e-300))
+        kept, roots = np.where(mask[..., None], kept, 1.0), []
+        for part in Part:
+            share = kept[..., part, None]
+            root = [share * errors.correlation.of(part), np.sqrt(1 - share**2)]
+            roots.append(np.concatenate(root, axis=-1))
         uncertainty = replace(uncertainty, correlation=Correlation(*roots))
     return replace(model, coefficients=coefficients, uncertainty=uncertainty, status=status)
 
 
-def _options(coefficients: Coefficients, cell: Array, mode: int, known: Array) -> Array:
-    """How the cell would differ with each known level, scaled to sum to their covariance."""
-    cells = np.tile(cell, (len(known), 1))
-    cells[:, mode] = known
-    vectors = coefficients.completed(cells)
-    options: Array = (vectors - vectors.mean(axis=0)) / np.sqrt(len(known))
-    return options
+class _LevelEffects:
+    """The ways in which a new level may differ from the average one, each standard normal.
+
+    There is one for each known level, so that the new level varies as they do. Before those come
+    the level's `own`, which are the same in all its cells: an intercept if the model has one, and
+    slopes in directions in which no known level differs from the others.
+    """
+
+    def __init__(self, model: Model, mode: int, known: Indices, cells: Indices) -> None:
+        self.coefficients, self.mode, self.known = model.coefficients, mode, known
+        errors, levels = model.uncertainty, len(known)
+        self._inverse = np.linalg.pinv(errors.transform).T
+        # One more level lies further from the mean of these than they do themselves.
+        self.divisor = np.sqrt(levels * max(levels - 1, 1) / (levels + 1))
+        some = cells[:: 1 + len(cells) // _MOST_CELLS]
+        spread = np.stack([self.coordinates(self._of_known(cell)) for cell in some], axis=1)
+        is_slope, width = errors.parts != Part.INTERCEPT, self.coefficients.effects.shape[1]
+        slopes = spread[..., is_slope].reshape(levels, -1) * self.divisor
+        deviation = np.full(len(errors.parts), np.sqrt(_novelty(slopes)))
+        between = np.square(spread[..., ~is_slope]).sum() / len(some)
+        deviation[~is_slope] = np.sqrt(between + errors.unseen_variance[Part.INTERCEPT] + _LEAST)
+        own = (errors.transform * deviation).T[np.argsort(is_slope, kind="stable")]
+        self.own = np.pad(own, ((0, 0), (0, width - own.shape[1])))
+        self.intercepts = int(np.count_nonzero(~is_slope))
+
+    def vectors(self, cell: Indices) -> Floats:
+        """What one unit of each effect adds to a cell's coefficients: effects × d."""
+        return np.vstack([self.own, self._of_known(cell)])
+
+    def coordinates(self, vectors: Floats) -> Floats:
+        """`vectors` in the coordinates of the model's uncertainty."""
+        return vectors[:, : len(self._inverse)] @ self._inverse
+
+    def _of_known(self, cell: Indices) -> Floats:
+        cells = np.tile(cell, (len(self.known), 1))
+        cells[:, self.mode] = self.known
+        vectors = self.coefficients.completed(cells)
+        return np.asarray((vectors - vectors.mean(axis=0)) / self.divisor)
 
 
-def _posterior(design: Array, y: Array, w: Array, prior_noise: float) -> tuple[Array, Array]:
-    """Mean and covariance of standard normal coefficients, with the noise learned alongside."""
-    values, vectors = np.linalg.eigh(design.T @ (w[:, None] * design))
-    values, along, noise = np.maximum(values, 0), (w * y) @ design @ vectors, prior_noise
-    for _ in range(10):
-        mean = vectors @ (along / (values + noise))
-        left = max(w.sum() - (values / (values + noise)).sum(), 0)
-        noise = (w @ np.square(y - design @ mean) + _PRIOR_DF * prior_noise) / (left + _PRIOR_DF)
-    return mean, vectors * (noise / (values + noise)) @ vectors.T
+def _novelty(slopes: Floats) -> float:
+    """What no mixture of the other levels reaches of a level's `slopes`, as a mean square."""
+    gram = slopes @ slopes.T
+    if len(gram) < 2 or not (size := np.trace(gram)):
+        return 0.0
+    # A large constant makes the shares of a mixture add up to one.
+    precision = np.linalg.inv(gram / size + _LARGE + np.eye(len(gram)) / _LARGE**2)
+    return float(size * np.mean(1 / np.diagonal(precision)) / slopes.shape[1])
+
+
+def _given_rows(
+    model: Model, effects: _LevelEffects, rows: Target, evidence: Evidence
+) -> tuple[Floats, Floats]:
+    """The posterior mean and covariance of the `effects`, with the noise learned alongside."""
+    errors, regressors = model.uncertainty, rows.regressors(model)
+    cells, index = np.unique(rows.cells, axis=0, return_inverse=True)
+    deviation = np.sqrt(errors.unseen_variance[errors.parts])
+    is_slope, blocks = errors.parts != Part.INTERCEPT, []
+    for number, cell in enumerate(cells):
+        own = index == number
+        root, x = np.sqrt(rows.w[own, None]), regressors[own]
+        of_cell = x[:, : len(errors.transform)] @ errors.transform * deviation * root
+        intercept = of_cell[:, ~is_slope].sum(axis=1)[:, None] * (np.arange(len(cells)) == number)
+        residual = rows.y[own] - x @ model.coefficients.completed(cell[None])[0]
+        values = np.hstack(
+            [root * x @ effects.vectors(cell).T, intercept, root * residual[:, None]]
+        )
+        blocks.append((values, *np.linalg.svd(of_cell[:, is_slope], full_matrices=False)[:2]))
+    width, noise = len(effects.own) + len(effects.known), 1.0
+    doubted, worth = (slice(effects.intercepts), slice(width, None)), evidence.rows[*cells.T].sum()
+    for _ in range(_NOISE_ROUNDS):
+        values = np.vstack([_less_own_slopes(*block, noise) for block in blocks])
+        design, y = values[:, :-1], values[:, -1]
+        precision, prior = np.full(len(y), 1 / noise), np.ones(design.shape[1])
+        posterior = conditioned(design, precision, y, prior, doubted)
+        mean, left = posterior.mean(y), np.maximum(worth - posterior.df.sum(), 0)
+        squares = np.square(y - design @ mean).sum()
+        noise = evidence.bounded(float(learned(squares, left, 1.0, PRIOR_ROWS)))
+    return mean[:width], posterior.covariance[:width, :width]
+
+
+def _less_own_slopes(values: Floats, axes: Floats, lengths: Floats, noise: float) -> Floats:
+    """A cell's rows with its own slopes integrated out, so that their errors are independent.
+
+    Those slopes move the rows along orthonormal `axes`, with the deviations `lengths`.
+    """
+    removed = 1 - 1 / np.sqrt(1 + lengths**2 / noise)
+    return np.asarray(values - (axes * removed) @ (axes.T @ values))

@@ -11,18 +11,21 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.checks.outliers import find_outliers
+from tdg.design.moments import Moments, moments
+from tdg.design.shards import by_cell
 from tdg.encode.census import Census, usable
 from tdg.encode.encoder import BATCH_ROWS, Encoder, located
 from tdg.encode.profile import Profiles, quantiles
 from tdg.errors import Note
 from tdg.model.coefficients import joined
 from tdg.model.fitted import Model
-from tdg.model.predict import Predictor, spelled_as
+from tdg.model.predict import Predictor
 from tdg.system import limits, runtime
 from tdg.table.source import Source
 from tdg.transfer.correction import FOLDS
+from tdg.transfer.evidence import Evidence
 
 _MOST_VALUES = 1 << 22  # of a target that is held as it is: with its copies, a tenth of a gigabyte
 _LEAST_CONDENSED = 500  # rows of a cell, from which a mean over them is as good as normal
@@ -32,19 +35,17 @@ _REAL = -1  # in place of a fold
 
 @dataclass(frozen=True)
 class Target:
-    """Standardised rows: their `cells` (n × q), all p features `x`, `y` and weights `w`.
+    """Standardised rows: their `cells` (n × q), all p features `x`, `y` and precisions `w`.
 
-    A stand-in row belongs to one `fold`, and has its share of that fold's `count` of rows and of
-    the sum of their `squared_w`.
+    A stand-in row belongs to one `fold`, and has its share of that fold's `count` of rows.
     """
 
-    cells: Array
-    x: Array
-    y: Array
-    w: Array
-    count: Array
-    squared_w: Array
-    fold: Array
+    cells: Indices
+    x: Floats
+    y: Floats
+    w: Floats
+    count: Floats
+    fold: Indices
 
     @property
     def size(self) -> int:
@@ -52,52 +53,75 @@ class Target:
         return round(float(self.count.sum()))
 
     @property
-    def effective_rows(self) -> float:
-        return float(self.w.sum() ** 2 / self.squared_w.sum())
-
-    @property
-    def given_folds(self) -> Array | None:
+    def given_folds(self) -> Indices | None:
         """Those of one cell, if it is condensed."""
         return None if self.fold[0] == _REAL else self.fold
 
-    def rows(self, mask: Array) -> "Target":
+    def rows(self, mask: Mask) -> "Target":
         return Target(*(getattr(self, key.name)[mask] for key in fields(self)))
 
-    def regressors(self, model: Model) -> Array:
+    def regressors(self, model: Model) -> Floats:
         own, scores = self.x[:, model.coefficients.columns], self.x @ model.coefficients.shared.T
         return joined(own, 1.0, scores)
 
-    def predictor(self, model: Model) -> Array:
+    def predictor(self, model: Model) -> Floats:
         flat = np.ravel_multi_index(tuple(self.cells.T), model.rows.shape)
         _, first, index = np.unique(flat, return_index=True, return_inverse=True)
         vectors = model.coefficients.at(self.cells[first])[index]
         return np.asarray((self.regressors(model) * vectors).sum(axis=1))
 
 
-def read_target(
-    model: Model, source: Source, census: Census, seed: int, longest: float
-) -> tuple[Target, list[Note]]:
-    """The usable rows in the model's own encoding, and what was doubtful in their features.
+@dataclass(frozen=True)
+class TargetTable:
+    """The target's `source`, its `census`, the `encoder` that reads it, and its `evidence`."""
 
-    With a link, they have the working response and weights at the model's predictions. A row that
-    asks for a step beyond the `longest` gets that one, with more weight to pull as hard.
-    """
-    large, predictor, parts = _large_cells(model, census), Predictor(model), []
-    sums, rng = _FoldSums(large, len(model.fill)), np.random.default_rng(seed)
-    place = np.full(model.rows.shape, -1)
-    place[tuple(large.T)] = np.arange(len(large))
-    for rows in _batches(predictor, source, census.encoder, longest):
-        cell = place[tuple(rows.cells.T)]
-        parts.append(rows.rows(cell < 0))
-        sums.add(rows, np.where(cell < 0, -1, cell * FOLDS + rng.integers(FOLDS, size=len(cell))))
-    parts += sums.stand_ins()
-    target = Target(
-        *(np.concatenate([getattr(p, key.name) for p in parts]) for key in fields(Target))
-    )
-    return target, predictor.notes
+    source: Source
+    census: Census
+    encoder: Encoder
+    evidence: Evidence
+
+    def read(self, model: Model, seed: int, longest: float) -> tuple[Target, list[Note]]:
+        """The usable rows in the model's own encoding, and what was doubtful in their features.
+
+        With a link, they have the working response and weights at the model's predictions. A row
+        that asks for a step beyond the `longest` gets that one, with more weight to pull as hard.
+        """
+        large, predictor, parts = _large_cells(model, self.census), Predictor(model), []
+        folds, rng = _Folds(large, len(model.fill)), np.random.default_rng(seed)
+        place = np.full(model.rows.shape, -1)
+        place[tuple(large.T)] = np.arange(len(large))
+        for rows in self._batches(predictor, longest):
+            cell = place[tuple(rows.cells.T)]
+            parts.append(rows.rows(cell < 0))
+            fold = rng.integers(FOLDS, size=len(cell))
+            folds.add(rows, np.where(cell < 0, -1, cell * FOLDS + fold))
+        parts += folds.stand_ins()
+        each = ([getattr(part, key.name) for part in parts] for key in fields(Target))
+        return Target(*map(np.concatenate, each)), predictor.notes
+
+    def _batches(self, predictor: Predictor, longest: float) -> Iterator[Target]:
+        model, scaling, encoder, done = predictor.model, predictor.model.scaling, self.encoder, 0
+        for piece in self.source.pieces:
+            for batch, x, where in encoder.batches(piece, encoder.roles, predictor.unseen):
+                cells, (y, w) = encoder.levels(batch), encoder.outcomes(batch, where)
+                x = predictor.centred(x.toarray() if sparse.issparse(x) else x, cells, where)
+                x /= scaling.scale[:-1]
+                keep, y = usable(cells, y, w), (y - scaling.centre[-1]) / scaling.scale[-1]
+                w = w * encoder.outcome.sizes(batch, where)
+                w *= self.evidence.precision[tuple(np.maximum(cells, 0).T)]
+                rows = Target(cells, x, y, w, np.ones(len(y)), np.full(len(y), _REAL))
+                rows = rows if keep.all() else rows.rows(keep)
+                if encoder.outcome.has_link and keep.any():
+                    at = rows.predictor(model)
+                    z, variance = encoder.outcome.distribution.linearised(rows.y, at)
+                    excess = np.maximum(np.abs(z - at) / longest, 1)
+                    rows = replace(rows, y=at + (z - at) / excess, w=rows.w * variance * excess)
+                yield rows
+                done += len(y)
+                runtime.current().progress(done / self.source.rows)
 
 
-def _large_cells(model: Model, census: Census) -> Array:
+def _large_cells(model: Model, census: Census) -> Indices:
     """The cells to condense, in the model's levels. Refuses what would not fit even so."""
     features, stand_ins = len(model.fill), FOLDS * (len(model.fill) + 2)
     is_large = census.rows > max(_LEAST_CONDENSED, 2 * stand_ins)
@@ -110,72 +134,34 @@ def _large_cells(model: Model, census: Census) -> Array:
     return np.array([[own.code(found.texts[i]) for i in at] for own, found, at in pairs], int).T
 
 
-def _batches(
-    predictor: Predictor, source: Source, roles: Encoder, longest: float
-) -> Iterator[Target]:
-    """`roles` names the response and the weights."""
-    model, scaling, done = predictor.model, predictor.model.scaling, 0
-    encoder, outcome = spelled_as(model.encoder, source.schema.names), model.encoder.outcome
-    for piece in source.pieces:
-        for batch, x, where in encoder.batches(piece, roles.roles, predictor.unseen):
-            cells, (y, w) = encoder.levels(batch), roles.outcomes(batch, where)
-            x = predictor.centred(x.toarray() if sparse.issparse(x) else x, cells, where)
-            x /= scaling.scale[:-1]
-            y, w = (
-                (y - scaling.centre[-1]) / scaling.scale[-1],
-                w * roles.outcome.sizes(batch, where),
-            )
-            rows = Target(cells, x, y, w, np.ones(len(y)), w**2, np.full(len(y), _REAL))
-            rows = rows if (keep := usable(cells, y, w)).all() else rows.rows(keep)
-            if outcome.has_link and keep.any():
-                at = rows.predictor(model)
-                z, variance = outcome.distribution.linearised(rows.y, at)
-                excess = np.maximum(np.abs(z - at) / longest, 1)
-                w = rows.w * variance * excess
-                rows = replace(rows, y=at + (z - at) / excess, w=w, squared_w=w**2)
-            yield rows
-            done += len(y)
-            runtime.current().progress(done / source.rows)
+class _Folds:
+    """The moments of [x, y], and the number of rows, in each fold of some `cells`."""
 
+    def __init__(self, cells: Indices, features: int) -> None:
+        self.cells, self.count = cells, np.zeros(len(cells) * FOLDS)
+        self.moments = Moments.zeros(len(self.count), features + 1, full=True)
 
-class _FoldSums:
-    """The weighted cross-products of [1, x, y] in each fold of some `cells`."""
-
-    def __init__(self, cells: Array, features: int) -> None:
-        self.cells, groups = cells, len(cells) * FOLDS
-        self.products = np.zeros((groups, features + 2, features + 2))
-        self.count, self.squared_w = np.zeros(groups), np.zeros(groups)
-
-    def add(self, rows: Target, group: Array) -> None:
+    def add(self, rows: Target, group: Indices) -> None:
         """Take in the rows whose `group`, a cell's fold, is not negative."""
-        order = np.argsort(group, kind="stable")[(group < 0).sum() :]
-        groups, starts = np.unique(group[order], return_index=True)
-        for at, own in zip(groups, np.split(order, starts[1:]), strict=False):
-            values = np.column_stack([np.ones(len(own)), rows.x[own], rows.y[own]])
-            values *= np.sqrt(rows.w[own, None])
-            self.products[at] += values.T @ values
-            self.count[at] += len(own)
-            self.squared_w[at] += rows.squared_w[own].sum()
+        if (group >= 0).any():
+            shard = by_cell(group, rows.x, rows.y, rows.w)
+            self.moments.add(shard.cells, moments(shard, None, full=True))
+            self.count[shard.cells] += np.diff(shard.bounds)
 
     def stand_ins(self) -> Iterator[Target]:
         """p + 2 equally weighted rows for each fold: the corners of a simplex about its mean."""
         for group in np.flatnonzero(self.count):
-            products, (cell, fold) = self.products[group], divmod(group, FOLDS)
-            size, weight = len(products), products[0, 0]
-            mean = products[0, 1:] / weight
-            variances, axes = np.linalg.eigh(products[1:, 1:] / weight - np.outer(mean, mean))
+            mean, weight = self.moments.mean[group], self.moments.weight[group, -1]
+            (cell, fold), size = divmod(group, FOLDS), len(mean) + 1
+            variances, axes = np.linalg.eigh(self.moments.products[group] / weight)
             root = (axes * np.sqrt(np.maximum(variances, 0))).T
-            values, share = (
-                mean + np.sqrt(size) * linalg.helmert(size).T @ root,
-                np.full(size, 1 / size),
-            )
+            values = mean + np.sqrt(size) * linalg.helmert(size).T @ root
             yield Target(
                 cells=np.tile(self.cells[cell], (size, 1)),
                 x=values[:, :-1],
                 y=values[:, -1],
-                w=weight * share,
-                count=self.count[group] * share,
-                squared_w=self.squared_w[group] * share,
+                w=np.full(size, weight / size),
+                count=np.full(size, self.count[group] / size),
                 fold=np.full(size, fold),
             )
 

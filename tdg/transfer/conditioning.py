@@ -1,0 +1,30 @@
+"""Effects given target rows, under a prior that gives way where the rows contradict it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tdg.algebra.arrays import Floats
+from tdg.mixed.posterior import Posterior
+
+PRIOR_ROWS = 5  # what the source's idea of the noise is worth
+_SURPRISE = 2.0  # standard errors from zero, beyond which an effect's prior widens
+_UNSEEN = 1e-9  # degrees of freedom of an effect that the rows say nothing about
+
+
+def conditioned(
+    design: Floats, precision: Floats, y: Floats, variances: Floats, doubted: Sequence[slice]
+) -> Posterior:
+    """The posterior of effects with these prior `variances`.
+
+    The source may just be wrong about the target. So for each group of `doubted` effects in turn,
+    one that the rows alone put at g ± s gets a prior variance of at least g² − 4 s².
+    """
+    variances = variances.copy()
+    for effects in doubted:
+        posterior = Posterior(design, precision, 1 / variances)
+        df = np.maximum(posterior.df[effects], _UNSEEN)
+        alone = posterior.mean(y)[effects] / df
+        sampling = np.diagonal(posterior.covariance)[effects] / df
+        variances[effects] = np.maximum(variances[effects], alone**2 - _SURPRISE**2 * sampling)
+    return Posterior(design, precision, 1 / variances)
