@@ -276,11 +276,12 @@ class _Report:
     def _case(self, apart: _Apart, values: list[Value]) -> str:
         kind = self.profiles.kinds[apart.column]
         piece, row = min(found.first for found in values)
+        place = self.source.pieces[piece].describe(row, self._input_name(apart.column))
         held = " or ".join(shown(v.value, kind) for v in sorted(values, key=lambda v: v.first))
         return (
             f"{self.profiles.names[apart.column]!r} is {held} in "
             f"{count(sum(found.rows for found in values), 'row')} "
-            f"(first: {self.source.pieces[piece].describe(row)}), and otherwise "
+            f"(first: {place}), and otherwise "
             f"{shown(apart.low, kind)} to {shown(apart.high, kind)}"
         )
 

@@ -186,5 +186,5 @@ def _of_subjects(
             yield replace(some, x=repeated).shard(gaps or bool(np.isnan(some.x).any()))
 
 
-def _among(where: Where, rows: Array, row: int) -> str:
-    return where(int(rows[row]))
+def _among(where: Where, rows: Array, row: int, column: str = "") -> str:
+    return where(int(rows[row]), column)

@@ -223,7 +223,8 @@ def _refuse_numbers(column: Any, labels: Labels, where: Where) -> None:
         row = int(is_number.argmax())
         raise InputError(
             f"The column {labels.name!r} held labels such as {listing(labels.texts[:3])} in "
-            f"training, but {where(row)} has the number {texts[rows[row]]}. Give the labels."
+            f"training, but {where(row, labels.name)} has the number {texts[rows[row]]}. "
+            "Give the labels."
         )
 
 
@@ -232,8 +233,8 @@ def located(piece: Piece, columns: Sequence[str], rows: int) -> Iterator[tuple[A
     start = 0
     for batch in piece.read(columns, rows):
 
-        def where(row: int, start: int = start) -> str:
-            return piece.describe(start + row)
+        def where(row: int, column: str = "", start: int = start) -> str:
+            return piece.describe(start + row, column)
 
         if batch.num_rows:
             yield batch, where

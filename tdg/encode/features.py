@@ -14,7 +14,7 @@ from tdg.settings import Columns
 from tdg.system import limits
 from tdg.table.dates import DOUBTFUL, text_days
 from tdg.table.kinds import spelled_kind
-from tdg.table.labels import learn_labels, spells_missing
+from tdg.table.labels import learn_labels, spells_missing, spells_no_number
 from tdg.table.numbers import (
     PLAIN_TYPES,
     is_list,
@@ -26,6 +26,7 @@ from tdg.table.source import Source
 
 _FEW = 20  # numbers written as text with no more distinct values than this are categories
 _ROWS_PER_LABEL = 2  # with fewer on average, a column names rows and is no category
+_CLOCK = re.compile(r"\d\d:|.*(:.*:|[mM]$)")  # as in 09:30 and 9:30 pm; 1:20 may be a ratio
 _DATED = re.compile(DOUBTFUL.replace(r"\pL", r"[^\W\d]") + r"|\d{4}-\d\d-\d\d.*")
 
 
@@ -67,12 +68,19 @@ def feature_kind(name: str, kind: Any, tally: Tally, columns: Columns, notes: li
     texts = [t for t in tally.labels[name] if t != NO_CATEGORY and not spells_missing(t)]
     if labels > _FEW and is_text(kind) and spelled_kind(texts, ["date"]):
         return "date"
+    if (labels > _FEW or any(map(_CLOCK.match, texts))) and _are_times(texts):
+        return "time"
     if labels <= min(limits.CATEGORIES, max(_FEW, tally.cells.total() / _ROWS_PER_LABEL)):
         return "category"
-    if spelled := spelled_kind(texts, ["date", "month", "time"]):
+    if spelled := spelled_kind(texts, ["date", "month"]):
         return spelled
     notes.append(Note(_why_unused(name, texts), True))
     return "unused"
+
+
+def _are_times(texts: list[str]) -> bool:
+    times = [text for text in texts if not spells_no_number(text)]
+    return bool(times and spelled_kind(times, ["time"]))
 
 
 def _why_unused(name: str, texts: list[str]) -> str:

@@ -11,7 +11,7 @@ from tdg.encode.tally import Tally
 from tdg.errors import InputError, Note, listing
 from tdg.settings import Columns
 from tdg.table.kinds import spelled_kind
-from tdg.table.labels import Labels, learn_labels, spells_missing, spells_number
+from tdg.table.labels import Labels, learn_labels, spells_no_number, spells_number
 
 _ANY_LEVELS = 50  # a column may have this many however few the rows are
 _LEAST_ROWS = 2  # for each level on average, beyond those
@@ -55,8 +55,8 @@ def drop_missing_levels(columns: Columns, tally: Tally) -> None:
 
 
 def missing_levels(levels: Iterable[str]) -> set[str]:
-    """Words such as NA, where all other levels are numbers or dates. Among words it is Namibia."""
-    words = {text for text in levels if spells_missing(text)}
+    """NA, `.` and the like, if all other levels are numbers or dates. Among words NA is Namibia."""
+    words = {text for text in levels if spells_no_number(text)}
     others = [text for text in levels if text not in words]
     if words and others and (all(map(spells_number, others)) or spelled_kind(others, ["month"])):
         return words

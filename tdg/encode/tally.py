@@ -15,7 +15,7 @@ from tdg.errors import InputError, listing
 from tdg.settings import Columns
 from tdg.system import limits, runtime
 from tdg.table.frames import MatrixPiece
-from tdg.table.labels import distinct, spells_missing
+from tdg.table.labels import distinct, spells_missing, spells_no_number
 from tdg.table.numbers import (
     Where,
     is_text,
@@ -96,10 +96,10 @@ def _tally(columns: Columns, outcome: Outcome, labelled: list[str], piece: Piece
                 tally.first.setdefault(f"lost:{problem}", ("", where(int(rows.argmax()))))
                 keep &= ~rows
         for name, (texts, index) in zip(columns.groups, levels, strict=True):
-            words = [i for i, text in enumerate(texts) if spells_missing(text)]
+            words = [i for i, text in enumerate(texts) if spells_no_number(text)]
             if words and (rows := np.isin(index, words) & keep).any():
                 row = int(rows.argmax())
-                tally.first.setdefault(f"level:{name}", (str(texts[index[row]]), where(row)))
+                tally.first.setdefault(f"level:{name}", (str(texts[index[row]]), where(row, name)))
         sizes = [len(texts) for texts, _ in levels]
         flat = np.ravel_multi_index([index[keep] for _, index in levels], sizes)
         present, times = np.unique(flat, return_counts=True)
@@ -148,7 +148,7 @@ def _tally_feature(tally: Tally, name: str, column: Any, keep: Mask, where: Wher
         tally.texts[name, "code"] += pc.sum(pc.match_substring_regex(text, _CODE)).as_py()
         if stray.any():
             row = int(stray.argmax())
-            tally.first.setdefault(f"word:{name}", (text[row].as_py(), where(row)))
+            tally.first.setdefault(f"word:{name}", (text[row].as_py(), where(row, name)))
     if len(tally.labels[name]) <= limits.DECLARED_CATEGORIES:
         texts, index = distinct(column)
         for label, rows in zip(texts, np.bincount(index[keep], minlength=len(texts)), strict=True):

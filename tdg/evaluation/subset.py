@@ -33,8 +33,8 @@ class _SomeRows:
         if any(map(len, waiting)):
             yield pa.concat_batches(waiting)
 
-    def describe(self, row: int) -> str:
-        return self.whole.describe(int(np.flatnonzero(np.unpackbits(self.bits))[row]))
+    def describe(self, row: int, column: str = "") -> str:
+        return self.whole.describe(int(np.flatnonzero(np.unpackbits(self.bits))[row]), column)
 
 
 def subset(source: Source, mask: Array) -> Source:

@@ -33,6 +33,7 @@ from tdg.stages.select import select
 from tdg.system import runtime
 from tdg.system.progress import progress_between
 from tdg.table.names import Header, resolve
+from tdg.table.numbers import by_number
 from tdg.table.source import Source, from_table
 from tdg.transfer.adapt import adapt
 
@@ -236,8 +237,8 @@ def _batches(source: Source, names: list[str], encoder: Encoder) -> Iterator[Any
 
 def _outcomes(encoder: Encoder, batch: Any) -> tuple[Array, Array, Array]:
     """The response in its own units, the weights, and the trials or exposures."""
-    y, w = encoder.outcomes(batch, str)
-    return encoder.outcome.distribution.from_fit(y), w, encoder.outcome.sizes(batch, str)
+    y, w = encoder.outcomes(batch, by_number)
+    return encoder.outcome.distribution.from_fit(y), w, encoder.outcome.sizes(batch, by_number)
 
 
 def _places(encoder: Encoder, batch: Any, cells: Array) -> Array:

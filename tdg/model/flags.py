@@ -126,7 +126,8 @@ class Flags:
         cases.rows[inputs] += rows
         for place in np.flatnonzero(rows)[:_NAMED]:
             if (column := int(inputs[place])) not in cases.first and len(cases.first) < _NAMED:
-                first = f"first: {where(int(marks[:, place].argmax()))}"
+                row = int(marks[:, place].argmax())
+                first = f"first: {where(row, self.encoder.features[column])}"
                 cases.first[column] = f"{first}; {self._range(column)}" if cause == FAR else first
 
     def _range(self, column: int) -> str:

@@ -71,7 +71,7 @@ def number_by_cell(encoder: Encoder, table: Any, role: str, absent: float) -> Fl
             f"and one column of numbers, but has {listing(table.column_names)}."
         )
     batch = table.combine_chunks().to_batches()[0]
-    values = numbers(batch[others[0]], others[0], lambda row: f"row {row + 1} of {role!r}")
+    values = numbers(batch[others[0]], others[0], lambda row, _="": f"row {row + 1} of {role!r}")
     if not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"The numbers in {role!r} must all be there, and be zero or more.")
     codes = np.column_stack([[g.require(v) for v in batch[g.name].to_pylist()] for g in groups])

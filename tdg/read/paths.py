@@ -20,6 +20,8 @@ _TEXT = (".csv", ".tsv", ".tab", ".psv", ".txt", ".data", ".dat", ".test", "")
 _WORKBOOK = (".xlsx", ".xlsm")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _STORE_FAILURE = re.compile(r"AWS Error|google::cloud|Azure Error")
+_SECOND = 10**9  # nanoseconds
+_FOLDER_MARKER = "_$folder$"  # ends the empty object that Hadoop writes beside each folder
 _SNIFFED = 4096  # bytes; binary formats show a control character well before that
 _NOT_A_TABLE = re.compile(rb"[\x00-\x08\x0e-\x19]|\A\s*([\[{<]|%PDF)")  # or JSON, XML, HTML
 _FORMATS = "Save it as Parquet, CSV, TSV (both may be gzipped) or xlsx."
@@ -39,10 +41,16 @@ class File:
 
     def check(self) -> None:
         now = folders.info(self.uri)
-        if (now.size, now.mtime_ns) != (self.size, self.mtime_ns):
+        if now.size != self.size or not self._has_time(now.mtime_ns):
             raise InputError(
                 f"{self.uri} changed while it was being read. Run again once it is complete."
             ) from None
+
+    def _has_time(self, mtime_ns: int | None) -> bool:
+        """A store may list a time in milliseconds, yet give whole seconds for the one object."""
+        if files.is_remote(self.uri) and mtime_ns and self.mtime_ns and not mtime_ns % _SECOND:
+            return abs(mtime_ns - self.mtime_ns) < _SECOND
+        return mtime_ns == self.mtime_ns
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
@@ -83,7 +91,7 @@ def find(uri: str) -> tuple[list[File], list[str]]:
             raise InputError(
                 f"{uri} is a Delta table, whose files may hold deleted rows. Export it to Parquet."
             )
-        if not child.is_file or _is_bookkeeping(name):
+        if not child.is_file or _is_bookkeeping(name) or name.endswith(_FOLDER_MARKER):
             continue
         if suffix(name) in (*_PARQUET, ""):
             data.append(File(files.join(uri, name), child.size, child.mtime_ns))

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from tdg.errors import InputError, Note, count, listing
-from tdg.read import paths, plink
+from tdg.read import paths
+from tdg.read.genotypes import plink
 from tdg.read.options import ReadOptions
 from tdg.system import files
 from tdg.table.source import Source
@@ -33,8 +34,8 @@ def open_table(
     columns `groups` and `labels` stay text as written, and in `groups` a word like NA is a level.
     """
     # Imported here, so that a run that finds its result in the cache does not wait for them.
-    from tdg.read.convert import convert
-    from tdg.read.parquet import open_parquet
+    from tdg.read.grids.convert import convert
+    from tdg.read.parquet.pieces import open_parquet
     from tdg.table.missing import with_missing
 
     if plink.is_plink(uri):

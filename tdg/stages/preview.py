@@ -81,5 +81,5 @@ class _WithZeros:
             zeros = pa.array(np.zeros(batch.num_rows, np.int8))
             yield batch.append_column(self.name, zeros).select(columns)
 
-    def describe(self, row: int) -> str:
-        return self.piece.describe(row)
+    def describe(self, row: int, column: str = "") -> str:
+        return self.piece.describe(row, column)

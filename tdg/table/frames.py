@@ -11,7 +11,7 @@ from scipy import sparse
 from tdg.errors import InputError
 from tdg.table.extensions import as_labels, is_pandas_label
 from tdg.table.names import Header
-from tdg.table.source import Source, TablePiece, from_table
+from tdg.table.source import Piece, Source, TablePiece, from_table
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class MatrixPiece(TablePiece):
     positions: dict[str, int]
     start: int = 0
 
-    def describe(self, row: int) -> str:
+    def describe(self, row: int, column: str = "") -> str:
         return super().describe(self.start + row)
 
     def halves(self) -> tuple["MatrixPiece", "MatrixPiece"]:
@@ -46,6 +46,11 @@ class MatrixPiece(TablePiece):
         others = dict(zip(self.table.column_names, self.table.columns, strict=True))
         numeric = {name: _column(self.matrix, j) for name, j in self.positions.items()}
         return TablePiece(pa.table(others | numeric))
+
+
+def with_every_column(piece: Piece) -> Piece:
+    """A piece whose `read` gives any of its columns."""
+    return piece.as_table() if isinstance(piece, MatrixPiece) else piece
 
 
 def is_frame(data: Any) -> bool:

@@ -59,7 +59,7 @@ def numbers_of_kind(column: Any, kind: str, name: str, where: Where) -> Array:
     if wrong.any():
         row, (held, remedy) = int(wrong.argmax()), _HELD[kind]
         raise InputError(
-            f"The column {name!r} held {held} in training, but {where(row)} has "
+            f"The column {name!r} held {held} in training, but {where(row, name)} has "
             f"{str(column[row].as_py())!r}. {remedy}"
         )
     return values
@@ -81,4 +81,6 @@ def shown(value: float, kind: str) -> str:
     """A value as the user knows it."""
     if kind in ("date", "month") and abs(value) < _DAYS_TO_YEAR_10000:
         return str(np.datetime64(round(value * 86_400), "s").astype("datetime64[D]"))
+    if kind == "time" and 0 <= value < 1:
+        return str(np.datetime64(round(value * 86_400), "s")).partition("T")[2]
     return f"{value:.15g}" if value == round(value) else f"{value:.7g}"

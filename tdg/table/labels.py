@@ -30,6 +30,7 @@ SPREADSHEET_ERROR = (
     r"|#¡(DIV/0|VALOR|REF|NUM)!|#ERROR!|Err:5\d\d|#{4,}"
 )
 _NO_LABEL = re.compile(f"{NOT_AVAILABLE}|{SPREADSHEET_ERROR}")
+_NO_VALUE = re.compile(f"(?i:{NOT_AVAILABLE})|{NO_NUMBER}|{SPREADSHEET_ERROR}")
 _SHORT_CODE = 2  # letters; in a longer label, case hardly ever has a meaning
 _COMMON = 0.15  # a spelling with this share of the usual one's rows is no slip of the hand
 _GENOTYPE = re.compile(r"(?=(?i:([a-z])\1)+$)(?=.*[A-Z][a-z]).*")  # Aa, AaBB
@@ -68,6 +69,11 @@ def label_text(value: Any) -> str | None:
 
 def spells_missing(text: str | None) -> bool:
     return text is not None and bool(_NO_LABEL.fullmatch(text))
+
+
+def spells_no_number(text: str | None) -> bool:
+    """Whether a text is a missing value where the others are numbers, as `.` and `None` are."""
+    return text is not None and bool(_NO_VALUE.fullmatch(text))
 
 
 def spells_number(text: str | None) -> bool:
@@ -124,7 +130,13 @@ class Labels:
         exact, folded = self._codes
         if text in exact:
             return exact[text]
-        return MISSING if spells_missing(text) else folded.get(text.casefold(), UNKNOWN)
+        if spells_missing(text) or (spells_no_number(text) and self._are_numbers):
+            return MISSING
+        return folded.get(text.casefold(), UNKNOWN)
+
+    @cached_property
+    def _are_numbers(self) -> bool:
+        return all(map(spells_number, self.texts))
 
     @cached_property
     def _unpadded(self) -> dict[str | None, int]:

@@ -71,7 +71,8 @@ def with_missing(source: Source, missing: Sequence[str]) -> Source:
         for piece in source.pieces
     )
     note = Note(f"Read {listing(missing)} as missing.")
-    return Source(source.schema, pieces, (*source.notes, note))  # `subjects` would bypass the codes
+    # A reader that used `subjects` would bypass the codes.
+    return replace(source, pieces=pieces, notes=(*source.notes, note), subjects=None)
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,8 @@ class _Emptied:
         for batch in self.piece.read(columns, batch_rows):
             yield _emptied_batch(batch, self.codes)
 
-    def describe(self, row: int) -> str:
-        return self.piece.describe(row)
+    def describe(self, row: int, column: str = "") -> str:
+        return self.piece.describe(row, column)
 
 
 def _emptied_batch(batch: Any, codes: Codes) -> Any:

@@ -1,7 +1,7 @@
 """Arrow columns as floating-point numbers, with a named error for what is not a number."""
 
-from collections.abc import Callable
-from typing import Any
+import json
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -11,12 +11,22 @@ from tdg.algebra.arrays import Array
 from tdg.errors import InputError
 from tdg.table.labels import NO_NUMBER, NOT_AVAILABLE, SPREADSHEET_ERROR
 
-Where = Callable[[int], str]  # from a row of a batch to its place in the user's file
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$|^[+-]?(?i:inf|infinity)$"
 _ABSENT = f"^(|(?i:{NOT_AVAILABLE})|{NO_NUMBER}|{SPREADSHEET_ERROR})$"
 # Types that are numbers as they stand, by id: for wide data that is far faster than hashing types.
 PLAIN_TYPES = {pa.from_numpy_dtype(np.dtype(code)).id for code in "bBhHiIqQfd"}
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+
+
+class Where(Protocol):
+    """From a row of a batch, and perhaps a column, to its place in the user's file."""
+
+    def __call__(self, row: int, column: str = "", /) -> str: ...
+
+
+def by_number(row: int, column: str = "") -> str:
+    """The `Where` of a batch that comes from no file, or whose values were checked before."""
+    return f"row {row + 1:,}"
 
 
 def is_text(kind: Any) -> bool:
@@ -66,8 +76,9 @@ def number_texts(column: Any) -> tuple[Any, Array, Array]:
 
 def stray_word(name: str, word: str, place: str) -> InputError:
     return InputError(
-        f"The column {name!r} should hold numbers, but {place} has {word!r}. Correct or empty that "
-        "value; or, if the column is a feature with categories, list it under 'categorical'."
+        f"The column {name!r} should hold numbers, but {place} has {word!r}. If that stands for "
+        f"a missing value, set missing = [{json.dumps(word, ensure_ascii=False)}]. Otherwise "
+        "correct it or, if the column is a feature with categories, list it under 'categorical'."
     )
 
 
@@ -80,7 +91,7 @@ def numbers(column: Any, name: str, where: Where) -> Array:
         text, numeric, stray = number_texts(column)
         if stray.any():
             row = int(stray.argmax())
-            raise stray_word(name, text[row].as_py(), where(row))
+            raise stray_word(name, text[row].as_py(), where(row, name))
         column = pc.if_else(numeric, pc.utf8_ltrim(text, "+"), None).cast(pa.float64())
     elif is_time(kind):
         column = column.cast(pa.timestamp("s")) if pa.types.is_date(kind) else column
@@ -103,9 +114,10 @@ def list_numbers(column: Any, name: str, width: int, where: Where) -> Array:
     if wrong.any():
         raise InputError(
             f"The column {name!r} should hold lists of {width:,} numbers, but "
-            f"{where(int(wrong.argmax()))} has another length."
+            f"{where(int(wrong.argmax()), name)} has another length."
         )
-    values = numbers(column.flatten(), name, lambda row: where(row // width)).reshape(-1, width)
+    values = numbers(column.flatten(), name, lambda row, _="": where(row // width, name))
+    values = values.reshape(-1, width)
     if not column.null_count:
         return values
     full = np.full((len(column), width), np.nan)
@@ -119,6 +131,6 @@ def refuse_infinite(values: Array, names: Any, where: Where) -> None:
     if infinite.any():
         row, column = np.argwhere(infinite)[0]
         raise InputError(
-            f"The column {names[column]!r} is infinite in {where(int(row))}. Replace the value "
-            "with a number, or empty it to mark it as missing."
+            f"The column {names[column]!r} is infinite in {where(int(row), names[column])}. "
+            "Replace the value with a number, or empty it to mark it as missing."
         )

@@ -19,8 +19,11 @@ class Piece(Protocol):
         """Arrow record batches of at most `batch_rows` rows, with `columns` in that order."""
         ...
 
-    def describe(self, row: int) -> str:
-        """Where a person finds this piece's `row` (from 0), such as "line 12 of a.csv"."""
+    def describe(self, row: int, column: str = "") -> str:
+        """Where a person finds this piece's `row` (from 0), such as "line 12 of a.csv".
+
+        With a `column`, it is the place of that value, which may lie in a second file.
+        """
         ...
 
 
@@ -85,8 +88,17 @@ class TablePiece:
             part = self.table.select(list(columns)).slice(start, batch_rows)
             yield from part.combine_chunks().to_batches()
 
-    def describe(self, row: int) -> str:
+    def describe(self, row: int, column: str = "") -> str:
         return f"row {row + 1:,}"
+
+
+def place_of(pieces: Sequence[Piece], row: int, column: str = "") -> str:
+    """`Piece.describe` for a `row` that is counted through all the `pieces`."""
+    for piece in pieces:
+        if row < piece.rows:
+            break
+        row -= piece.rows
+    return piece.describe(row, column)
 
 
 def from_table(table: Any) -> Source:

@@ -10,7 +10,7 @@ from tdg.design import design, sharding
 from tdg.encode import encoder
 from tdg.errors import InputError
 from tdg.mixed import pooled_ridge
-from tdg.read import parquet
+from tdg.read.parquet import pieces as parquet
 from tdg.read.table import open_table
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest

@@ -50,8 +50,8 @@ def read(tmp_path_factory):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Makes a few dozen rows span several blocks, row groups and pieces."""
-    monkeypatch.setattr("tdg.read.text.BLOCK_CHARACTERS", 60)
-    monkeypatch.setattr("tdg.read.workbook.BLOCK_CELLS", 10)
+    monkeypatch.setattr("tdg.read.grids.text.BLOCK_CHARACTERS", 60)
+    monkeypatch.setattr("tdg.read.grids.workbook.BLOCK_CELLS", 10)
     monkeypatch.setattr("tdg.read.write.ROW_GROUP_BYTES", 300)
     monkeypatch.setattr("tdg.read.write.CHUNK_BYTES", 0)
-    monkeypatch.setattr("tdg.read.parquet.PIECE_BYTES", 1500)
+    monkeypatch.setattr("tdg.read.parquet.pieces.PIECE_BYTES", 1500)

@@ -4,9 +4,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from tdg.errors import InputError
-from tdg.read import convert
+from tdg.read.grids import convert
 from tdg.read.options import ReadOptions
-from tdg.read.slabs import SLAB
+from tdg.read.parquet.slabs import SLAB
 from tdg.read.table import open_table
 
 

@@ -42,7 +42,7 @@ def test_text(read, rows, delimiter, decimal, encoding, end, quoting, pack, bloc
     for row in [NAMES, *rows]:
         writer.writerow(str(v).replace(".", decimal) if isinstance(v, float) else v for v in row)
     data = pack(text.getvalue().replace("\r\n", end).encode(encoding))
-    with patch("tdg.read.text.BLOCK_CHARACTERS", block):
+    with patch("tdg.read.grids.text.BLOCK_CHARACTERS", block):
         assert rows_of(read(data, groups=["g"], decimal=decimal)) == rows
 
 

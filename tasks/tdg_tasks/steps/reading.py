@@ -10,7 +10,7 @@ from tdg.config import Config, simulation_options
 from tdg.encode.subjects import join, lacked_features
 from tdg.errors import InputError, listing
 from tdg.model.fitted import Model
-from tdg.read import plink
+from tdg.read.genotypes import plink
 from tdg.read.options import ReadOptions
 from tdg.read.table import input_files, open_subjects, open_table
 from tdg.settings import Columns, Settings

@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 
 from tdg.algebra.arrays import Array
 from tdg.errors import InputError, Note, listing
+from tdg.read.parquet.schemas import Types, refuse_duplicates, unify
+from tdg.read.parquet.slabs import SLAB, as_matrix, by_slabs, side_by_side
 from tdg.read.paths import File, is_storage_failure, partition
-from tdg.read.schemas import Types, refuse_duplicates, unify
-from tdg.read.slabs import SLAB, as_matrix, by_slabs, side_by_side
 from tdg.system import files
 from tdg.table.extensions import as_labels, is_pandas_label
 from tdg.table.numbers import PLAIN_TYPES
@@ -117,7 +117,7 @@ class ParquetPiece:
             if rows != self.rows:
                 raise pa.ArrowInvalid(f"found {rows:,} of {self.rows:,} rows")
 
-    def describe(self, row: int) -> str:
+    def describe(self, row: int, column: str = "") -> str:
         return f"row {self.start + row + 1:,} of {self.file.uri}"
 
     def _conform(self, batch: Any, columns: Sequence[str]) -> Any:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Array
-from tdg.read.spellings import GAPS, STORED, Spelling, among
+from tdg.read.grids.spellings import GAPS, STORED, Spelling, among
 from tdg.table.dates import parse_dates
 
 

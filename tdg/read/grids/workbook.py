@@ -16,12 +16,12 @@ import openpyxl
 from openpyxl.utils import get_column_letter
 
 from tdg.errors import InputError, Note, count, listing
-from tdg.read.grid import Block, Grid, Origin, Row, extent
-from tdg.read.header import SAMPLE_ROWS, find_header, plain
+from tdg.read.grids.grid import Block, Grid, Origin, Row, extent
+from tdg.read.grids.header import SAMPLE_ROWS, find_header, plain
+from tdg.read.grids.package import awaits_calculation, scan_sheet, transitional
+from tdg.read.grids.spellings import STORED
 from tdg.read.options import ReadOptions
-from tdg.read.package import awaits_calculation, scan_sheet, transitional
 from tdg.read.paths import File, is_storage_failure
-from tdg.read.spellings import STORED
 
 Cells = Iterator[tuple[int, Any]]  # each row's number and cells
 BLOCK_CELLS = 200_000

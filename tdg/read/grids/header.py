@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from tdg.algebra.arrays import Array
 from tdg.errors import InputError, Note, count, listing
-from tdg.read.grid import Origin, Row, extent
+from tdg.read.grids.grid import Origin, Row, extent
+from tdg.read.grids.spellings import STORED, VALUES, Spelling, among, classify
 from tdg.read.options import ReadOptions
-from tdg.read.spellings import STORED, VALUES, Spelling, among, classify
 
 SAMPLE_ROWS = 100  # titles are never this long, and the rest shows what the columns hold
 _COMPARED = 200  # columns that decide whether a row holds names

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tdg.errors import InputError, Note, count
-from tdg.read.grid import Block, Grid, extent
+from tdg.read.grids.grid import Block, Grid, extent
 
 _MARK = "\ufeff"  # each of the joined files may bring its byte-order mark
 

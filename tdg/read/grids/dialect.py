@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from tdg.errors import InputError, listing
-from tdg.read.grid import Origin, Row
+from tdg.read.grids.grid import Origin, Row
 
 _DELIMITERS = "\t;|,"
 _WHOLE_FIELD = re.compile(

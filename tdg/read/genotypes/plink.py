@@ -90,7 +90,7 @@ class PlinkPiece:
             block = np.ascontiguousarray(calls[:, start : start + batch_rows].T)
             yield np.where(block == _NO_CALL, np.float32(np.nan), block)
 
-    def describe(self, row: int) -> str:
+    def describe(self, row: int, column: str = "") -> str:
         return f"subject {self.start + row + 1:,} of {self.fam.uri}"
 
     def _calls(self, names: list[str]) -> Array:

@@ -12,10 +12,10 @@ import pyarrow as pa
 from pyarrow import csv
 
 from tdg.errors import InputError, Note, count
-from tdg.read.dialect import find_delimiter, records
-from tdg.read.encoding import find_encoding, open_text
-from tdg.read.grid import Block, Grid, Origin, Row, extent
-from tdg.read.header import SAMPLE_ROWS, find_header
+from tdg.read.grids.dialect import find_delimiter, records
+from tdg.read.grids.encoding import find_encoding, open_text
+from tdg.read.grids.grid import Block, Grid, Origin, Row, extent
+from tdg.read.grids.header import SAMPLE_ROWS, find_header
 from tdg.read.options import ReadOptions
 from tdg.read.paths import File
 

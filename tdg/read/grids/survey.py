@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from tdg.algebra.arrays import Array
 from tdg.errors import InputError, Note, count, listing
-from tdg.read.casting import Reading
-from tdg.read.grid import Block, Grid
-from tdg.read.spellings import NUMBERS, TIME_TYPES, Spelling
+from tdg.read.grids.casting import Reading
+from tdg.read.grids.grid import Block, Grid
+from tdg.read.grids.spellings import NUMBERS, TIME_TYPES, Spelling
 
 S = Spelling
 _EMPTY = frozenset({S.EMPTY, S.DECLARED, S.ERROR})

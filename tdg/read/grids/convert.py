@@ -20,18 +20,18 @@ import pyarrow.parquet as pq
 
 from tdg.algebra.arrays import Array
 from tdg.errors import InputError, Note, count, listing
-from tdg.read.casting import Reading, cast_columns
-from tdg.read.grid import Block, Origin
-from tdg.read.header import plain
+from tdg.read.grids.casting import Reading, cast_columns
+from tdg.read.grids.grid import Block, Origin
+from tdg.read.grids.header import plain
+from tdg.read.grids.repeats import without_repeated_headers
+from tdg.read.grids.spellings import STORED, Spelling, classify
+from tdg.read.grids.survey import Survey
+from tdg.read.grids.text import text_grid
+from tdg.read.grids.workbook import sheet_grid
 from tdg.read.options import ReadOptions
-from tdg.read.parquet import ParquetPiece, footer, runs
+from tdg.read.parquet.pieces import ParquetPiece, footer, runs
+from tdg.read.parquet.schemas import refuse_duplicates
 from tdg.read.paths import File, Format, find
-from tdg.read.repeats import without_repeated_headers
-from tdg.read.schemas import refuse_duplicates
-from tdg.read.spellings import STORED, Spelling, classify
-from tdg.read.survey import Survey
-from tdg.read.text import text_grid
-from tdg.read.workbook import sheet_grid
 from tdg.read.write import write_table
 from tdg.system import files
 from tdg.table.missing import for_every_column, for_some_columns, spelled
@@ -49,7 +49,7 @@ class ConvertedPiece(ParquetPiece):
 
     origin: Origin
 
-    def describe(self, row: int) -> str:
+    def describe(self, row: int, column: str = "") -> str:
         metadata = footer(self.file).metadata
         for group in self.row_groups:
             if row < metadata.row_group(group).num_rows:

@@ -1,0 +1,1 @@
+"""Files of genotypes, and other tables that have a column for each subject."""

@@ -1,0 +1,1 @@
+"""Text files and workbooks: grids of text whose columns have no types yet."""

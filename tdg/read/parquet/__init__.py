@@ -1,0 +1,1 @@
+"""Parquet files and folders, which the other formats are converted to."""
