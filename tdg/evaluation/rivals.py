@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.curves.boosting import train_boosters
 from tdg.encode.derived import has_lightgbm
 from tdg.encode.encoder import BATCH_ROWS, located
@@ -19,14 +19,14 @@ from tdg.table.source import Source
 from tdg.transfer.correction import cross_validated_lasso
 
 # From `features` and each row's place among the held-out cells, to predictions.
-Rival = Callable[[Array, Array, Array], Array]
+Rival = Callable[[Floats, Indices, Indices], Floats]
 _LEAST_BOOSTED = 50  # training rows
 # What LightGBM learns from at most, as it holds that in memory with two copies.
 _MOST_ROWS, _MOST_VALUES = 100_000, 1 << 25
 _LEAST_LASSO = 3  # kept rows; with fewer, it gives their mean
 
 
-def features(model: Model, rows: Source) -> tuple[Array, Array]:
+def features(model: Model, rows: Source) -> tuple[Floats, Indices]:
     """The rows' standardised features, and their level indices."""
     predictor, parts = Predictor(model), []
     for piece in rows.pieces:
@@ -37,7 +37,7 @@ def features(model: Model, rows: Source) -> tuple[Array, Array]:
     return x, levels
 
 
-def boosting(model: Model, source: Source, train: Array) -> tuple[Rival, list[Note]] | None:
+def boosting(model: Model, source: Source, train: Mask) -> tuple[Rival, list[Note]] | None:
     """LightGBM on the features and the group columns, stopped early on a fifth of the rows."""
     rows, rng, notes = int(train.sum()), np.random.default_rng(0), []
     if not has_lightgbm() or rows < _LEAST_BOOSTED:
@@ -79,7 +79,7 @@ def maximin_fit(paper: Fitted) -> Rival:
 
 
 def cell_fits(
-    paper: Fitted, x: Array, y: Array, w: Array, cell: Array, cells: int
+    paper: Fitted, x: Floats, y: Floats, w: Floats, cell: Indices, cells: int
 ) -> dict[str, Rival]:
     """The baselines that learn from the rows kept of each of so many held-out `cells`."""
     statistics, scaling = paper.statistics, paper.model.scaling
@@ -104,7 +104,7 @@ def cell_fits(
     return {name: _linear(paper.model, vectors) for name, vectors in found.items()}
 
 
-def _on_all_features(paper: Fitted, coef: Array, origin: float) -> Array:
+def _on_all_features(paper: Fitted, coef: Floats, origin: float) -> Floats:
     """[intercept, p slopes] from the paper's coefficients, which are on its support."""
     vector, start = np.zeros(1 + len(paper.model.fill)), int(paper.model.scaling.intercept)
     vector[0], vector[1 + paper.statistics.supports[FINAL]] = (
@@ -114,10 +114,10 @@ def _on_all_features(paper: Fitted, coef: Array, origin: float) -> Array:
     return vector
 
 
-def _linear(model: Model, vectors: Array) -> Rival:
+def _linear(model: Model, vectors: Floats) -> Rival:
     """Each held-out cell has a row of `vectors`: its standardised intercept and slopes."""
 
-    def predict(x: Array, _: Array, cell: Array) -> Array:
+    def predict(x: Floats, _: Indices, cell: Indices) -> Floats:
         standardised = vectors[cell, 0] + np.einsum("ij,ij->i", x, vectors[cell, 1:])
         return np.asarray(model.scaling.centre[-1] + model.scaling.scale[-1] * standardised)
 

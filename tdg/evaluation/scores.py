@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats
 from tdg.algebra.averages import standard_error
 from tdg.evaluation.errors import Errors
 from tdg.evaluation.trial import Trial
@@ -27,10 +27,11 @@ class Scores:
 def score(trials: Sequence[Trial], groups: Sequence[str]) -> Scores:
     labels = sorted({cell for trial in trials for cell in trial.labels})
     place = {cell: number for number, cell in enumerate(labels)}
-    into = np.array([place[cell] for trial in trials for cell in trial.labels])
     methods, cells = [], []
     for name in [n for n in trials[0].errors if all(n in t.errors for t in trials)]:
-        errors = Errors.stacked([trial.errors[name] for trial in trials]).merged(into, len(labels))
+        errors = Errors.zeros(len(labels))
+        for trial in trials:
+            errors.add(np.array([place[cell] for cell in trial.labels]), trial.errors[name])
         losses, spreads = errors.mean(_OWN), errors.standard_errors(_OWN)
         for at, levels in enumerate(labels):
             record = {
@@ -48,10 +49,10 @@ def score(trials: Sequence[Trial], groups: Sequence[str]) -> Scores:
 
 def _overall(errors: Errors) -> dict[str, Any]:
     """One method's figures over all cells."""
-    cells = len(errors.rows)
-    whole = errors.merged(np.zeros(cells, int), 1)
+    cells, whole = len(errors.rows), Errors.zeros(1)
+    whole.add(np.zeros(cells, int), errors)
 
-    def error(mix: Array) -> float | None:
+    def error(mix: Floats) -> float | None:
         if cells < LEAST_CLUSTERS:
             return whole.standard_errors(mix)[0]
         return standard_error(errors.mean(mix), errors.weight)

@@ -125,17 +125,14 @@ def run_trial(
         if (fitted := fit_split(source, columns, settings, holdout, split)) is None:
             return None
         family, cells = fitted.encoder.outcome.family, len(fitted.cells)
-        errors: dict[str, Errors] = {}
+        errors = {name: Errors.zeros(cells) for name in [*fitted.models, *fitted.rivals]}
         done, rows = 0, fitted.test.sum()
         for batch in fitted.tested():
             deviance = fitted.encoder.outcome.distribution.unit_deviance
             pooled = batch.size * deviance(batch.y, batch.predictions["pooled"])
             for name, predicted in batch.predictions.items():
                 loss, covered = batch.size * deviance(batch.y, predicted), batch.covered.get(name)
-                new = Errors.of_rows(batch.y, predicted, batch.w, loss, pooled, covered)
-                new = new.merged(batch.cell, cells)
-                both = Errors.stacked([errors[name], new] if name in errors else [new])
-                errors[name] = both.merged(np.arange(len(both.rows)) % cells, cells)
+                errors[name].see(batch.cell, batch.y, predicted, batch.w, loss, pooled, covered)
             done += len(batch.y)
             runtime.current().progress(_FITTED + (1 - _FITTED) * done / rows)
     return Trial(fitted.labels, family, errors, fitted.notes)

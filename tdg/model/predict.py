@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats, Indices, Mask
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.encode.encoder import BATCH_VALUES, Encoder, Unseen, located
 from tdg.errors import InputError, Note, count, suggestion
@@ -38,9 +38,9 @@ _SHORT_LABEL = 4  # letters; a year or a code is always near another, so none is
 class Predictions:
     """Means in the response's units. Without a level, the bounds are the means too."""
 
-    value: Array
-    lower: Array
-    upper: Array
+    value: Floats
+    lower: Floats
+    upper: Floats
     status: Array
 
 
@@ -92,7 +92,7 @@ class Predictor:
         for batch, where in located(piece, names, rows):
             yield batch, encoder.matrix(batch, where, self.unseen), where
 
-    def regressors(self, x: Any, levels: Array, where: Where) -> Array:
+    def regressors(self, x: Any, levels: Indices, where: Where) -> Floats:
         """The rows × d values that a cell's coefficient vector multiplies."""
         model, coefficients = self.model, self.model.coefficients
         centre, scale = model.scaling.centre[:-1], model.scaling.scale[:-1]
@@ -122,7 +122,7 @@ class Predictor:
                 scores += centred(some) @ shared[some]
         return joined(own / scale[columns], 1.0, scores)
 
-    def _checked(self, x: Array, where: Where) -> Array | None:
+    def _checked(self, x: Array, where: Where) -> Mask | None:
         """Flag the doubtful values, and return the mask of the missing ones if there are any."""
         gaps = None
         if not np.isfinite(x.sum(dtype=float)):
@@ -131,12 +131,12 @@ class Predictor:
         self._flags.check(x, gaps, self.unseen, where)
         return gaps
 
-    def filled(self, x: Array, where: Where) -> Array:
+    def filled(self, x: Array, where: Where) -> Floats:
         """Encoded features with their missing values filled. Doubtful ones are flagged."""
         gaps = self._checked(x, where)
         return x if gaps is None else np.where(gaps, self.model.fill[: x.shape[1]], x)
 
-    def centred(self, x: Array, levels: Array, where: Where) -> Array:
+    def centred(self, x: Array, levels: Indices, where: Where) -> Floats:
         """All p features, the derived ones too, less their pooled centre."""
         x, derived = self.filled(x, where), self.model.encoder.derived
         return np.asarray(
@@ -144,7 +144,7 @@ class Predictor:
         )
 
     def _predict(
-        self, levels: Array, x: Any, regressors: Array, size: Array | float
+        self, levels: Indices, x: Any, regressors: Floats, size: Floats | float
     ) -> Predictions:
         model, errors = self.model, self.model.uncertainty
         shape, known = model.encoder.shape, np.maximum(levels, 0)
@@ -229,7 +229,7 @@ class Predictor:
         return schema, extended()
 
 
-def _exposures(batch: Any, name: str, where: Where) -> Array:
+def _exposures(batch: Any, name: str, where: Where) -> Floats:
     size = numbers(batch[name], name, where).astype(float)
     if not (is_valid := np.isfinite(size) & (size >= 0)).all():
         place = where(int(is_valid.argmin()))
@@ -239,7 +239,7 @@ def _exposures(batch: Any, name: str, where: Where) -> Array:
     return size
 
 
-def _filled_variance(model: Model, x: Any, vectors: Array, variance: Array) -> Array | float:
+def _filled_variance(model: Model, x: Any, vectors: Floats, variance: Floats) -> Floats | float:
     """β_M' Σ β_M + Σ_{j in M} Var(β_j) Σ_jj for each row's missing features M, standardised.
 
     Σ is the features' covariance in training, and diagonal where the profiles hold no correlation.
@@ -260,8 +260,7 @@ def _filled_variance(model: Model, x: Any, vectors: Array, variance: Array) -> A
         share = gaps.mean(axis=1)
         derived = np.arange(gaps.shape[1], len(model.fill))
         total += share * np.square(model.coefficients.slopes(vectors, derived)).sum(axis=1)
-    filled: Array = np.maximum(total, 0) + (slope_variance * spread[:, here] ** 2).sum(axis=1)
-    return filled
+    return np.asarray(np.maximum(total, 0) + (slope_variance * spread[:, here] ** 2).sum(axis=1))
 
 
 def spelled_as(encoder: Encoder, names: list[str], *, groups: bool = True) -> Encoder:
@@ -281,7 +280,7 @@ def spelled_as(encoder: Encoder, names: list[str], *, groups: bool = True) -> En
 
 
 def unknown_level(
-    encoder: Encoder, batch: Any, levels: Array, where: Where, *, can_average: bool = True
+    encoder: Encoder, batch: Any, levels: Indices, where: Where, *, can_average: bool = True
 ) -> InputError:
     row, mode = np.argwhere(levels < 0)[0].tolist()
     labels = encoder.groups[mode]

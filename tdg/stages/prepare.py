@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats
 from tdg.algebra.averages import standard_error
 from tdg.curves.boosting import fit_boosters, with_boosted
 from tdg.design.design import Design, even_shares
@@ -157,7 +157,7 @@ class _Builder:
 
 
 def _extended(
-    splines: Derived, features: int, shard: Shard, fill: Array, shelf: str | None
+    splines: Derived, features: int, shard: Shard, fill: Floats, shelf: str | None
 ) -> Stored:
     """The bases go between the encoded features and any boosted prediction."""
     x = shard.features(slice(None), fill)

@@ -6,6 +6,7 @@ import numpy as np
 
 from tdg.algebra.arrays import Floats
 from tdg.mixed.posterior import Posterior
+from tdg.mixed.variances import learned
 
 PRIOR_ROWS = 5  # what the source's idea of the noise is worth
 _SURPRISE = 2.0  # standard errors from zero, beyond which an effect's prior widens
@@ -18,7 +19,7 @@ def conditioned(
     """The posterior of effects with these prior `variances`.
 
     The source may just be wrong about the target. So for each group of `doubted` effects in turn,
-    one that the rows alone put at g ± s gets a prior variance of at least g² − 4 s².
+    one that the rows alone put at g ± s has its variance raised halfway to g² − 4 s².
     """
     variances = variances.copy()
     for effects in doubted:
@@ -26,5 +27,6 @@ def conditioned(
         df = np.maximum(posterior.df[effects], _UNSEEN)
         alone = posterior.mean(y)[effects] / df
         sampling = np.diagonal(posterior.covariance)[effects] / df
-        variances[effects] = np.maximum(variances[effects], alone**2 - _SURPRISE**2 * sampling)
+        squares = np.maximum(alone**2 - _SURPRISE**2 * sampling, variances[effects])
+        variances[effects] = learned(squares, np.ones_like(df), variances[effects], 1.0)
     return Posterior(design, precision, 1 / variances)

@@ -21,6 +21,9 @@ from tdg.transfer.evidence import Evidence
 from tdg.transfer.target import Target
 
 _LEAST = 1e-3  # variance of a new level's own intercept, should the known levels all agree
+# With a link, rows without events cannot contradict a prior that is too narrow. This one allows a
+# new level odds or a rate twenty times above or below the average.
+_LEAST_WITH_LINK = 1.5**2
 _MOST_CELLS = 64  # of a level, in which the known levels are compared
 _NOISE_ROUNDS = 4  # each takes the error of the noise down about tenfold
 _LARGE = 1e4  # against one, yet its square leaves half the digits
@@ -114,7 +117,8 @@ class _LevelEffects:
         slopes = spread[..., is_slope].reshape(levels, -1) * self.divisor
         deviation = np.full(len(errors.parts), np.sqrt(_novelty(slopes)))
         between = np.square(spread[..., ~is_slope]).sum() / len(some)
-        deviation[~is_slope] = np.sqrt(between + errors.unseen_variance[Part.INTERCEPT] + _LEAST)
+        least = _LEAST_WITH_LINK if model.encoder.outcome.has_link else _LEAST
+        deviation[~is_slope] = np.sqrt(max(between + errors.unseen_variance[Part.INTERCEPT], least))
         own = (errors.transform * deviation).T[np.argsort(is_slope, kind="stable")]
         self.own = np.pad(own, ((0, 0), (0, width - own.shape[1])))
         self.intercepts = int(np.count_nonzero(~is_slope))
