@@ -21,12 +21,15 @@ class RowLabels:
     cell: Array
     subject: Array
     starts: Array
+    rank: Array  # among the cell's rows, in an order by content
+    y: Array
 
     @classmethod
     def of(cls, rows: Design) -> "RowLabels":
-        cells, subjects = zip(*rows.each(_labels), strict=True)
+        cells, subjects, values = zip(*rows.each(_labels), strict=True)
         starts = np.cumsum([len(cell) for cell in cells])[:-1]
-        return cls(np.concatenate(cells), np.concatenate(subjects), starts)
+        rank, y = np.concatenate(rows.shuffled_ranks(0)), np.concatenate(values)
+        return cls(np.concatenate(cells), np.concatenate(subjects), starts, rank, y)
 
     def held_out(self, folds: SubjectFolds, number: int) -> Array:
         """The rows of the subjects in that share, but for those that would empty a cell.
@@ -43,14 +46,14 @@ class RowLabels:
 
     def _visit(self) -> Array:
         """Each row's number among those of its subject, from 0."""
-        order = np.lexsort((self.cell, self.subject))
+        order = np.lexsort((self.y, self.rank, self.subject))
         ordered, visit = self.subject[order], np.empty(len(order), int)
         visit[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
         return visit
 
 
-def _labels(shard: Shard, fill: Array) -> tuple[Array, Array | None]:
-    return shard.cell.astype(np.int32), shard.subject
+def _labels(shard: Shard, fill: Array) -> tuple[Array, Array | None, Array]:
+    return shard.cell.astype(np.int32), shard.subject, shard.y
 
 
 def draw_subject_folds(
