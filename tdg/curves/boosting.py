@@ -5,6 +5,7 @@ in training as it will be in new rows. Those get the mean of all the boosters.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from tdg.system import runtime
 _PARTS = 3
 _MOST_ROWS, _MOST_VALUES = 60_000, 1 << 24  # trained on: the cost is bounded, whatever the table
 _LEAST_ROWS = 30  # below, no tree can split
+_COMPARED_ROWS = 1_000  # on which the boosters' disagreement is measured
 _MOST_TREES, _PATIENCE = 600, 15
 _OPTIONS = {
     "learning_rate": 0.1,
@@ -86,7 +88,11 @@ def fit_boosters(
     stopping = [part == k for k in range(_PARTS)]
     if len(y) < _LEAST_ROWS or not all(held.any() and np.ptp(y[~held]) for held in stopping):
         return Derived()
-    return train_boosters(x, cells[cell], cells.max(axis=0) + 1, y, w, stopping, family)
+    found = train_boosters(x, cells[cell], cells.max(axis=0) + 1, y, w, stopping, family)
+    some = slice(None, None, 1 + len(y) // _COMPARED_ROWS)
+    each = [found.boosted(x[some], cells[cell[some]], k) for k in range(_PARTS)]
+    # The jackknife: each booster left out one part of the rows.
+    return replace(found, variance=float((_PARTS - 1) * np.var(each, axis=0).mean()))
 
 
 def with_boosted(

@@ -69,7 +69,8 @@ class Derived:
     The boosters are LightGBM's text. They read the encoded features less their `origin`, then the
     cell's levels. `codes` has their number for each level of each group column, and -1 for a level
     that transfer added. They predict in standard units of the `response`: (its centre, its unit).
-    A run of format 2 has no `origin` or `codes`.
+    `variance` is that of their mean prediction, as their disagreement shows it. A run of format 2
+    has none of these.
     """
 
     splines: tuple[Spline, ...] = ()
@@ -77,6 +78,7 @@ class Derived:
     origin: tuple[float, ...] = ()
     response: tuple[float, float] = (0.0, 1.0)
     codes: tuple[tuple[int, ...], ...] = ()
+    variance: float = 0.0
 
     def __bool__(self) -> bool:
         return bool(self.splines or self.boosters)

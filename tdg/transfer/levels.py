@@ -25,6 +25,7 @@ _LEAST = 1e-3  # variance of a new level's own intercept, should the known level
 # new level odds or a rate twenty times above or below the average.
 _LEAST_WITH_LINK = 1.5**2
 _MOST_CELLS = 64  # of a level, in which the known levels are compared
+_BOOSTED_ROWS = 20  # at which the boosters' predictions for the known levels are compared
 _NOISE_ROUNDS = 4  # each takes the error of the noise down about tenfold
 _LARGE = 1e4  # against one, yet its square leaves half the digits
 
@@ -117,6 +118,7 @@ class _LevelEffects:
         slopes = spread[..., is_slope].reshape(levels, -1) * self.divisor
         deviation = np.full(len(errors.parts), np.sqrt(_novelty(slopes)))
         between = np.square(spread[..., ~is_slope]).sum() / len(some)
+        between += _boosted_between(model, mode, known, some[0])
         least = _LEAST_WITH_LINK if model.encoder.outcome.has_link else _LEAST
         deviation[~is_slope] = np.sqrt(max(between + errors.unseen_variance[Part.INTERCEPT], least))
         own = (errors.transform * deviation).T[np.argsort(is_slope, kind="stable")]
@@ -136,6 +138,18 @@ class _LevelEffects:
         cells[:, self.mode] = self.known
         vectors = self.coefficients.completed(cells)
         return np.asarray((vectors - vectors.mean(axis=0)) / self.divisor)
+
+
+def _boosted_between(model: Model, mode: int, known: Indices, cell: Indices) -> float:
+    """The variance between the `known` levels that is in the boosted feature, not in a slope."""
+    derived = model.encoder.derived
+    if not (derived.boosters and model.population):
+        return 0.0
+    cells = np.tile(cell, (len(known), 1))
+    cells[:, mode] = known
+    x = model.population.x[:: 1 + len(model.population.x) // _BOOSTED_ROWS]
+    each = derived.boosted(np.tile(x, (len(cells), 1)), np.repeat(cells, len(x), axis=0))
+    return float(each.reshape(len(cells), -1).mean(axis=1).var() / model.scaling.scale[-1] ** 2)
 
 
 def _novelty(slopes: Floats) -> float:

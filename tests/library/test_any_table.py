@@ -40,8 +40,8 @@ def test_a_random_table_runs_or_is_refused(tmp_path, method, seed):
     shape = rng.integers(1, 5, rng.integers(1, 4))
     sizes = rng.uniform(0.2, 1), rng.choice([1, 2, 5, 30]), rng.choice([1, 3, 12])
     message, status = run(tmp_path, *random_table(shape, *sizes, seed), f"--method {method}")
-    assert (status, message is None) in ((0, True), (2, False)), message
-    assert status or "have rows." in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    assert (status, message) == (0, None)
+    assert "have rows." in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("groups", ["g0", "g0,farm"])

@@ -103,8 +103,8 @@ class Study:
         return inverse.get(self.case["family"], np.exp)(eta)
 
     def draw(self, count, seed, **levels):
-        """Rows with a response y, a size n and a weight w. Those two grow with x, so they matter."""
-        rng, family = np.random.default_rng(seed), self.case["family"]
+        """Rows with a response y, a size n and a weight w. Both grow with x, so they matter."""
+        rng = np.random.default_rng(seed)
         sizes = zip(self.groups, self.shape, strict=True)
         rows = pd.DataFrame({name: 1 + rng.integers(size, size=count) for name, size in sizes})
         rows = rows.assign(**levels, who=rng.integers(SUBJECTS, size=count))
@@ -120,8 +120,6 @@ class Study:
             again["y"] = self._responses(again, effect[rows.x > 0], rng)
             both = pd.concat([rows, again])
             rows = both.groupby([c for c in both if c != "w"], as_index=False, sort=False).w.sum()
-            if family in ("gaussian", "logged"):  # no two measurements agree, unless rounded
-                assert rows.w.max() > 1
         return rows
 
     def _responses(self, rows, effect, rng):
@@ -130,6 +128,7 @@ class Study:
             return rng.binomial(rows.n, mean)
         if family == "poisson":
             return rng.poisson(rows.n * mean)
+        # Measurements are rounded, so that some agree and can be counted.
         noise = 0.5 * rng.standard_normal(len(rows))
         if family == "logged":
             return np.exp((np.log(mean) + noise - 0.5**2 / 2).round(1))
@@ -139,7 +138,7 @@ class Study:
     def training(self):
         """With several group columns, the last cell has no rows."""
         rows = self.draw(ROWS, 3)
-        return rows[(rows[self.groups] != self.shape).any(axis=1) | (len(self.shape) == 1)]
+        return rows[(rows[self.groups] != list(self.shape)).any(axis=1) | (len(self.shape) == 1)]
 
     def label(self, level):
         return 100 - 7 * level if self.disguised else level
@@ -230,11 +229,11 @@ def quick(every):
 
 
 def assert_covered(study, means):
-    """Each mean is within four standard errors of the truth, and those errors are of use."""
+    """Each mean is within four standard errors of the truth. Cells with rows have small errors."""
     truth = study.true_means(means)
     assert (np.abs(means["mean"] - truth) < 4 * means.std_error).all()
     scale = 1.0 if study.case["family"] in ("gaussian", "binomial") else truth
-    assert np.median(means.std_error / scale) < 0.25
+    assert (means.std_error / scale)[means.status == "observed"].max() < 0.2
 
 
 def test_every_pair_of_values_is_a_case_or_is_refused():
@@ -261,9 +260,7 @@ def test_predictions_and_intervals_hold_the_truth_and_survive_saving(name, tmp_p
     assert np.mean((value / size - truth) ** 2) < 0.2 * truth.var()
     assert np.mean(value / size) == pytest.approx(truth.mean(), abs=0.1 * truth.std())
     held = truth if family == "binomial" else rows.y
-    # The interval of a probability does not allow for the roughness of trees.
-    least = 0.7 if family == "binomial" and study.case["nonlinear"] == "boosted" else 0.88
-    assert np.mean((lower <= held) & (held <= upper)) > least
+    assert np.mean((lower <= held) & (held <= upper)) > 0.88
     assert np.mean(upper - lower) < 6 * np.std(held - value) + 0.2 * truth.std()
     model.save(tmp_path)
     again = load(tmp_path).set_params(subject_features=model.subject_features)
@@ -345,6 +342,7 @@ def split_up(study, rows):
 def test_rows_give_the_same_means_whether_or_not_they_are_added_up(name):
     study, model = fitted(name)
     ours, theirs = study.means(model), study.means(study.fit(split_up(study, study.training)))
-    # Folds and trees see other rows, so the fits differ by a part of their own error.
-    assert np.sqrt(np.mean(((ours["mean"] - theirs["mean"]) / ours.std_error) ** 2)) < 0.5
+    # Folds see other rows, so the fits differ by a part of their error, and trees by all of it.
+    most = 1.5 if study.case["nonlinear"] == "boosted" else 0.5
+    assert np.sqrt(np.mean(((ours["mean"] - theirs["mean"]) / ours.std_error) ** 2)) < most
     assert np.median(theirs.std_error / ours.std_error) == pytest.approx(1, abs=0.2)

@@ -53,5 +53,6 @@ ENCODER = record(
         origin=SCALARS,
         response=SCALARS,
         codes=tuple_of(SCALARS),
+        variance=SCALAR,
     ),
 )
