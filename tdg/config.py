@@ -72,7 +72,30 @@ class Request(Checked):
         return kind(**{key: getattr(self, key) for key in kind.model_fields})
 
 
-class Placement(Request):
+class Limited(Request):
+    """A request that may be given a time limit."""
+
+    timeout: str | None = Field(
+        None, description="Fail a run that takes longer than, say, 2h. Default: no limit."
+    )
+
+    @field_validator("timeout", mode="before")
+    @classmethod
+    def _some_time(cls, given: Any) -> str | None:
+        """A bare number counts seconds."""
+        if given is None:
+            return None
+        text = f"{given}s" if re.fullmatch(r"[\d.]+", str(given)) else str(given)
+        if amount(_checked_amount(text, SECONDS), SECONDS) <= 0:
+            raise ValueError("more than 0s")
+        return text
+
+    @property
+    def seconds_allowed(self) -> float:
+        return amount(self.timeout, SECONDS)
+
+
+class Placement(Limited):
     """Where work runs and where its results go. None of this changes a number."""
 
     name: str | None = Field(
@@ -111,7 +134,8 @@ class Upkeep(Request):
     gate: GateMode | None = Field(
         None,
         description="For a refit that is unlike the cohort's current run: hold, warn or off. "
-        "Default: hold if a schedule started it, otherwise warn.",
+        "Default: hold for a schedule, for a cohort's own deployment and for data that was held "
+        "or rolled back before, otherwise warn.",
     )
     notify: str | None = Field(
         None,

@@ -1,8 +1,11 @@
 """How tdg tells people about mistakes and about what it did to their data."""
 
 import difflib
+import errno
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # on a disk, in a quota, or in one file
 
 
 class InputError(ValueError):

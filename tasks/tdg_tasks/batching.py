@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import Field
 
-from tdg.config import Config, GateMode, Request, load_config, name_from
+from tdg.config import Config, GateMode, Limited, load_config, name_from
 from tdg.errors import InputError, count
 from tdg_tasks.execution.failures import (
     FAILED,
@@ -21,7 +21,7 @@ from tdg_tasks.execution.failures import (
 from tdg_tasks.steps.publishing import Published
 
 
-class Batch(Request):
+class Batch(Limited):
     """A request to fit the cohorts of several config files."""
 
     configs: tuple[str, ...] = Field(min_length=1, description="Config files, or globs of them.")
@@ -32,6 +32,9 @@ class Batch(Request):
     )
     gate: GateMode | None = Field(
         None, description="The gate: hold, warn or off. Default: each config's own."
+    )
+    timeout: str | None = Field(
+        None, description="The time that each cohort may take. Default: each config's own."
     )
 
     @property

@@ -10,7 +10,8 @@ from tdg.settings import Settings
 from tdg.stages.graph import Executor, fit_graph
 from tdg_tasks.execution.caching import stage_step
 from tdg_tasks.execution.job import Job
-from tdg_tasks.steps import evaluating, gating, retaining, transferring
+from tdg_tasks.execution.timeouts import time_limited
+from tdg_tasks.steps import evaluating, gating, predicting, retaining, transferring
 from tdg_tasks.steps.publishing import Published, publish
 from tdg_tasks.steps.reading import ingest
 
@@ -32,13 +33,16 @@ class _CachedExecutor(Executor):
         return [fit(fold) for fold in folds]  # futures, so they run side by side already
 
 
-def fit(config: Config, submit: Submit, *, scheduled: bool = False) -> Published:
-    job = Job.start(config, scheduled=scheduled)
+@time_limited
+def fit(
+    config: Config, submit: Submit, *, scheduled: bool = False, holds: bool = False
+) -> Published:
+    job = Job.start(config, scheduled=scheduled, holds=holds)
     start = partial(submit, job)
     cohort = start(ingest)
     run = _CachedExecutor(config.part(Settings), start)
     model: Any = fit_graph(run, cohort, len(config.groups)).model  # a future
-    judged = [start(gating.gate, cohort, model)] if gating.baseline(job, model.result()) else []
+    judged = [start(gating.gate, cohort, model)] if gating.is_needed(job, model.result()) else []
     written = start(publish, model, *judged)
     published: Published = written.result()
     if retaining.has_limits(config):
@@ -46,12 +50,20 @@ def fit(config: Config, submit: Submit, *, scheduled: bool = False) -> Published
     return published
 
 
+@time_limited
+def predict(request: predicting.Prediction, submit: Submit) -> predicting.Predicted:
+    predicted: predicting.Predicted = submit(request, predicting.predict).result()
+    return predicted
+
+
+@time_limited
 def transfer(request: transferring.Transfer, submit: Submit) -> Published:
     start = partial(submit, Job.start(request.pinned()))
     published: Published = start(transferring.publish, start(transferring.transfer)).result()
     return published
 
 
+@time_limited
 def evaluate(request: evaluating.Evaluation, submit: Submit) -> Published:
     start = partial(submit, Job.start(request))
     trials = [start(evaluating.trial, split=k) for k in range(request.splits)]

@@ -42,6 +42,18 @@ class Category:
 
 
 @dataclass(frozen=True)
+class Duplicates:
+    """The `share` of rows that equal an earlier row in all the `columns`.
+
+    `copies` divides the number of times that each row occurs: 2 for a file appended to itself.
+    """
+
+    columns: tuple[str, ...]
+    share: float
+    copies: int
+
+
+@dataclass(frozen=True)
 class Encoder:
     """`features` are the input columns; `categories` and `widths` mark those that expand.
 
@@ -60,6 +72,7 @@ class Encoder:
     profiles: Profiles = field(default_factory=Profiles)
     outcome: Outcome = field(default_factory=Outcome)
     derived: Derived = field(default_factory=Derived)
+    duplicates: Duplicates | None = None  # counted for the gate, by the pipeline alone
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -3,7 +3,6 @@
 import gzip
 import posixpath
 import tempfile
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from os import fsync
@@ -17,7 +16,7 @@ from pyarrow import csv, fs
 
 from tdg.errors import InputError, listing
 from tdg.read.paths import suffix
-from tdg.system import files
+from tdg.system import files, folders
 
 ROW_GROUP_BYTES = 64 << 20
 # The least for each column of a row group: the footer, held in memory, lists every such chunk.
@@ -58,9 +57,9 @@ def _whole(uri: str) -> Iterator[BinaryIO]:
     is_remote = files.is_remote(uri)
     folder = Path(tempfile.gettempdir() if is_remote else posixpath.dirname(path))
     folder.mkdir(parents=True, exist_ok=True)
-    partial = folder / f".tdg-{uuid.uuid4().hex}.partial"
+    partial = folders.partial_in(folder)
     try:
-        with partial.open("wb", buffering=_BUFFER) as file:
+        with files.writing(str(folder) if is_remote else uri), partial.open("wb", _BUFFER) as file:
             yield file
             file.flush()
             fsync(file.fileno())

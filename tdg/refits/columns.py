@@ -34,8 +34,7 @@ class _Column:
 
 
 def column_changes(current: Model, refit: Model) -> Iterator[str]:
-    before, after = _response(current), _response(refit)
-    if change := _change(before, after, _RESPONSE_SHRINKS, _RESPONSE_SPREADS, growth=1.0):
+    if change := _response_change(current, refit):
         yield f"The response {current.encoder.response!r} {change}."
     old_kinds, new_kinds = kinds(current.encoder), kinds(refit.encoder)
     if gone := [name for name in old_kinds if name not in new_kinds]:
@@ -50,6 +49,29 @@ def column_changes(current: Model, refit: Model) -> Iterator[str]:
         yield f"The feature {name!r} {changes[name]}."
     if others := names[_MOST_NAMED:]:
         yield f"Other features changed in type, scale or range: {listing(others)}."
+
+
+def suspect_columns(current: Model, refit: Model, *, is_misfit: bool) -> tuple[str, ...]:
+    """The columns that changed. For a model that `is_misfit`, also any that may be to blame."""
+    suspects = list(_feature_changes(current, refit))
+    if is_misfit:
+        before, after = current.encoder.profiles, refit.encoder.profiles
+        used = (current.encoder.terms[j] for j in np.flatnonzero(current.coefficients.support))
+        suspects += [t for t in used if t in before and t in after and _strays(before[t], after[t])]
+    if is_misfit or _response_change(current, refit):
+        suspects.append(current.encoder.response)
+    return tuple(dict.fromkeys(suspects))
+
+
+def _strays(before: Profile, after: Profile) -> bool:
+    """Whether any value lies outside the old range by more than that range's width."""
+    width = before.maximum - before.minimum
+    return after.minimum < before.minimum - width or after.maximum > before.maximum + width
+
+
+def _response_change(current: Model, refit: Model) -> str | None:
+    before, after = _response(current), _response(refit)
+    return _change(before, after, _RESPONSE_SHRINKS, _RESPONSE_SPREADS, growth=1.0)
 
 
 def _feature_changes(current: Model, refit: Model) -> dict[str, str]:

@@ -14,13 +14,15 @@ from tdg.errors import count, listing
 from tdg.model.fitted import Model
 from tdg.model.status import FEW_ROWS
 from tdg.model.summary import summarise
-from tdg.refits.columns import column_changes
+from tdg.refits.columns import column_changes, suspect_columns
+from tdg.refits.duplicates import more_duplicates
 from tdg.refits.scoring import Errors, cells_in, errors_on
 from tdg.refits.standing import figure, held_out_score
 from tdg.stages.ingest import Cohort
 from tdg.table.labels import Labels
 
 _MOST_ROWS_LOST = 0.2  # more than removing duplicates, or moving a window, usually takes
+_MOSTLY = 0.8  # of the lost rows, which one level must account for to be named
 _MOST_CELLS_LOST = 0.1  # of the cells with more than a few rows, which do not vanish by chance
 _MOST_LEVELS_ROLLED = 1 / 3  # of a window that moves on; more looks like labels that were renamed
 _MOST_ERROR_GROWTH = 1.5  # in root mean square: more than twice the squared error
@@ -32,29 +34,60 @@ _ROUNDING = 1e-6  # of the response's deviation: the precision of an error found
 
 @dataclass(frozen=True)
 class Judgement:
-    """`reasons` to hold a refit, and the current model's (expected, found) error on its data."""
+    """`reasons` to hold a refit, and the current model's (expected, found) error on its data.
+
+    `suspects` are the columns whose values the reasons point to.
+    """
 
     reasons: tuple[str, ...]
     rmse: tuple[float, float] | None
+    suspects: tuple[str, ...]
+    has_duplicates: bool
 
 
 def judge(current: Model, refit: Model, cohort: Cohort | None = None) -> Judgement:
     """Compare two models of the same response and groups. `cohort` is the refit's data."""
     errors = errors_on(current, cohort) if cohort else None
-    reasons = (
-        *_lost_rows(current, refit),
-        *_lost_cells(current, refit),
-        *column_changes(current, refit),
+    duplicates = list(more_duplicates(current, refit))
+    misfit = [
         *(_error_on_new_data(current, errors) if errors else ()),
         *_held_out_error(current, refit),
+    ]
+    reasons = (
+        *_lost_rows(current, refit),
+        *duplicates,
+        *_lost_cells(current, refit),
+        *column_changes(current, refit),
+        *misfit,
     )
-    return Judgement(reasons, (errors.expected, errors.found) if errors else None)
+    rmse = (errors.expected, errors.found) if errors else None
+    suspects = suspect_columns(current, refit, is_misfit=bool(misfit))
+    return Judgement(reasons, rmse, suspects, bool(duplicates))
 
 
 def _lost_rows(current: Model, refit: Model) -> Iterator[str]:
     before, after = int(current.rows.sum()), int(refit.rows.sum())
     if after < (1 - _MOST_ROWS_LOST) * before:
         yield f"The rows fell from {before:,} to {after:,}."
+        yield from _where_rows_were_lost(current, refit, before - after)
+
+
+def _where_rows_were_lost(current: Model, refit: Model, lost: int) -> Iterator[str]:
+    """The level that had most of the lost rows, if it has some left and was no majority."""
+    cells = np.argwhere(refit.rows)
+    moved, rows = cells_in(current.encoder, refit.encoder, cells), refit.rows[tuple(cells.T)]
+    for mode, labels in enumerate(current.encoder.groups):
+        before = np.moveaxis(current.rows, mode, 0).reshape(len(labels), -1).sum(axis=1)
+        known = moved[:, mode] >= 0
+        after = np.bincount(moved[known, mode], rows[known], len(labels)).astype(int)
+        i = int((before - after).argmax())
+        if (
+            after[i]
+            and before[i] - after[i] > _MOSTLY * lost
+            and before[i] < _MOSTLY * before.sum()
+        ):
+            level = f"{labels.texts[i]!r} in {labels.name!r}"
+            yield f"Those with {level} fell from {int(before[i]):,} to {after[i]:,}."
 
 
 def _lost_cells(current: Model, refit: Model) -> Iterator[str]:

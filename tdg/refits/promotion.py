@@ -4,6 +4,9 @@ The two may race. Each writes its own file first and then looks for the other's,
 of them sees the conflict and gives way: a run is never both promoted and deleted.
 """
 
+import getpass
+import json
+import platform
 from collections.abc import Collection
 from datetime import UTC, datetime
 
@@ -21,8 +24,8 @@ from tdg.store.cohorts import (
 from tdg.system import files, folders
 
 
-def promote(uri: str) -> runs.Run:
-    """Make the run in the folder `uri` its cohort's current run."""
+def promote(uri: str, reason: str | None = None) -> runs.Run:
+    """Make the run in the folder `uri` its cohort's current run, and record who did and why."""
     run = runs.open_run(uri)
     cohort, name = CohortFolder.around(files.absolute(uri))
     if not RUN_NAME.fullmatch(name):
@@ -33,12 +36,22 @@ def promote(uri: str) -> runs.Run:
     run.verify()
     run.model()  # refuses an evaluation
     latest = max([next(cohort.runs(), name), *(earlier.name for earlier in cohort.promotions())])
-    promotion = cohort.path(Promotion(new_run_name(after=latest), name).file)
-    files.write_bytes(promotion, b"")
+    made = Promotion(new_run_name(after=latest), name)
+    promotion = cohort.path(made.file)
+    signature = cohort.signature(made) | {"by": _whoever(), "reason": reason}
+    files.write_bytes(promotion, json.dumps(signature).encode())
     if PRUNING + name in folders.names(cohort.uri) or MANIFEST not in folders.names(run.uri):
         folders.delete_file(promotion)
         raise InputError(f"{uri} is being pruned, so it cannot be promoted. Choose another run.")
     return run
+
+
+def _whoever() -> str:
+    try:
+        user = getpass.getuser()
+    except (OSError, KeyError):  # a container's user may have no name
+        user = "unknown"
+    return f"{user}@{platform.node()}"
 
 
 def expired(cohort: CohortFolder, keep: int | None, max_seconds: float) -> list[str]:
@@ -58,6 +71,7 @@ def obstacle(cohort: CohortFolder, name: str) -> str | None:
 
 def prune(cohort: CohortFolder, names: Collection[str]) -> list[str]:
     """Delete these runs, and finish any deletion that was interrupted. Returns those that went."""
+    folders.sweep(cohort.uri)
     marks = (entry for entry in folders.names(cohort.uri) if entry.startswith(PRUNING))
     interrupted = filter(RUN_NAME.fullmatch, (mark.removeprefix(PRUNING) for mark in marks))
     wanted = {*interrupted, *(name for name in names if not obstacle(cohort, name))}

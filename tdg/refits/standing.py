@@ -1,15 +1,17 @@
 """How a cohort stands: what became of each run, and what is wrong with its latest refit."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 from tdg.errors import InputError, count
 from tdg.families import family_of
+from tdg.refits import history
 from tdg.store import runs
-from tdg.store.cohorts import Attempt, CohortFolder, held_for, started
+from tdg.store.cohorts import RUN_NAME, Attempt, CohortFolder, held_for, started
 
-OVERVIEW = ("run", "state", "fitted", "model", "rows", "held-out RMSE")
+WENT_LIVE = "The current run went live although it failed checks."
 _UNITS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 
 
@@ -49,82 +51,105 @@ def held_out_score(manifest: Mapping[str, Any]) -> tuple[str, dict[str, Any] | N
     return unit, next(own, None)
 
 
-def overview(cohort: CohortFolder) -> Iterator[tuple[str, ...]]:
-    """A row under `OVERVIEW` for each run, newest first."""
-    current = cohort.current()
-    for name in cohort.runs():
-        state, age = "current" if name == current else "", ago(started(name))
-        try:
-            run = runs.open_run(cohort.path(name))
-        except InputError:
-            yield name, state, age, "(damaged, or of a newer tdg)", "", ""
-            continue
-        if "evaluation" in run.manifest:
-            yield name, state, age, "(an evaluation)", "", ""
-            continue
-        age = ago(datetime.fromisoformat(run.manifest["created"]))
-        score = held_out_score(run.manifest)[1]
-        error = figure(score["mse"] ** 0.5) if score else "–"
-        if score and family_of(run.manifest).has_link:
-            error = f"deviance {figure(score['mse'])}"
-        state = "held" if still_held_for(run) else state
-        yield name, state, age, subject(run.manifest), f"{run.manifest['rows']:,}", error
-
-
 def same_subject(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     """Whether two runs share their response and their group columns, in any order."""
     return _response(one) == _response(other) and {*one["levels"]} == {*other["levels"]}
 
 
-def still_held_for(run: runs.Run) -> list[str]:
-    """Why the gate held a run, unless someone has accepted it since."""
-    if not (reasons := held_for(run.manifest)):
-        return []
+@dataclass(frozen=True)
+class Objection:
+    """What stands against a run that nobody has accepted.
+
+    The `outcome` is "held", "rolled back", or "warned" for a run that went live all the same.
+    `findings` begin with the causes, and each of the `remedies` ends in a command.
+    """
+
+    outcome: str
+    findings: tuple[str, ...]
+    remedies: tuple[str, ...]
+
+    @property
+    def lines(self) -> list[str]:
+        return [" ".join(self.findings), *self.remedies]
+
+
+def objection(run: runs.Run) -> Objection | None:
     cohort, name = CohortFolder.around(run.uri)
-    return [] if any(promotion.run == name for promotion in cohort.promotions()) else reasons
+    accept = f"To accept it: {cohort.promote_command(name)}"
+    if history.rollback(run):
+        return Objection("rolled back", (echo(run),), (accept,))
+    if not (reasons := history.failed_checks(run)):
+        return None
+    gate = run.manifest["gate"]
+    findings, previous = (
+        (*gate.get("causes", ()), *reasons),
+        gate.get("previous") or gate.get("run"),
+    )
+    if history.is_held(run):
+        current = cohort.current()
+        keep = previous if current in gate.get("damaged", ()) else current
+        reject = [f"To reject it: {cohort.promote_command(keep)}"] if keep else []
+        return Objection("held", findings, (accept, *reject))
+    back = [f"To go back: {cohort.promote_command(previous)}"] if previous else []
+    return Objection("warned", findings, (*back, accept))
 
 
-def trouble(cohort: CohortFolder) -> str | None:
-    """A warning if the cohort's latest refit failed, or was held and nobody has decided since."""
+def signed(signature: Mapping[str, Any]) -> str:
+    """'on 2030-01-31 at 09:30 UTC, by ann@desk: "Prices were in cents".'"""
+    by = f", by {signature['by']}" if signature["by"] else ""
+    reason = f': "{signature["reason"]}"' if signature["reason"] else ""
+    time = datetime.fromisoformat(signature["time"])
+    return f"on {time:%Y-%m-%d at %H:%M} UTC{by}{reason}."
+
+
+def echo(refused: runs.Run) -> str:
+    """The reason to hold a refit that repeats a run which was held or rolled back."""
+    cohort, name = CohortFolder.around(refused.uri)
+    fate = "is held."
+    if promotion := history.rollback(refused):
+        fate = f"was rolled back {signed(cohort.signature(promotion))}"
+    return f"Its data and settings are those of the run {name}, which {fate}"
+
+
+def troubles(cohort: CohortFolder) -> Iterator[list[str]]:
+    """The lines of each warning about a cohort: of its current run, and of its latest refit."""
+    if (current := cohort.current()) and (found := _objection(cohort, current)):
+        yield _headed(WENT_LIVE, found)
     newest, latest = next(cohort.runs(), ""), cohort.last_attempt()
     if latest is None or latest.name < newest:
         latest = Attempt(newest, repeats=newest)
     if latest.failure:
-        return f"The latest refit failed {ago(started(latest.name))}: {latest.failure}"
-    decided = any(p.name > latest.name or p.run == latest.repeats for p in cohort.promotions())
-    if not latest.repeats or decided or not (reasons := cohort.held_for(latest.repeats)):
-        return None
-    return (
-        f"The latest refit was held {ago(started(latest.repeats))}. {' '.join(reasons)} "
-        f"If that is as it should be: tdg runs promote {cohort.path(latest.repeats)}"
-    )
+        yield [f"The latest refit failed {ago(started(latest.name))}: {latest.failure}"]
+    elif (
+        latest.repeats
+        and not any(promotion.name > latest.name for promotion in cohort.promotions())
+        and (found := _objection(cohort, latest.repeats))
+        and found.outcome != "warned"
+    ):
+        yield _headed(f"The latest refit was held {ago(started(latest.name))}.", found)
 
 
 def cautions(uri: str, run: runs.Run) -> list[str]:
     """What to know before using `run`, which was opened as the run or cohort folder `uri`."""
     if uri != run.uri:
-        return list(filter(None, [trouble(CohortFolder(uri))]))
-    reasons = still_held_for(run)
-    return [f"This run was held. {' '.join(reasons)}"] if reasons else []
+        return [" ".join(lines[:2]) for lines in troubles(CohortFolder(uri))]
+    if not RUN_NAME.fullmatch(CohortFolder.around(uri)[1]):  # it was copied out of its cohort
+        return [f"This run was held. {' '.join(why)}"] if (why := held_for(run.manifest)) else []
+    if not (found := objection(run)):
+        return []
+    if promotion := history.rollback(run):
+        signature = CohortFolder.around(uri)[0].signature(promotion)
+        return [f"This run was rolled back {signed(signature)}"]
+    fate = "was held" if found.outcome == "held" else "failed checks"
+    return [f"This run {fate}. {found.lines[0]}"]
 
 
-def repeated(cohort: CohortFolder, model_key: str, holding: bool) -> runs.Run | None:
-    """The run that already has this model, among the current one and those that came after it.
+def _objection(cohort: CohortFolder, name: str) -> Objection | None:
+    try:
+        return objection(runs.open_run(cohort.path(name)))
+    except InputError:  # it is damaged or gone, which is told of elsewhere
+        return None
 
-    So unchanged data does not bring back a run that someone has gone back from. A held run
-    counts only while the gate is `holding` and would compare it with the same run again.
-    """
-    current = cohort.current()
-    for name in cohort.runs() if current else ():
-        try:
-            run = runs.open_run(cohort.path(name))
-            if run.manifest.get("model_key") == model_key:
-                gate = run.manifest.get("gate") or {}
-                if name == current or not gate.get("held") or (holding and gate["run"] == current):
-                    run.verify()
-                    return run
-        except InputError:
-            pass  # a damaged run is worth writing again
-        if name == current:
-            break
-    return None
+
+def _headed(headline: str, found: Objection) -> list[str]:
+    return [f"{headline} {found.lines[0]}", *found.remedies]

@@ -34,8 +34,10 @@ def means(model: Model) -> Figure:
     height, width, facets = values.shape
     columns = min(facets, max(1, 12 // width))
     rows, is_numbered = -(-facets // columns), height <= _NUMBERED[0] and width <= _NUMBERED[1]
+    inches = min(2.2 + 0.5 * columns * width, 9)  # narrow enough for a phone, if the cells are few
+    inches = max(inches, 4.5)
     figure = Figure(
-        (9, rows * (1.3 + height * (0.3 if is_numbered else 0.16))), layout="constrained"
+        (inches, rows * (1.3 + height * (0.3 if is_numbered else 0.16))), layout="constrained"
     )
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for spare in axes[facets:]:
@@ -59,7 +61,11 @@ def means(model: Model) -> Figure:
                 )
         ax.set_yticks(np.arange(height) + 0.5, [short(text, 22) for text in down.texts[:height]])
         labels = [short(text, 22) for text in across.texts[:width]] if across else [""]
-        turned = {"rotation": 45, "ha": "right"} if columns * sum(map(len, labels)) > 60 else {}
+        turned = (
+            {"rotation": 45, "ha": "right"}
+            if columns * sum(map(len, labels)) > 7 * inches - 6
+            else {}
+        )
         ax.set_xticks(np.arange(width) + 0.5, labels, **turned)
         ax.set(
             ylim=(height, 0), ylabel=short(down.name), xlabel=short(across.name) if across else ""

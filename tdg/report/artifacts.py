@@ -33,10 +33,20 @@ def _bullets(lines: Iterable[str]) -> str:
     return "\n".join(f"- {escape(line)}" for line in lines)
 
 
-def run_artifacts(manifest: text.Manifest, parts: Mapping[str, Any], folder: str) -> dict[str, str]:
+def objection_artifact(objection: text.Objection | None) -> dict[str, str]:
+    if objection is None:
+        return {}
+    blocks = [_bullets(objection.findings), *map(escape, objection.remedies)]
+    return {"gate": "\n\n".join([f"## {text.headline(objection)}", *blocks])}
+
+
+def run_artifacts(
+    manifest: text.Manifest, parts: Mapping[str, Any], folder: str, objection: text.Objection | None
+) -> dict[str, str]:
     """Markdown by artifact key."""
     facts = [f"Support: {text.support(manifest)}", f"Ranks: {tuple(manifest['ranks'])}"]
     summary = [
+        *objection_artifact(objection).values(),
         escape(" ".join(text.verdict(manifest))),
         _bullets([*facts, f"Run folder: {folder}"]),
     ]
@@ -68,4 +78,5 @@ def run_artifacts(manifest: text.Manifest, parts: Mapping[str, Any], folder: str
         ],
     }
     title = escape(manifest["cohort"])
-    return {key: "\n\n".join([f"# {title}: {key}", *blocks]) for key, blocks in sections.items()}
+    pages = {key: "\n\n".join([f"# {title}: {key}", *blocks]) for key, blocks in sections.items()}
+    return objection_artifact(objection) | pages

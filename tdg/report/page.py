@@ -28,7 +28,9 @@ def render_summary(manifest: text.Manifest, parts: Mapping[str, Any]) -> str:
     return template.render(run=manifest, parts=parts, cell_table="cell_table()")
 
 
-def render_page(manifest: text.Manifest, parts: Mapping[str, Any]) -> bytes:
+def render_page(
+    manifest: text.Manifest, parts: Mapping[str, Any], objection: text.Objection | None = None
+) -> bytes:
     settings = [
         [key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)]
         for key, value in manifest["settings"].items()
@@ -42,7 +44,12 @@ def render_page(manifest: text.Manifest, parts: Mapping[str, Any]) -> bytes:
         _environment()
         .get_template("report.html.j2")
         .render(
-            run=manifest, parts=parts, settings=settings, stages=stages, cell_table="cells.parquet"
+            run=manifest,
+            objection=objection,
+            parts=parts,
+            settings=settings,
+            stages=stages,
+            cell_table="cells.parquet",
         )
     )
     return page.encode()

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.tensor import every_cell
 from tdg.model.fitted import Model
 from tdg.model.inclusion import NO_SET
@@ -17,6 +18,9 @@ from tdg.report.text import number
 
 _MAPPED_CELLS = 4_000
 _MAP_COLUMNS = 60
+_MAP_LETTERS = 50  # in the headings of a map, beyond which they are turned on their side
+_LETTER = 0.65  # the width of a digit or a wide letter, in ems
+_FALSE_ALARMS = 0.05  # the chance that any feature without an effect is listed as having one
 _LISTED = 20  # features
 
 
@@ -24,9 +28,9 @@ def model_parts(model: Model) -> dict[str, Any]:
     """Plain JSON values: the cell maps, the leading features, a plan, and the plots as SVG."""
     rows = [
         [model.encoder.terms[j], *(number(v, 3) for v in (size, *np.quantile(slopes, [0, 0.5, 1])))]
-        for j, size, slopes in zip(*_leading(model), strict=True)
+        for j, size, slopes in zip(*_leading(model, evident=True), strict=True)
     ]
-    header = ["feature", "effect of one deviation", "lowest slope", "median", "highest"]
+    header = ["feature", "typical effect", "lowest slope", "median", "highest"]
     return {
         **map_parts(model),
         "features": [header, rows],
@@ -56,13 +60,42 @@ def plots(model: Model) -> dict[str, Callable[[], Figure]]:
     return {name: partial(draw, model) for name, (draw, applies) in each.items() if applies}
 
 
-def _leading(model: Model) -> tuple[Array, Array, Array]:
-    """The features with the largest effects, those effects, and their slopes in the cells."""
+def _leading(model: Model, *, evident: bool = False) -> tuple[Indices, Floats, Floats]:
+    """The features with the largest effects, those effects, and their slopes in the cells.
+
+    With `evident`, only features for which there is evidence of an effect.
+    """
     support, cells = np.flatnonzero(model.coefficients.support), every_cell(model.rows.shape)
-    slopes = model.estimates(cells[:: 1 + len(cells) * len(support) // 4_000_000], support)[1]
-    strength = np.sqrt(np.square(slopes).mean(axis=0)) * model.scaling.scale[support]
-    order = np.argsort(-strength, kind="stable")[:_LISTED]
+    cells = cells[:: 1 + len(cells) * len(support) // 4_000_000]
+    slopes = model.estimates(cells, support)[1]
+    strength = np.sqrt(np.square(slopes).mean(axis=0)) * _deviations(model)[support]
+    order = np.argsort(-strength, kind="stable")
+    if evident and len(support):
+        order = order[_has_evidence(model, cells, support, slopes)[order]]
+    order = order[:_LISTED]
     return support[order], strength[order], slopes.T[order]
+
+
+def _deviations(model: Model) -> Floats:
+    """Each feature's standard deviation, which `scaling` lacks if the fit did not standardise."""
+    deviations, encoded = model.scaling.scale.copy(), len(model.encoder.origins)
+    if model.encoder.profiles:
+        deviations[:encoded] = model.encoder.profiles.deviation[:encoded]
+    return deviations
+
+
+def _has_evidence(model: Model, cells: Indices, support: Indices, slopes: Floats) -> Mask:
+    """Whether each feature of the `support` is more likely real than not.
+
+    Without such probabilities, a slope must stand out from its standard error, by Bonferroni's
+    rule: across the cells as a whole, or in one of them.
+    """
+    probability = model.probability[support]
+    errors = model.standard_errors(cells, support)[1]
+    z = np.abs(slopes) / np.maximum(errors, np.finfo(np.float32).tiny)
+    tail = _FALSE_ALARMS / 2 / len(model.fill)
+    stands_out = (np.median(z, axis=0) > -ndtri(tail)) | (z.max(axis=0) > -ndtri(tail / len(cells)))
+    return np.where(np.isnan(probability), stands_out, probability > 0.5)
 
 
 def _sets(model: Model) -> list[Any]:
@@ -92,6 +125,11 @@ def _maps(model: Model) -> list[dict[str, Any]]:
         for tensor in (model.rows, model.status.tensor)
     )
     height = min(len(down), _MAPPED_CELLS // len(columns))
+    is_turned = sum(map(len, columns)) > _MAP_LETTERS
+    digits = max(len(f"{int(rows.max()):,}"), 3)
+    letters = [digits if is_turned else max(digits, len(text)) for text in columns]
+    letters.append(min(max(map(len, (down.name, *down.texts))), _MAP_LETTERS // 2))
+    width = sum(_LETTER * count + 1 for count in letters)  # in ems, so that a phone can fit it
     facets = every_cell([len(groups[t]) for t in modes[2:]]) if modes[2:] else [()]
     return [
         {
@@ -101,6 +139,8 @@ def _maps(model: Model) -> list[dict[str, Any]]:
             ),
             "corner": f"{down.name} ↓ {across.name} →" if across else down.name,
             "columns": columns,
+            "turned": is_turned,
+            "width": round(width),
             "rows": [
                 {
                     "label": down.texts[i],

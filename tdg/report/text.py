@@ -2,17 +2,42 @@
 
 import unicodedata
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from tdg.errors import count, listing
-from tdg.families import family_of
+
+if TYPE_CHECKING:
+    from tdg.families import Family
 
 Manifest = Mapping[str, Any]
 Table = tuple[list[str], list[list[str]]]  # the header and the rows
+HELD, DOUBTED = "Held: ", "Unlike the run before: "  # how the gate's reasons start as warnings
 _NEGLIGIBLE = 0.01  # share of the error: under half a percent of a prediction's typical miss
 _NEARLY_NONE = 0.005  # a share that is shown as 0%
 _NEAR = 0.05  # a larger gain that few cells leave in doubt is not "nothing"
 _REFERENCES = {"mean": "the overall mean", "group means": "the groups' means"}
+
+
+class Objection(Protocol):
+    """What stands against a run, as `tdg.refits.standing` finds it."""
+
+    @property
+    def outcome(self) -> str: ...
+    @property
+    def findings(self) -> tuple[str, ...]: ...
+    @property
+    def remedies(self) -> tuple[str, ...]: ...
+
+
+def headline(objection: Objection) -> str:
+    if objection.outcome == "warned":
+        return "This run went live although it failed checks"
+    return "This refit was held, so predictions still come from the run before"
+
+
+def own_warnings(manifest: Manifest) -> list[str]:
+    """The warnings without the gate's reasons, which are shown ahead of all else."""
+    return [line for line in manifest["warnings"] if not line.startswith((HELD, DOUBTED))]
 
 
 def printable(text: object) -> str:
@@ -133,12 +158,18 @@ def _series(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
+def _family(record: Manifest) -> "Family":
+    from tdg.families import family_of  # NumPy, which `tdg --help` does without
+
+    return family_of(record)
+
+
 def _has_link(record: Manifest) -> bool:
-    return family_of(record).has_link
+    return _family(record).has_link
 
 
 def loss_name(record: Manifest) -> str:
-    return family_of(record).loss_name
+    return _family(record).loss_name
 
 
 def _scores(manifest: Manifest) -> Any:

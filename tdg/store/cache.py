@@ -86,7 +86,8 @@ class Cache:
         """A folder that every worker can reach, removed afterwards."""
         folder = files.join(self.uri, "scratch", uuid.uuid4().hex)
         try:
-            yield folder
+            with files.writing(folder):
+                yield folder
         finally:
             filesystem, path = files.locate(folder)
             with suppress(OSError):

@@ -1,9 +1,10 @@
 """A cohort's folder, `runs/<cohort>`, and which of its runs is the current one.
 
     <time>-<hash>/                    a run, named by when it started
-    .promoted-<time>-<hash>-<run>     an empty file: at that time, someone chose that run
+    .promoted-<time>-<hash>-<run>     at that time someone chose that run; it holds who and why
     .pruning-<run>                    an empty file: that run is being deleted
     .last-attempt.json                the latest refit that wrote no run
+    .notice-<hash>-<number>           an empty file: a target of `notify` was told of something
 
 The current run is that of the latest entry among the promotions and the runs that are not held.
 Each change is the creation of one file or folder, so it needs no lock and no rename, and a refit
@@ -13,7 +14,8 @@ that began before a promotion cannot undo it.
 import json
 import os
 import re
-from collections.abc import Iterator
+import shlex
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -35,24 +37,29 @@ def new_run_name(after: str | None = None) -> str:
     now = datetime.now(UTC)
     if after:
         now = max(now, started(after) + timedelta(milliseconds=1))
-    return f"{now:%Y%m%dT%H%M%S}.{now.microsecond // 1000:03}Z-{files.digest(os.urandom(16))[:6]}"
+    return run_name_at(now)
+
+
+def run_name_at(time: datetime) -> str:
+    time = time.astimezone(UTC)
+    return f"{time:%Y%m%dT%H%M%S}.{time.microsecond // 1000:03}Z-{files.digest(os.urandom(16))[:6]}"
 
 
 def started(name: str) -> datetime:
     return datetime.strptime(name.partition("-")[0], "%Y%m%dT%H%M%S.%f%z")
 
 
-def held_for(manifest: dict[str, Any]) -> list[str]:
+def held_for(manifest: Mapping[str, Any]) -> list[str]:
     """Why the gate held a run; nothing if it did not."""
     gate = manifest.get("gate") or {}
-    return list(gate["reasons"]) if gate.get("held") else []
+    return list(gate.get("reasons") or ["Its record is damaged."]) if gate.get("held") else []
 
 
 def read_record(uri: str) -> dict[str, Any]:
     """The JSON object in a file; an empty one if that is missing or damaged."""
     try:
         record = json.loads(files.read_bytes(uri).to_pybytes())
-    except (FileNotFoundError, ValueError):
+    except (FileNotFoundError, PermissionError, ValueError):
         return {}
     return record if isinstance(record, dict) else {}
 
@@ -93,6 +100,9 @@ class CohortFolder:
     def path(self, name: str) -> str:
         return files.join(self.uri, name)
 
+    def promote_command(self, run: str) -> str:
+        return f"tdg runs promote {shlex.quote(self.path(run))}"
+
     def runs(self) -> Iterator[str]:
         """The finished runs, newest first."""
         entries = folders.names(self.uri)
@@ -103,8 +113,18 @@ class CohortFolder:
     def promotions(self) -> list[Promotion]:
         return _promotions(folders.names(self.uri))
 
+    def signature(self, promotion: Promotion) -> dict[str, Any]:
+        """A promotion's `run`, `time`, `by` and `reason`. Older ones record no person."""
+        record = read_record(self.path(promotion.file))
+        time = started(promotion.name).isoformat(timespec="seconds")
+        return {"run": promotion.run, "time": time, **{k: record.get(k) for k in ("by", "reason")}}
+
     def current(self, before: str | None = None) -> str | None:
         """The run that `runs/<cohort>` means, leaving out the run `before` and later ones."""
+        return next(self.succession(before), None)
+
+    def succession(self, before: str | None = None) -> Iterator[str]:
+        """The current run, then those that were current before it and were not rolled back."""
         entries = folders.names(self.uri)
         choices = {name: name for name in filter(RUN_NAME.fullmatch, entries)}
         choices |= {promotion.name: promotion.run for promotion in _promotions(entries)}
@@ -113,8 +133,8 @@ class CohortFolder:
                 continue
             is_promotion = name != run
             if is_promotion or not self.held_for(run):
-                return run
-        return None
+                yield run
+                before = run
 
     def held_for(self, run: str) -> list[str]:
         """A damaged run counts as not held, so that opening it tells of the damage."""
@@ -127,6 +147,9 @@ class CohortFolder:
             return None
 
     def record(self, attempt: Attempt) -> None:
+        """Keep `attempt`, unless one that began later has been recorded."""
+        if (last := self.last_attempt()) and attempt.name < last.name < new_run_name():
+            return
         files.write_bytes(self.path(_LAST_ATTEMPT), json.dumps(asdict(attempt)).encode())
 
     def _is_finished(self, run: str, entries: set[str]) -> bool:

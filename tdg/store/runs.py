@@ -15,13 +15,14 @@ from pyarrow import fs
 
 from tdg import __version__
 from tdg.errors import InputError, listing
-from tdg.store.cohorts import MANIFEST, CohortFolder
+from tdg.store.cohorts import MANIFEST, RUN_NAME, CohortFolder
 from tdg.system import files, folders
 
 if TYPE_CHECKING:
     from tdg.model.fitted import Model
 
 Location = str | os.PathLike[str]
+_DESCRIBING = ["response", "levels", "rows", "method", "candidates"]  # in any format
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,16 @@ class Run:
             data: bytes = files.read_bytes(files.join(self.uri, name)).to_pybytes()
         except FileNotFoundError:
             raise _damaged(self.uri, f"{name} is missing") from None
+        except PermissionError:
+            raise _damaged(self.uri, f"{name} may not be read") from None
         if files.digest(data) != self.manifest["files"].get(name):
             raise _damaged(self.uri, f"{name} does not match its checksum")
         return data
 
     def verify(self) -> None:
         """Refuse a run if any of its files is missing or damaged."""
+        if "evaluation" not in self.manifest:
+            self._check_description()
         for name in self.manifest["files"]:
             self.read(name)
 
@@ -53,7 +58,12 @@ class Run:
             raise InputError(
                 f"{self.uri} holds an evaluation, not a model. Fit one with `tdg run`."
             )
+        self._check_description()
         return from_files(self.read)
+
+    def _check_description(self) -> None:
+        if absent := [key for key in _DESCRIBING if key not in self.manifest]:
+            raise _damaged(self.uri, f"{MANIFEST} lacks {listing(absent)}")
 
 
 def save_model(model: "Model", uri: Location, extra: Mapping[str, Any], *, overwrite: bool) -> None:
@@ -77,7 +87,7 @@ def open_run(uri: Location) -> Run:
     if held := next(cohort.runs(), None):
         raise InputError(
             f"Every run in {folder} was held. Fit the cohort again, or accept one: "
-            f"tdg runs promote {cohort.path(held)}"
+            f"{cohort.promote_command(held)}"
         )
     if (attempt := cohort.last_attempt()) and attempt.failure:
         raise InputError(f"{folder} has no run, and its latest fit failed: {attempt.failure}")
@@ -89,6 +99,15 @@ def open_run(uri: Location) -> Run:
         f"{folder} is not a run folder: it has no {MANIFEST}. "
         "Give the folder that a fit wrote, or runs/<cohort> for that cohort's current run."
     )
+
+
+def damage(uri: str) -> str | None:
+    """Why the run in the folder `uri` cannot be used, if it cannot. This reads all its files."""
+    try:
+        Run(uri, _read_manifest(uri)).verify()
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def manifest_head() -> dict[str, Any]:
@@ -156,6 +175,8 @@ def _read_manifest(folder: str) -> dict[str, Any]:
         manifest = json.loads(files.read_bytes(files.join(folder, MANIFEST)).to_pybytes())
     except FileNotFoundError:
         raise _damaged(folder, f"{MANIFEST} is missing") from None
+    except PermissionError:
+        raise _damaged(folder, f"{MANIFEST} may not be read") from None
     except ValueError:
         raise _damaged(folder, f"{MANIFEST} is not valid JSON") from None
     if not isinstance(manifest, dict) or not isinstance(manifest.get("format_version"), int):
@@ -167,10 +188,20 @@ def _read_manifest(folder: str) -> dict[str, Any]:
         )
     if not isinstance(manifest.get("files"), dict):
         raise _damaged(folder, f"{MANIFEST} lists no files")
+    try:
+        datetime.fromisoformat(manifest["created"])
+    except (KeyError, TypeError, ValueError):
+        raise _damaged(folder, f"{MANIFEST} has no valid time") from None
     return manifest
 
 
 def _damaged(folder: str, problem: str) -> InputError:
-    return InputError(
-        f"The run folder {folder} is damaged: {problem}. Restore it, or run the fit again."
-    )
+    """For a cohort's current run, the error names an intact run to go back to."""
+    remedy = "Restore it, or run the fit again."
+    cohort, name = CohortFolder.around(folder)
+    succession = cohort.succession()
+    if RUN_NAME.fullmatch(name) and next(succession, None) == name:
+        intact = next((run for run in succession if not damage(cohort.path(run))), None)
+        if intact:
+            remedy += f" To go back to the newest intact run: {cohort.promote_command(intact)}"
+    return InputError(f"The run folder {folder} is damaged: {problem}. {remedy}")

@@ -4,7 +4,8 @@ import os
 import posixpath
 import time
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import pyarrow as pa
 import xxhash
 from pyarrow import fs
 
-from tdg.errors import InputError
+from tdg.errors import NO_ROOM, InputError
 
 _REPLACE_DELAYS = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds; readers and virus scanners are brief
 
@@ -80,6 +81,31 @@ def read_bytes(uri: str) -> Any:
         return file.read_buffer()
 
 
+@contextmanager
+def writing(uri: str) -> Iterator[None]:
+    """Have an error of a full disk name `uri`, where it names no file or a temporary one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM and (not error.filename or ".partial" in str(error.filename)):
+            error.filename = uri
+        raise
+
+
+def create(uri: str) -> bool:
+    """Make an empty file, and say whether this call did. Only on a disk is that atomic."""
+    filesystem, path = locate(uri)
+    if is_remote(uri):
+        is_new: bool = filesystem.get_file_info(path).type == fs.FileType.NotFound
+        write_bytes(uri, b"")
+        return is_new
+    try:
+        Path(path).touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
 def write_bytes(uri: str, data: Any) -> None:
     """Write a file that appears whole or not at all: by rename on a disk, by upload elsewhere."""
     filesystem, path = locate(uri)
@@ -91,7 +117,8 @@ def write_bytes(uri: str, data: Any) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        partial.write_bytes(data)
+        with writing(uri):
+            partial.write_bytes(data)
         _replace(partial, target)
     finally:
         with suppress(OSError):

@@ -1,6 +1,7 @@
 """Writing a folder so that it appears whole or not at all."""
 
 import os
+import platform
 import re
 import shutil
 import time
@@ -63,7 +64,8 @@ def write_folder(uri: str, contents: Mapping[str, Any], *, replace: bool) -> Non
     if files.is_remote(uri) or os.path.ismount(uri) or Path(uri) == Path.cwd():
         _fill(uri, contents)
     else:
-        _swap_in(Path(uri), contents, replace)
+        with files.writing(uri):
+            _swap_in(Path(uri), contents, replace)
 
 
 def _fill(uri: str, contents: Mapping[str, Any]) -> None:
@@ -78,8 +80,7 @@ def _fill(uri: str, contents: Mapping[str, Any]) -> None:
 
 
 def _swap_in(target: Path, contents: Mapping[str, Any], replace: bool) -> None:
-    _sweep(target.parent)
-    partial = target.with_name(f".tdg-{uuid.uuid4().hex}.partial")
+    partial = partial_in(target.parent)
     replaced = partial.with_suffix(".replaced")
     try:
         partial.mkdir(parents=True)
@@ -105,9 +106,35 @@ def _swap_in(target: Path, contents: Mapping[str, Any], replace: bool) -> None:
         shutil.rmtree(replaced, ignore_errors=True)
 
 
-def _sweep(parent: Path) -> None:
-    """Remove what killed writers left behind."""
-    for leftover in parent.glob(".tdg-*.partial"):
-        with suppress(OSError):
-            if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:
-                shutil.rmtree(leftover)
+def partial_in(folder: Path) -> Path:
+    """A name for a file or folder while this process writes it. It also sweeps `folder`."""
+    sweep(folder.as_posix())
+    return folder / f".tdg-{_machine()}-{os.getpid()}-{uuid.uuid4().hex}.partial"
+
+
+def sweep(uri: str) -> None:
+    """Remove what killed writers left in a folder: at once, or after an hour if from elsewhere."""
+    leftovers = () if files.is_remote(uri) else Path(uri).glob(".tdg-*.partial")
+    with suppress(OSError):
+        for leftover in leftovers:
+            with suppress(OSError):
+                if _is_abandoned(leftover):
+                    shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+
+
+def _is_abandoned(partial: Path) -> bool:
+    import psutil
+
+    if writer := re.match(rf"\.tdg-{_machine()}-(\d+)-", partial.name):
+        try:
+            if psutil.Process(int(writer[1])).status() == psutil.STATUS_ZOMBIE:
+                return True
+        except psutil.Error as error:
+            return isinstance(error, psutil.NoSuchProcess)
+    return time.time() - partial.stat().st_mtime > _ABANDONED_SECONDS
+
+
+def _machine() -> str:
+    """A short name for the processes whose ids this one can see. A container has its own."""
+    namespace = os.path.realpath("/proc/self/ns/pid").rpartition("/")[2]
+    return files.digest(f"{platform.node()} {namespace}".encode())[:8]

@@ -121,7 +121,8 @@ def test_a_held_run_is_stored_whole_and_never_becomes_the_baseline(shell):
         gate = manifest(held)["gate"]
         assert (gate["held"], gate["run"]) == (True, good.name)
     assert {path.name for path in held.iterdir()} == {path.name for path in good.iterdir()}
-    assert "Held: The rows fell" in (held / "report.html").read_text(encoding="utf-8")
+    report = (held / "report.html").read_text(encoding="utf-8")
+    assert report.index("was held") < report.index("The rows fell") < report.index('id="verdict"')
     said = current_run()
     assert said.split()[1].endswith(good.name)
     assert "y by g1 × g2, fitted" in said
@@ -129,10 +130,17 @@ def test_a_held_run_is_stored_whole_and_never_becomes_the_baseline(shell):
     named = shell.tdg(f"predict {held} data.parquet --out p.csv --direct").stdout
     assert "This run was held" in named
 
-    warned = shell.fit("--direct --method additive")
+    assert "which is held" in shell.tdg("run cohort.toml --direct --method additive", 3).stderr
+
+    warned = shell.fit("--direct --method additive --gate warn")
     assert manifest(warned)["warnings"][0].startswith("Unlike the run before: The rows fell")
-    assert warned.name in current_run()
-    assert "held" not in current_run()
+    for _ in range(2):  # a refit of the same data does not make the warning go away
+        assert shell.runs()[-1].name in current_run()
+        assert "went live although it failed checks" in current_run()
+        assert f"To go back: tdg runs promote {good}" in shell.tdg("runs list").stdout
+        shell.fit("--direct --method additive")
+    shell.tdg(f"runs promote {shell.runs()[-1]}")
+    assert "failed checks" not in current_run() + shell.tdg("runs list").stdout
 
     shell.write(spoiled(GOOD)["shuffled"])
     unchecked = manifest(shell.fit("--direct --method additive --gate off"))
@@ -142,7 +150,9 @@ def test_a_held_run_is_stored_whole_and_never_becomes_the_baseline(shell):
 def test_another_response_replaces_a_different_model(shell):
     shell.write(GOOD)
     first = shell.fit("--direct --method additive")
-    trial = manifest(shell.fit("--direct --method additive --response size --gate hold"))
+    line = "run cohort.toml --direct --method additive --response size"
+    assert "a different model" in shell.tdg(f"{line} --gate hold", status=3).stderr
+    trial = manifest(shell.fit("--direct --method additive --response size --gate warn"))
     assert "replaces a different model, of y by g1 × g2" in trial["warnings"][0]
     assert trial["gate"]["run"] is None
     assert "rows" not in trial["comparison"]

@@ -147,7 +147,8 @@ def test_a_schedule_writes_no_run_twice_and_respects_going_back(shell, monkeypat
     assert not second.unchanged
     assert refit(grown).folder == second.folder
     promotion.promote(first.folder)
-    assert refit(grown).unchanged
+    assert refit(grown).folder == second.folder
+    assert "was rolled back" in shell.tdg("runs").stdout
     assert open_run(cohort.uri).uri == first.folder
 
     held = refit(cut)

@@ -3,36 +3,38 @@
 No error or log from here quotes a URL, and Prefect is given a reference in its place.
 """
 
-import json
 import logging
 import os
 import sys
-import urllib.request
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from tdg.errors import InputError
 from tdg.system import files
+from tdg_flows.alerts import webhooks
 
 _ENV, _BLOCK = "env:", "block:"
 _WEBHOOK = ("http://", "https://")
-_TIMEOUT_SECONDS = 10
 # A label such as <!channel> or @everyone must not call a chat room, nor <a …> make a link in mail.
 _INERT = str.maketrans({"<": "‹", ">": "›", "@": "@\u2060"})
 
 
 @dataclass(frozen=True)
 class Message:
-    """The `outcome` of a refit is "held", "failed" or "warned". `run` is its folder, if any."""
+    """The `outcome` of a refit is "held", "failed" or "warned".
+
+    `run` is its folder, and `link` leads to its page in the UI or else to its report.
+    """
 
     cohort: str
     outcome: str
     run: str | None
     text: str
+    link: str | None = None
 
     @property
     def title(self) -> str:
-        verb = {"held": "was held", "failed": "failed", "warned": "passed with warnings"}
+        verb = {"held": "was held", "failed": "failed", "warned": "went live with warnings"}
         return f"tdg: the refit of {self.cohort} {verb[self.outcome]}"
 
 
@@ -57,11 +59,11 @@ def check(notify: str) -> None:
 def send(notify: str, message: Message) -> list[str]:
     """Tell every target. Returns a warning for each that could not be told."""
     problems = []
-    for number, target in enumerate(notify.split(), start=1):
+    for target in notify.split():
         try:
             addresses = _addresses(target)
         except InputError as error:
-            problems.append(f"Could not notify target {number}. {error}")
+            problems.append(f"Could not notify a target. {error}")
             continue
         for address in addresses:
             try:
@@ -90,17 +92,15 @@ def _deliver(address: str, message: Message) -> None:
         if not service.notify(text, message.title, "warning", body_format="text"):
             raise InputError("It did not answer, or refused the message.")
     else:
-        body = json.dumps({"title": message.title, **asdict(message)}).encode()
-        request = urllib.request.Request(address, body, {"Content-Type": "application/json"})
-        urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS).close()
+        webhooks.post(address, {"title": message.title, **asdict(message)})
 
 
 def _apprise(url: str, required: bool) -> Any:
     """Apprise's client for `url`. It knows the webhooks of Slack, Discord and others by sight."""
-    from apprise import Apprise
+    from apprise import Apprise, AppriseAsset
 
     logging.getLogger("apprise").disabled = True
-    service = Apprise()
+    service = Apprise(asset=AppriseAsset(http_redirects=False))  # which would lose the body
     if not service.add(url) and required:
         raise InputError(
             f"The setting 'notify' has a {url.partition(':')[0]}:// URL that Apprise cannot use. "

@@ -1,34 +1,38 @@
 """Telling people of a refit that failed or was held: in its cohort's folder, and by `notify`."""
 
-import json
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 from tdg.config import Config
 from tdg.errors import InputError
-from tdg.refits.standing import still_held_for
+from tdg.refits import standing
 from tdg.report.text import printable
-from tdg.store.cohorts import Attempt, CohortFolder, new_run_name, read_record
+from tdg.store.cohorts import Attempt, CohortFolder, run_name_at
 from tdg.store.runs import Run
 from tdg.system import files, folders
-from tdg_flows.alerts import notifying
+from tdg_flows.alerts import notices, notifying
 from tdg_flows.alerts.notifying import Message
 from tdg_tasks.execution.failures import HeldError, plain_message
 from tdg_tasks.steps.publishing import Published
 
-_LAST_NOTICE = ".last-notice.json"
-_REMINDER_SECONDS = 23 * 3600  # a schedule repeats the same notice daily, not at every refit
+_REMINDER = timedelta(hours=23)  # a schedule repeats the same notice daily, not at every refit
 
 
 @dataclass(frozen=True)
 class Alerts:
-    """What is done about the outcome of one fit. None of it can make a fit fail."""
+    """What is done about the outcome of one fit. None of it can make a fit fail.
+
+    `page` is the address of the fit's page in the Prefect UI, if it has one that lasts.
+    """
 
     config: Config
     scheduled: bool = False
+    page: str | None = None
+    began: datetime = field(default_factory=lambda: datetime.now(UTC))
 
     @property
     def cohort(self) -> CohortFolder:
@@ -36,33 +40,37 @@ class Alerts:
 
     @contextmanager
     def on_failure(self) -> Iterator[None]:
-        began = new_run_name()
         try:
             yield
         except Exception as error:
-            self.failed(plain_message(error) or f"Unexpected error: {error!r}", began)
+            self.failed(plain_message(error) or f"Unexpected error: {error!r}")
             raise
 
-    def failed(self, reason: str, began: str | None = None) -> None:
+    def failed(self, reason: str) -> None:
         with suppress(OSError, InputError):  # the runs folder may be what failed
+            folders.sweep(self.cohort.uri)
             if not self.config.out and (self.scheduled or any(self.cohort.runs())):
-                self.cohort.record(Attempt(began or new_run_name(), failure=reason))
-        self._tell(Message(self.config.title, "failed", None, reason))
+                self.cohort.record(Attempt(run_name_at(self.began), failure=reason))
+        self._tell("failed", None, [reason], topic=reason)
 
-    def passed(self, published: Published) -> Published:
-        """`published`, unless the gate held it."""
-        title, folder = self.config.title, published.folder
-        if reasons := still_held_for(Run(folder, published.manifest)):
-            remedy = f"The current run stays. To accept this one: tdg runs promote {folder}"
-            text = " ".join([*reasons, remedy])
-            self._tell(Message(title, "held", folder, text))
-            raise HeldError(f"The refit was held. {text}", published)
-        if doubts := gate_warnings(published):
-            self._tell(Message(title, "warned", folder, " ".join(doubts)))
+    def passed(self, published: Published) -> list[str]:
+        """What was amiss with a run that went live. One that did not raises `HeldError`."""
+        folder, model = published.folder, published.manifest["model_key"]
+        found = None if self.config.out else standing.objection(Run(folder, published.manifest))
+        if found and found.outcome != "warned":
+            self._tell("held", folder, found.lines, topic=f"{found.outcome} {model}")
+            raise HeldError("The refit was held. " + "\n".join(found.lines), published)
+        if published.unchanged and found:  # which was told of when it went live
+            return []
+        comparison = {} if published.unchanged else published.manifest["comparison"] or {}
+        doubts = [comparison["problem"]] if "replaces" in comparison else []
+        if found:
+            doubts = [f"{standing.WENT_LIVE} {found.lines[0]}", *found.remedies]
+        if doubts:
+            self._tell("warned", folder, doubts, topic=f"warned {model}")
         elif self.config.notify:
-            with suppress(OSError):
-                folders.delete_file(self.cohort.path(_LAST_NOTICE))
-        return published
+            notices.clear(self.cohort)
+        return doubts
 
     def warn(self, text: str) -> None:
         with suppress(OSError):
@@ -71,30 +79,20 @@ class Alerts:
     def emit(self, message: Message) -> None:
         """Record the outcome as an event, where there is a server to hear it."""
 
-    def _tell(self, message: Message) -> None:
+    def _tell(self, outcome: str, folder: str | None, lines: list[str], topic: str) -> None:
+        """A target is passed over if it heard of the same `topic` while this fit ran."""
+        link = self.page or (folder and _report_link(folder))
+        text = "\n".join([*lines, *([f"See {link}"] if link else [])])
+        message = Message(self.config.title, outcome, folder, text, link)
         self.emit(message)
-        if not self.config.notify or self._was_told(message):
-            return
-        problems = notifying.send(self.config.notify, message)
-        for problem in problems:
-            self.warn(problem)
-        if self.scheduled and not problems:
-            notice = json.dumps({"text": message.text, "time": time.time()})
-            with suppress(OSError, InputError):
-                files.write_bytes(self.cohort.path(_LAST_NOTICE), notice.encode())
-
-    def _was_told(self, message: Message) -> bool:
-        with suppress(OSError, InputError):
-            last = read_record(self.cohort.path(_LAST_NOTICE)) if self.scheduled else {}
-            if last.get("text") == message.text:
-                return bool(time.time() - last["time"] < _REMINDER_SECONDS)
-        return False
+        since = (self.began - self.scheduled * _REMINDER).timestamp()
+        for number, target in enumerate((self.config.notify or "").split()):
+            if self.config.out or notices.claim(self.cohort, topic, number, since):
+                for problem in notifying.send(target, message):
+                    notices.withdraw(self.cohort, topic, number)
+                    self.warn(problem)
 
 
-def gate_warnings(published: Published) -> list[str]:
-    """What was amiss with a new run that became the current one all the same."""
-    if published.unchanged:
-        return []
-    comparison = published.manifest["comparison"] or {}
-    replaced = [comparison["problem"]] if "replaces" in comparison else []
-    return [*replaced, *published.manifest["gate"]["reasons"]]
+def _report_link(folder: str) -> str:
+    report = files.join(folder, "report.html")
+    return report if files.is_remote(report) else Path(report).as_uri()

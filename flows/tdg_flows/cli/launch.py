@@ -40,13 +40,10 @@ def launch(flow: str, request: Request, *, direct: bool) -> Any:
 
 
 def _call(flow: Any, request: Request) -> Any:
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
-
     from tdg_flows.engine.parameters import parameters_for
+    from tdg_flows.engine.runner import send_records
 
     try:
         return flow(**parameters_for(flow, request))
-    finally:  # both send in the background, and the server may be about to stop
-        APILogWorker.drain_all(timeout=10)
-        EventsWorker.drain_all(timeout=10)
+    finally:
+        send_records()

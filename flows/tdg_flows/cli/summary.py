@@ -10,6 +10,7 @@ from tdg.report import text
 from tdg_flows.console.terminal import say_field, say_table
 
 if TYPE_CHECKING:
+    from tdg.refits.standing import Objection
     from tdg_tasks.steps.publishing import Published
 
 
@@ -26,10 +27,22 @@ def show_notes(notes: Iterable[Note]) -> None:
     say_field("Warnings", *(note.text for note in notes if note.warning))
 
 
+def _objection(published: "Published") -> "Objection | None":
+    from tdg.refits.standing import objection
+    from tdg.store.runs import Run
+
+    has_reasons = (published.manifest.get("gate") or {}).get("reasons")
+    return objection(Run(published.folder, published.manifest)) if has_reasons else None
+
+
 def show_run(published: "Published") -> None:
     manifest = published.manifest
     groups = " × ".join(f"{name} ({len(levels):,})" for name, levels in manifest["levels"].items())
     say_field("Cohort", f"{manifest['cohort']}: {count(manifest['rows'], 'row')}, {groups}")
+    if found := _objection(published):
+        say_field(found.outcome.capitalize(), *found.findings)
+        if found.outcome == "warned":  # the error that follows a held run has its own
+            say_field("", *found.remedies, wrap=False)
     if manifest["yes"]:
         say_field("Response", f"{manifest['response']}, where {manifest['yes']!r} counts as yes")
     say_field("Verdict", " ".join(text.verdict(manifest)))
@@ -43,7 +56,7 @@ def show_run(published: "Published") -> None:
         say_table(*text.methods(manifest), key="Methods")
     if manifest["comparison"] and "replaces" not in manifest["comparison"]:  # that is a warning
         say_field("Changes", " ".join(text.changes(manifest["comparison"])))
-    say_field("Warnings", *manifest["warnings"])
+    say_field("Warnings", *text.own_warnings(manifest))
     say_field("Advice", *manifest["advice"])
     show_notes(published.notes)
     stages, notes = manifest["stages"], len(manifest["notes"])

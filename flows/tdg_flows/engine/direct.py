@@ -14,7 +14,7 @@ from tdg_tasks import workflows
 from tdg_tasks.batching import Batch, Outcome, attempt, concluded
 from tdg_tasks.execution import progress
 from tdg_tasks.execution.caching import Step
-from tdg_tasks.execution.failures import RETRY_DELAYS, is_transient
+from tdg_tasks.execution.failures import RETRY_DELAYS, TimedOutError, is_transient
 from tdg_tasks.execution.job import side_by_side
 from tdg_tasks.steps import evaluating, predicting, transferring
 from tdg_tasks.steps.publishing import Published
@@ -24,7 +24,8 @@ def fit(config: Config) -> Published:
     alerts = Alerts(config)
     with alerts.on_failure(), _submitting() as submit:
         published = workflows.fit(config, submit)
-    return alerts.passed(published)
+    alerts.passed(published)
+    return published
 
 
 def batch(request: Batch) -> list[Outcome]:
@@ -32,8 +33,8 @@ def batch(request: Batch) -> list[Outcome]:
 
 
 def predict(request: predicting.Prediction) -> predicting.Predicted:
-    predicted: predicting.Predicted = run_step(predicting.predict, request)
-    return predicted
+    with _submitting() as submit:
+        return workflows.predict(request, submit)
 
 
 def transfer(request: transferring.Transfer) -> Published:
@@ -48,15 +49,18 @@ def evaluate(request: evaluating.Evaluation) -> Published:
 
 @contextmanager
 def _submitting() -> Iterator[workflows.Submit]:
-    with ThreadPoolExecutor(side_by_side()) as pool:
+    pool, waits = ThreadPoolExecutor(side_by_side()), True
 
-        def submit(job: Any, step: Step, *upstream: Future[Any], **index: Any) -> Future[Any]:
-            return pool.submit(run_step, step, job, *(f.result() for f in upstream), **index)
+    def submit(job: Any, step: Step, *upstream: Future[Any], **index: Any) -> Future[Any]:
+        return pool.submit(run_step, step, job, *(f.result() for f in upstream), **index)
 
-        try:
-            yield submit
-        finally:
-            pool.shutdown(cancel_futures=True)
+    try:
+        yield submit
+    except TimedOutError:
+        waits = False
+        raise
+    finally:
+        pool.shutdown(waits, cancel_futures=True)
 
 
 def run_step(step: Step, job: Any, *upstream: Any, **index: Any) -> Any:

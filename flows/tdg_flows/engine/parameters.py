@@ -15,7 +15,8 @@ from tdg_flows.alerts.notifying import concealed
 from tdg_flows.engine import long_settings
 from tdg_flows.engine.runner import JobRunner
 from tdg_flows.server.claims import claim
-from tdg_tasks.execution.failures import HeldError, plain_message
+from tdg_tasks.execution.failures import HeldError, TimedOutError, plain_message
+from tdg_tasks.execution.wrapping import HELD_STATE
 
 R = TypeVar("R", bound=Request)
 
@@ -34,7 +35,11 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
                 return body(request_from(kind, _without_secrets(parameters)))
             except HeldError as error:  # not Completed: the cohort has not been brought up to date
                 get_run_logger().warning("%s", error)
-                return Failed(name="Held", message=str(error), data=error)
+                return Failed(name=HELD_STATE, message=str(error), data=error)
+            except TimedOutError as error:
+                get_run_logger().error("%s", error)
+                JobRunner.give_up()
+                return Failed(name="TimedOut", message=str(error), data=error)
             except Exception as error:
                 if (message := plain_message(error)) is None:
                     raise
@@ -61,6 +66,7 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
             task_runner=JobRunner(),
             validate_parameters=False,
             persist_result=False,
+            on_failure=[JobRunner.end_process],
         )(run)
 
     return decorate

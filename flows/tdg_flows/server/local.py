@@ -141,7 +141,7 @@ class LocalServer:
         if line := self._process.stdout.readline():
             return str(line.strip())
         if shutil.disk_usage(state_folder()).free < _LEAST_ROOM:
-            raise OSError(errno.ENOSPC, "no room for the server's database")
+            raise OSError(errno.ENOSPC, "no room for the server's database", str(state_folder()))
         raise OperationError(
             f"The local Prefect server did not start; {self._log} says why. Deleting "
             f"{state_folder()} resets it (only the history in the UI is lost), and --direct "

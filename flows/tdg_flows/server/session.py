@@ -14,6 +14,7 @@ from tdg_flows.server.api import Api
 from tdg_flows.server.local import LocalServer, advertised_server, private_settings
 from tdg_tasks.execution.failures import OperationError
 
+BRIEF = "TDG_BRIEF_SERVER"  # set while a command uses a server of its own
 _QUIET = {
     "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
     "PREFECT_INTERNAL_LOGGING_LEVEL": "CRITICAL",
@@ -81,7 +82,7 @@ def connected(
         if api is None:
             full = serve_on is not None
             local = LocalServer(*serve_on or (), full=full, history_seconds=history_seconds)
-            api = local.api
+            api, os.environ[BRIEF] = local.api, "" if full else "1"
             stack.callback(local.stop)
             stack.enter_context(stopping.on_stop(local.stop))
         else:

@@ -13,6 +13,7 @@ from prefect.deployments.runner import RunnerDeployment
 from prefect.runner import Runner
 
 from tdg_flows.console import stopping
+from tdg_flows.server import claims
 from tdg_flows.server.session import Session
 from tdg_flows.service.deployments import retire_others
 from tdg_flows.service.oversight import Oversight
@@ -64,15 +65,20 @@ async def _serve(
     runner = Runner("tdg", query_seconds=_POLL_SECONDS, prefetch_seconds=0, limit=_RUNS_AT_ONCE)
     async with get_client() as client:
         by_id = {await runner.aadd_deployment(deployment): deployment for deployment in served}
+        others = claims.owners_alive(claims.DEPLOYMENTS, session.names)
         retired = await retire_others(client, list(by_id), session)
         oversight = Oversight(client, by_id)
+        await asyncio.to_thread(claims.settle_dead, session.api, session.names)
+        died = []
         with suppress(httpx.HTTPError):
-            await oversight.resume()
+            died = await oversight.resume(bool(session.local) and not any(others.values()))
         running = asyncio.create_task(runner.start())
         while not runner.started and not running.done():
             await asyncio.sleep(_SIGNAL_SECONDS)
         if not running.done():
             on_ready(retired)
+            with suppress(httpx.HTTPError):
+                await oversight.report_crashed(died)
         watching = asyncio.create_task(_watch(oversight, stop))
         while not (stop.is_set() or running.done() or watching.done()):
             await asyncio.sleep(_SIGNAL_SECONDS)

@@ -1,6 +1,5 @@
 """What `tdg serve` does about its deployments' runs, beyond executing them."""
 
-import asyncio
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -14,14 +13,12 @@ from prefect.client.schemas.sorting import FlowRunSort
 from prefect.deployments.runner import RunnerDeployment
 from prefect.states import Cancelled
 
-from tdg.config import Config
-from tdg.errors import InputError
-from tdg_flows.alerts.events import PrefectAlerts
 from tdg_flows.console.terminal import say
-from tdg_flows.engine.parameters import request_from
-from tdg_flows.fit import SCHEDULED, fit
+from tdg_flows.engine.origins import SCHEDULED
+from tdg_flows.service.crashes import LONGEST_START, Crashes
 
-_ENDED = ["COMPLETED", "FAILED", "CRASHED", "CANCELLED"]
+_ENDED = {"type": {"any_": ["COMPLETED", "FAILED", "CANCELLED"]}}  # but not by a crash
+_HAS_ONE = {"is_null_": False}
 _LAG = timedelta(minutes=1)  # how much later than its time a run's end may be recorded
 _BULK_DELETE: Any = "/flow_runs/bulk_delete"  # which Prefect's client has no method for
 _BULK = 50  # the most runs that the API deletes at once
@@ -31,16 +28,28 @@ class Oversight:
     def __init__(self, client: PrefectClient, served: Mapping[UUID, RunnerDeployment]) -> None:
         self._client = client
         self._served = served
-        self._since = datetime.now(UTC)
+        self._crashes = Crashes(client, served)
+        self._since = self._started = datetime.now(UTC)
         self._reported: dict[UUID, datetime] = {}
         self._stopped_at: datetime | None = None
 
-    async def resume(self) -> None:
-        """Make up for missed refits, once for each cohort and by its present config."""
+    async def resume(self, is_alone: bool) -> list[FlowRun]:
+        """Make up for missed refits, once for each cohort and by its present config.
+
+        Returns the runs that died with the previous service. If this one `is_alone` on its server,
+        no other can be about to start a run.
+        """
+        await self._crashes.settle_unstarted(self._started - (not is_alone) * LONGEST_START)
+        ended = await self._read(FlowRunSort.END_TIME_DESC, state=_ENDED, end_time=_HAS_ONE)
+        last_seen = ended[0].end_time if ended else None
+        died = await self._crashes.unreported(last_seen or datetime.fromtimestamp(0, UTC))
+        for run in died:
+            await self._crashes.make_up(run)
         await self.drop_missed()
         for run in await self._read(FlowRunSort.EXPECTED_START_TIME_ASC, **_overdue()):
             if run.deployment_id and (parameters := self._served[run.deployment_id].parameters):
                 await self._client.update_flow_run(run.id, parameters=parameters)
+        return died
 
     async def drop_missed(self) -> None:
         """Of a cohort's overdue refits, which would read the same data, keep the first in line."""
@@ -54,17 +63,25 @@ class Oversight:
             await self._client.request("POST", _BULK_DELETE, json={"flow_runs": still_waiting})
 
     async def report_ended(self) -> None:
-        """A line for each run that has ended, and the alerts that a crashed fit could not raise."""
+        """A line for each run that has ended."""
         now = datetime.now(UTC)
+        await self._crashes.settle_unstarted(now - LONGEST_START)
+        await self.report_crashed(await self._crashes.unreported(self._started))
         for run in await self._ended():
             if self._stopped_at:
                 return
             self._reported[run.id] = run.end_time or now
             _show(run)
-            if run.state and run.state.is_crashed():
-                await self._alert(run, f"The run crashed. {run.state.message}")
         self._since = max(self._since, now - _LAG)
         self._reported = {run: end for run, end in self._reported.items() if end >= self._since}
+
+    async def report_crashed(self, runs: list[FlowRun]) -> None:
+        """A line for each, and the alerts that a crashed fit could not raise."""
+        for run in runs:
+            if self._stopped_at:
+                return
+            _show(run)
+            await self._crashes.alert(run)
 
     def stopping(self) -> None:
         self._stopped_at = datetime.now(UTC)
@@ -72,15 +89,16 @@ class Oversight:
     async def settle_stopped(self) -> None:
         """A run that died of the stop was cancelled, as when a supervisor signals every process."""
         for run in await self._ended():
-            if run.state and run.state.is_crashed():
-                run.state = Cancelled(message="The service was stopped.")
-                await self._client.set_flow_run_state(run.id, run.state, force=True)
+            _show(run)
+        for run in await self._crashes.unreported(self._started):
+            run.state = Cancelled(message="The service was stopped.")
+            await self._client.set_flow_run_state(run.id, run.state, force=True)
             _show(run)
 
     async def _ended(self) -> list[FlowRun]:
         return await self._read(
             FlowRunSort.START_TIME_ASC,
-            state={"type": {"any_": _ENDED}},
+            state=_ENDED,
             end_time={"after_": self._since},
             id={"not_any_": list(self._reported)} if self._reported else None,
         )
@@ -89,12 +107,6 @@ class Oversight:
         ours = {"deployment_id": {"any_": list(self._served)}}
         wanted = FlowRunFilter.model_validate(conditions | ours)
         return await self._client.read_flow_runs(flow_run_filter=wanted, sort=sort)
-
-    async def _alert(self, run: FlowRun, reason: str) -> None:
-        if (await self._client.read_flow(run.flow_id)).name == fit.name:
-            with suppress(InputError):
-                alerts = PrefectAlerts(request_from(Config, run.parameters), SCHEDULED in run.tags)
-                await asyncio.to_thread(alerts.failed, reason)
 
 
 def _overdue() -> dict[str, Any]:

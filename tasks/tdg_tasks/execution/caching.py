@@ -27,6 +27,7 @@ def cached(
 
     `depends_on` (JSON) and `inputs` (file hashes) must hold all else that can change the value.
     """
+    job.check_time()
     began = time.perf_counter()
     steps = code_digest(Path(__file__).parents[1])
     key = key_for(name, [ref.key for ref in upstream], depends_on, inputs, steps)

@@ -2,15 +2,18 @@
 
 import errno
 import os
+import re
+import shlex
 import sys
 from typing import Any
 
-from tdg.errors import InputError
+from tdg.errors import NO_ROOM, InputError
 
 FAILED, MISTAKE, HELD = 1, 2, 3  # exit statuses, the gravest first
 RETRY_DELAYS = (1.0, 2.0, 4.0)
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_LASTING = (errno.EROFS, errno.ENAMETOOLONG, *_FULL)
+_IN_CACHE = re.compile(r"(.+)/(?:objects|entries|scratch)/[0-9a-f]{32}\b.*")
+NO_WORKERS = "no workers"  # the reason for which tdg cancels a run's futures on Dask
+_LASTING = (errno.EROFS, errno.ENAMETOOLONG, *NO_ROOM)
 _BAD_PATH = (
     FileExistsError, FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError,
 )  # fmt: skip
@@ -22,6 +25,17 @@ class InputChangedError(InputError):
 
 class OperationError(Exception):
     """A failure around tdg, such as a server that is down. The message says what to do."""
+
+
+class TimedOutError(OperationError):
+    """A run took longer than its `timeout`. One of its steps may still be at work."""
+
+    @classmethod
+    def after(cls, timeout: str | None) -> "TimedOutError":
+        return cls(
+            f"The run timed out: it took longer than its 'timeout' of {timeout}. Finished stages "
+            "are cached, so run it again, with a longer timeout if it needs one."
+        )
 
 
 class HeldError(Exception):
@@ -52,11 +66,8 @@ def plain_message(error: BaseException) -> str | None:
         return str(error)
     if loss := _dask_loss(error):
         return f"{loss} Bring the cluster back, or leave out 'dask', and {again}"
-    if isinstance(error, OSError) and error.errno in _FULL:
-        return (
-            f"The disk is full ({os.strerror(error.errno)}). Free some space, for instance with "
-            f"`tdg cache prune --max-size 1GB`, and {again}"
-        )
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
+        return f"{_no_room(error)}, and {again}"
     if isinstance(error, OSError):
         return (
             f"Could not read or write a file: {str(error).rstrip('.')}. Put that right and {again}"
@@ -64,6 +75,16 @@ def plain_message(error: BaseException) -> str | None:
     if isinstance(error, MemoryError):
         return f"Out of memory. Choose fewer features or a larger machine, and {again}"
     return None
+
+
+def _no_room(error: OSError) -> str:
+    """Only a cache that is itself out of room is worth pruning."""
+    path = str(error.filename or "")
+    text = f"The disk is full: cannot write {path or 'a file'} ({os.strerror(error.errno or 0)})."
+    if cache := _IN_CACHE.fullmatch(path):
+        command = f"tdg cache prune --max-size 1GB --cache {shlex.quote(cache[1])}"
+        return f"{text} Free some space, for instance with `{command}`"
+    return f"{text} Free some space on that disk"
 
 
 def _dask_loss(error: BaseException) -> str | None:
@@ -75,6 +96,8 @@ def _dask_loss(error: BaseException) -> str | None:
 
     if isinstance(error, KilledWorker):
         return "Every Dask worker that tried a stage died, perhaps for lack of memory."
+    if isinstance(error, FutureCancelledError) and error.reason == NO_WORKERS:
+        return error.msg
     if isinstance(error, FutureCancelledError | ClosedClientError | CommClosedError):
         return "The connection to the Dask scheduler was lost."
     return None

@@ -13,7 +13,7 @@ from prefect.artifacts import (
     update_progress_artifact,
 )
 from prefect.cache_policies import NO_CACHE
-from prefect.states import Completed
+from prefect.states import Completed, Failed
 
 from tdg.report.artifacts import escape
 from tdg.system import files, runtime
@@ -23,6 +23,7 @@ from tdg_tasks.execution.failures import RETRY_DELAYS, is_transient
 from tdg_tasks.execution.job import Ref
 from tdg_tasks.execution.spreading import over_workers
 
+HELD_STATE = "Held"
 _PROGRESS_SECONDS = 2.0
 
 
@@ -36,7 +37,8 @@ def as_task(step: Step) -> Task[..., Any]:
     """The task for `step(job, *references, **index)`.
 
     Prefect's own cache stays off: steps use tdg's, which checks its files and serves `--direct`.
-    A result with `artifacts` (Markdown by key) has them shown in the UI.
+    A result with `artifacts` (Markdown by key) has them shown in the UI, and one with a
+    `hold_message` makes the task Held, which Prefect counts among the failed.
     """
 
     def label(parameters: dict[str, Any]) -> str:
@@ -51,6 +53,9 @@ def as_task(step: Step) -> Task[..., Any]:
         _log(bar.label, result)
         for key, markdown in getattr(result, "artifacts", {}).items():
             create_markdown_artifact(markdown, key=artifact_key(job.title, key))
+        if message := getattr(result, "hold_message", None):
+            get_run_logger().warning("%s", message)
+            return Failed(name=HELD_STATE, message=message, data=result)
         is_cached = isinstance(result, Ref) and result.stages[-1]["cached"]
         return Completed(name="Cached", data=result) if is_cached else result
 

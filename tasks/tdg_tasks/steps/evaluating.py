@@ -62,6 +62,7 @@ def compare(job: Job[Evaluation], *trials: Ref) -> Published:
     }
     warnings = list(dict.fromkeys(note.text for one in found for note in one.notes))
     manifest = {**provenance(job, *trials), "evaluation": scores.methods, "warnings": warnings}
+    job.check_time()
     runs.write_run(job.folder, contents, manifest, overwrite=job.config.overwrite)
     blocks = [artifacts.table(*text.evaluation(scores.methods)), *map(artifacts.escape, warnings)]
     markdown = "\n\n".join([*blocks, artifacts.image(plot, "png", "Errors of each method")])

@@ -1,12 +1,14 @@
 """The step that adds predictions to a table, a batch of rows at a time."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import pyarrow as pa
 from pydantic import Field
 
-from tdg.config import Request, SubjectFeatures
+from tdg.config import Limited, Request, SubjectFeatures
 from tdg.errors import InputError, Note
 from tdg.model.narrowing import narrowed
 from tdg.model.predict import Predictor, UnseenLevels
@@ -15,7 +17,9 @@ from tdg.read.write import write_table
 from tdg.refits import standing
 from tdg.store import runs
 from tdg.store.cache import Cache
+from tdg.store.cohorts import RUN_NAME, CohortFolder
 from tdg.system import files, folders, runtime
+from tdg.table.names import free_name
 from tdg_tasks.steps.reading import source_for
 
 
@@ -36,7 +40,7 @@ class _Prediction(Request):
     )
 
 
-class Prediction(ReadOptions, SubjectFeatures, _Prediction):
+class Prediction(Limited, ReadOptions, SubjectFeatures, _Prediction):
     """A request for predictions. It is its own job, as nothing about it is cached."""
 
     @property
@@ -77,10 +81,22 @@ def predict(job: Prediction) -> Predicted:
     )
     with source_for(run, model, job, Cache.at(None)) as source:
         schema, batches = predictor.table(source, job.columns)
+        schema, batches = _signed(run, schema, batches)
         write_table(job.out, schema, _with_progress(batches, source.rows))
     cautions = [Note(text, True) for text in standing.cautions(files.absolute(job.run), run)]
     notes = (*cautions, *source.notes, *predictor.notes)
     return Predicted(job.out, run.uri, source.rows, notes, standing.origin(run.manifest))
+
+
+def _signed(run: runs.Run, schema: Any, batches: Iterator[Any]) -> tuple[Any, Iterator[Any]]:
+    """A last column names the run. Parquet also keeps its folder and checksums, as metadata."""
+    cohort, name = CohortFolder.around(run.uri)
+    if RUN_NAME.fullmatch(name):
+        name = f"{CohortFolder.around(cohort.uri)[1]}/{name}"
+    column = pa.field(free_name("run", schema.names), pa.string())
+    record = {"run": run.uri, "created": run.manifest["created"], "files": run.manifest["files"]}
+    signed = (batch.append_column(column, pa.repeat(name, batch.num_rows)) for batch in batches)
+    return schema.append(column).with_metadata({"tdg": json.dumps(record)}), signed
 
 
 def _with_progress(batches: Iterator[Any], rows: int) -> Iterator[Any]:

@@ -2,25 +2,26 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from tdg.config import Config, Placement, Upkeep
+from tdg.config import Config
 from tdg.errors import InputError, Note
 from tdg.model.summary import compare, summarise
-from tdg.refits import standing
-from tdg.report.artifacts import run_artifacts
+from tdg.refits import history, standing
+from tdg.report import text
+from tdg.report.artifacts import objection_artifact, run_artifacts
 from tdg.report.page import render_page
 from tdg.store import runs
 from tdg.store.cohorts import Attempt, CohortFolder
 from tdg.store.model_files import to_files
 from tdg_tasks.execution.caching import cached
+from tdg_tasks.execution.failures import is_transient
 from tdg_tasks.execution.job import Job, Ref
 from tdg_tasks.steps import gating
 
-_NO_NUMBERS = {*Placement.model_fields, *Upkeep.model_fields}  # and `notify` is a secret
 _ORDER = (
     "ingest", "prepare", "screen", "rescreen", "reweigh", "ols", "svd", "gamma", "assemble",
     "refine", "select", "transfer",
@@ -41,16 +42,21 @@ class Published:
     notes: tuple[Note, ...] = ()
 
 
-def publish(job: Job[Config], model: Ref, judged: Ref | None = None) -> Published:
+def publish(job: Job[Config], model: Ref, verdict: gating.Verdict | None = None) -> Published:
     """Write the run folder: the model's files, the report and the manifest."""
-    rendered, gate = rendering(job, model), gating.gate_record(job, judged)
+    rendered, verdict = rendering(job, model), verdict or gating.unchecked(job)
     if job.scheduled and not job.config.out:  # as late as can be, since refits may overlap
         cohort, name = CohortFolder.around(job.folder)
-        if same := standing.repeated(cohort, model.key, holding=gate["mode"] == "hold"):
+        if same := history.repeated(cohort, model.key, verdict.held):
             cohort.record(Attempt(name, repeats=CohortFolder.around(same.uri)[1]))
-            return Published(same.uri, same.manifest, {}, unchanged=True)
-    label = gating.HELD if gate["held"] else gating.DOUBTED
-    warnings = [label + reason for reason in gate["reasons"]]
+            shown = objection_artifact(standing.objection(same))
+            return Published(same.uri, same.manifest, shown, unchanged=True)
+    label = text.HELD if verdict.held else text.DOUBTED
+    warnings = [label + reason for reason in verdict.reasons]
+    if verdict.damaged and verdict.run:
+        damaged = f"The run {verdict.damaged[0]} is damaged"
+        warnings.append(f"{damaged}, so this refit was compared with {verdict.run}.")
+    gate = json.loads(json.dumps(asdict(verdict)))
     return publish_model(job, model, rendered, {"gate": gate}, warnings)
 
 
@@ -65,7 +71,7 @@ def publish_model(
     """Publish a model, with `extra` fields in its manifest and `warnings` ahead of its own."""
     contents, summary, parts = rendered.load()
     summary, parts = json.loads(summary), json.loads(parts)
-    comparison = _comparison(job, model, summary)
+    comparison = _comparison(job, model, summary, extra.get("gate", {}))
     replaced = [comparison["problem"]] if comparison and "replaces" in comparison else []
     manifest = {
         **provenance(job, rendered),
@@ -75,9 +81,11 @@ def publish_model(
         "comparison": comparison,
         **extra,
     }
-    contents["report.html"] = render_page(manifest, parts)
+    objection = standing.objection(runs.Run(job.folder, manifest)) if warnings else None
+    contents["report.html"] = render_page(manifest, parts, objection)
+    job.check_time()
     runs.write_run(job.folder, contents, manifest, overwrite=job.config.overwrite)
-    return Published(job.folder, manifest, run_artifacts(manifest, parts, job.folder))
+    return Published(job.folder, manifest, run_artifacts(manifest, parts, job.folder, objection))
 
 
 def provenance(job: Job[Any], *results: Ref) -> dict[str, Any]:
@@ -85,7 +93,7 @@ def provenance(job: Job[Any], *results: Ref) -> dict[str, Any]:
     return {
         **runs.manifest_head(),
         "cohort": job.title,
-        "settings": job.config.model_dump(mode="json", exclude=_NO_NUMBERS),
+        "settings": job.recorded_settings(),
         "inputs": results[0].inputs,
         "seed": job.config.random_state,
         "stages": sorted((stage for ref in results for stage in ref.stages), key=_position),
@@ -104,20 +112,30 @@ def _position(stage: dict[str, Any]) -> int:
     return _ORDER.index(word) if word in _ORDER else len(_ORDER)
 
 
-def _comparison(job: Job[Any], model: Ref, summary: dict[str, Any]) -> dict[str, Any] | None:
-    """How the model differs from that of the cohort's current run."""
-    if (previous := gating.current_run(job)) is None:
+def _comparison(
+    job: Job[Any], model: Ref, summary: dict[str, Any], gate: Mapping[str, Any]
+) -> dict[str, Any] | None:
+    """How the model differs from that of the run before it."""
+    cohort, own = CohortFolder.around(job.folder)
+    name = gate["run"] if gate.get("damaged") else None
+    if job.config.out or not (name := name or cohort.current(before=own)):
         return None
+    previous = cohort.path(name)
     try:
         run = runs.open_run(previous)
-        if "response" in run.manifest and not standing.same_subject(run.manifest, summary):
-            old, new = standing.subject(run.manifest), standing.subject(summary)
-            problem = (
-                f"This run of {new} replaces a different model, of {old}, and is not compared with "
-                f"it. Give a trial its own 'name'. To go back: tdg runs promote {previous}"
-            )
-            return {"run": previous, "replaces": old, "problem": problem}
-        same = run.manifest.get("model_key") == model.key
-        return {"run": previous, **({} if same else compare(run.model(), model.load()))}
-    except InputError as error:
-        return {"run": previous, "problem": f"No comparison is possible. {error}"}
+        if standing.same_subject(run.manifest, summary):
+            same = run.manifest.get("model_key") == model.key
+            return {"run": previous, **({} if same else compare(run.model(), model.load()))}
+        old, new = standing.subject(run.manifest), standing.subject(summary)
+    except Exception as error:  # the gate has dealt with that, and the run is worth keeping
+        if is_transient(error):
+            raise
+        cause = error if isinstance(error, InputError) else repr(error)
+        return {"run": previous, "problem": f"No comparison is possible. {cause}"}
+    if gate.get("held"):
+        return {"run": previous, "problem": f"That run is a different model, of {old}."}
+    problem = (
+        f"This run of {new} replaces a different model, of {old}, and is not compared with it. "
+        f"Give a trial its own 'name'. To go back: {cohort.promote_command(name)}"
+    )
+    return {"run": previous, "replaces": old, "problem": problem}

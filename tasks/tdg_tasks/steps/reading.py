@@ -13,6 +13,7 @@ from tdg.model.fitted import Model
 from tdg.read.genotypes import plink
 from tdg.read.options import ReadOptions
 from tdg.read.table import input_files, open_subjects, open_table
+from tdg.refits.duplicates import with_duplicates
 from tdg.settings import Columns, Settings
 from tdg.stages import ingest as stage
 from tdg.stages.graph import Executor
@@ -165,16 +166,31 @@ def cohort_source(config: Config, cache: Cache, *labels: str) -> Iterator[Source
         yield source
 
 
+def _snapshots(request: Any) -> list[Snapshot]:
+    return [Snapshot(uri) for uri in (request.data, request.subject_features) if uri]
+
+
+def _hashes(snapshots: list[Snapshot]) -> dict[str, str]:
+    inputs: dict[str, str] = {}
+    for snapshot in snapshots:
+        prefix = "subject_features/" if inputs.keys() & snapshot.hashes.keys() else ""
+        inputs |= {prefix + file: digest for file, digest in snapshot.hashes.items()}
+    return inputs
+
+
+def input_hashes(config: Config) -> dict[str, str]:
+    """The hash of each file of a cohort's data as it is now, by name."""
+    return _hashes(_snapshots(config))
+
+
 def cached_on_data(job: Job[Any], name: str, read: Callable[[], Any], depends_on: Any) -> Ref:
     """`cached` for a step that reads the job's data: keyed on its bytes and on how it is read."""
     config, began = job.config, time.perf_counter()
-    snapshots = [Snapshot(uri) for uri in (config.data, config.subject_features) if uri]
+    snapshots = _snapshots(config)
     origin = config.part(ReadOptions).model_dump() if snapshots else config.simulate
-    inputs: dict[str, str] = {}
+    inputs = _hashes(snapshots)
     for snapshot in snapshots:
         read = snapshot.unchanged()(read)
-        prefix = "subject_features/" if inputs.keys() & snapshot.hashes.keys() else ""
-        inputs |= {prefix + file: digest for file, digest in snapshot.hashes.items()}
     roles = [list(snapshot.hashes) for snapshot in snapshots]
     ref = cached(job, name, read, depends_on=[origin, roles, depends_on], inputs=inputs or None)
     ref.stages[-1]["seconds"] = round(time.perf_counter() - began, 3)  # hashing counts too
@@ -187,7 +203,7 @@ def ingest(job: Job[Any]) -> Ref:
 
     def read() -> Any:
         with cohort_source(job.config, job.cache) as source:
-            return Executor(settings)(stage.ingest, source, columns)
+            return with_duplicates(Executor(settings)(stage.ingest, source, columns), source)
 
     return cached_on_data(
         job, "ingest", read, [columns.model_dump(), settings.read_by(stage.ingest)]

@@ -1,7 +1,7 @@
 """The stored form of the recipe that turns rows into cells and features."""
 
 from tdg.encode.derived import Derived, Spline
-from tdg.encode.encoder import Category, Encoder
+from tdg.encode.encoder import Category, Duplicates, Encoder
 from tdg.encode.outcome import Outcome
 from tdg.encode.profile import Profiles
 from tdg.store.format.schema import ARRAY, SCALAR, SCALARS, dict_of, record, tuple_of
@@ -55,4 +55,5 @@ ENCODER = record(
         codes=tuple_of(SCALARS),
         variance=SCALAR,
     ),
+    duplicates=record(Duplicates, columns=SCALARS, share=SCALAR, copies=SCALAR),
 )

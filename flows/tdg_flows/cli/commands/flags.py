@@ -74,6 +74,7 @@ def add_cohort_flags(parser: argparse.ArgumentParser) -> None:
     add_setting(where, "--name", "NAME")
     add_destination(where)
     add_setting(where, "--dask", "ADDRESS")
+    add_setting(where, "--timeout", "TIME")
     add_direct(where)
 
 

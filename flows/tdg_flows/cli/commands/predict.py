@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_setting(parser, "--interval", "LEVEL")
     flags.add_setting(parser, "--unseen-levels", "HOW")
     flags.add_set(parser, "encoding=cp1252")
+    flags.add_setting(parser, "--timeout", "TIME")
     flags.add_direct(parser)
 
 

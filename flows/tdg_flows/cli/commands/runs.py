@@ -1,7 +1,9 @@
 """List a cohort's runs, compare two, promote one, or prune old ones."""
 
 import argparse
-from typing import TYPE_CHECKING
+import json
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
 
 from tdg.errors import InputError, count
 from tdg_flows.cli.summary import shown_path
@@ -11,11 +13,13 @@ if TYPE_CHECKING:
     from tdg.store.cohorts import CohortFolder
 
 _COHORT = "runs/<cohort>, a cohort's name, or a folder of cohorts"
+_HEADER = ("run", "state", "fitted", "model", "rows", "held-out RMSE")
+_PROMOTIONS_SHOWN = 5
 _RUN = "a run's folder, or its name under runs/"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.set_defaults(action=_list, cohort="runs")
+    parser.set_defaults(action=_list, cohort="runs", json=False)
     actions = parser.add_subparsers(title="actions", metavar="ACTION")
 
     def add(action: object) -> argparse.ArgumentParser:
@@ -24,13 +28,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         added.set_defaults(action=action, parser=added)
         return added
 
-    add(_list).add_argument(
+    listing = add(_list)
+    listing.add_argument(
         "cohort", nargs="?", default="runs", metavar="COHORT", help=f"{_COHORT} (default: runs)"
     )
     compare = add(_compare)
     compare.add_argument("before", metavar="A", help=f"{_RUN}; a cohort means its current run")
     compare.add_argument("after", metavar="B", help="the run to compare with it")
-    add(_promote).add_argument("run", metavar="RUN", help=_RUN)
+    for action in (listing, compare):
+        action.add_argument("--json", action="store_true", help="write JSON, for other programs")
+    promote = add(_promote)
+    promote.add_argument("run", metavar="RUN", help=_RUN)
+    promote.add_argument("--reason", metavar="TEXT", help="why; it is kept with the time and user")
     prune = add(_prune)
     prune.add_argument("cohort", metavar="COHORT", help=_COHORT)
     prune.add_argument("--keep", type=int, metavar="N", help="delete all but the newest N runs")
@@ -44,43 +53,61 @@ def main(arguments: argparse.Namespace) -> None:
 
 def _list(arguments: argparse.Namespace) -> None:
     """Show each run, newest first, and which is current."""
-    from tdg.refits import standing
+    from tdg.refits.overview import overview
+    from tdg.refits.standing import signed
 
-    for number, cohort in enumerate(_cohorts(arguments.cohort)):
+    cohorts = map(overview, _cohorts(arguments.cohort))
+    if arguments.json:
+        print(json.dumps(list(cohorts), indent=2))
+        return
+    for number, cohort in enumerate(cohorts):
         if number:
             say()
-        say(shown_path(cohort.uri))
-        if rows := list(standing.overview(cohort)):
-            say_table(standing.OVERVIEW, rows, left=4)
-        say_field("Warning", *filter(None, [standing.trouble(cohort)]))
+        say(shown_path(cohort["folder"]))
+        if cohort["runs"]:
+            say_table(_HEADER, map(_row, cohort["runs"]), left=4)
+        promotions = cohort["promotions"][:_PROMOTIONS_SHOWN]
+        say_field("Promoted", *(f"{one['run']} {signed(one)}" for one in promotions))
+        for warning in cohort["warnings"]:
+            first, *commands = warning.split("\n")
+            say_field("Warning", first)
+            say_field("", *commands, wrap=False)
+
+
+def _row(run: dict[str, Any]) -> tuple[str, ...]:
+    from tdg.refits.standing import ago, figure
+
+    state = "" if run["state"] == "earlier" else run["state"]
+    if run["current"] and (run["damage"] or run["reasons"]):
+        state = f"current ({state if run['damage'] else 'failed checks'})"
+    error, loss = "–", run["held_out_loss"]
+    if loss is not None:
+        error = figure(loss**0.5) if run["loss"] == "MSE" else f"{run['loss']} {figure(loss)}"
+    age, rows = ago(datetime.fromisoformat(run["created"])), f"{run['rows'] or 0:,}"
+    return run["run"], state, age, *([run["model"], rows, error] if run["model"] else [""] * 3)
 
 
 def _compare(arguments: argparse.Namespace) -> None:
     """Say what changed from run A to run B, and what the gate makes of it."""
-    from tdg.model.summary import compare
     from tdg.refits import standing
-    from tdg.refits.gate import judge
+    from tdg.refits.overview import difference
     from tdg.report import text
-    from tdg.store.cohorts import CohortFolder
     from tdg.store.runs import open_run
 
     before, after = (open_run(_located(uri)) for uri in (arguments.before, arguments.after))
-    old, new = before.model(), after.model()
+    found = difference(before, after)
+    if arguments.json:
+        print(json.dumps(found, indent=2))
+        return
     for key, run in (("A", before), ("B", after)):
         say_field(key, shown_path(run.uri), standing.origin(run.manifest), wrap=False)
-    if not standing.same_subject(before.manifest, after.manifest):
+    if not found["comparable"]:
         say("They model another response or other groups, so they are not compared.")
         return
-    say_field("Changes", *text.changes(compare(old, new)))
-    settings = [run.manifest.get("settings", {}) for run in (before, after)]
-    for key in sorted(settings[0].keys() & settings[1].keys()):
-        if settings[0][key] != settings[1][key]:
-            say_field("Setting", f"{key}: {settings[0][key]!s:.80} → {settings[1][key]!s:.80}")
-    # Only the gate that ran at the fit saw B's rows, so its record says more than a new look.
-    gate = after.manifest.get("gate") or {}
-    was_judged = gate.get("run") == CohortFolder.around(before.uri)[1]
-    reasons = gate["reasons"] if was_judged else judge(old, new).reasons
-    say_field("Gate", *reasons or ["It finds nothing to hold B for."])
+    say_field("Changes", *text.changes(found["changes"]))
+    for key, (old, new) in found["settings"].items():
+        say_field("Setting", f"{key}: {old!s:.80} → {new!s:.80}")
+    say_field("Gate", *[*found["causes"], *found["reasons"]] or ["It finds nothing to hold B for."])
 
 
 def _promote(arguments: argparse.Namespace) -> None:
@@ -89,7 +116,7 @@ def _promote(arguments: argparse.Namespace) -> None:
     from tdg.refits.promotion import promote
     from tdg.store.cohorts import CohortFolder
 
-    run = promote(_located(arguments.run))
+    run = promote(_located(arguments.run), arguments.reason)
     cohort, name = CohortFolder.around(run.uri)
     say(f"{shown_path(cohort.uri)} now means {name}: {standing.origin(run.manifest)}.")
 

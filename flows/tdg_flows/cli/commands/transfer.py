@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_setting(parser, "--weight", "COL")
     flags.add_setting(parser, "--subject-features", "PATH")
     flags.add_set(parser, "random_state=1")
+    flags.add_setting(parser, "--timeout", "TIME")
     flags.add_direct(parser)
 
 
