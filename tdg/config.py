@@ -204,13 +204,13 @@ class SubjectFeatures(Request):
 
     subject_features: str | None = Field(
         None,
-        description="Features with one row for each subject: a table, or a PLINK .bed file.",
+        description="Features with one row for each subject: a table, or PLINK, VCF or HapMap.",
     )
 
 
 class _Data(Request):
     data: str | None = Field(
-        None, description="A Parquet, CSV, TSV or xlsx file, or a folder of Parquet files."
+        None, description="A Parquet file or folder, or a CSV, xlsx, SPSS, Stata, SAS or R file."
     )
 
 

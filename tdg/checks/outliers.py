@@ -7,11 +7,14 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
+from string import digits
 
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats, Indices, Mask
+from tdg.checks.small_codes import dose_code, may_be_scales, scale_codes
 from tdg.encode.census import usable
 from tdg.encode.encoder import Encoder
 from tdg.encode.profile import Profile, Profiles, count_distinct, has_long_tail
@@ -77,7 +80,9 @@ def find_outliers(
 
     `sample` holds each column's sorted sample.
     """
-    suspects = _suspects(profiles, sample, rows)
+    code, markers = dose_code(profiles, sample)
+    is_scale = may_be_scales(profiles, sample) & (np.array(profiles.kinds) == "number")
+    suspects = _suspects(profiles, sample, rows, is_scale, markers)
     columns = np.sort(suspects[:_MOST_SUSPECTS])
     if not len(columns):
         return profiles, []
@@ -88,7 +93,9 @@ def find_outliers(
     low, high, found = profiles.low.copy(), profiles.high.copy(), []
     for column, tail in zip(columns, tails, strict=True):
         profile = profiles[profiles.names[column]]
-        apart = _set_apart(column, tail, profile, rows * (1 - profile.missing_share))
+        small = scale_codes({v.value: v.rows for v in tail}) if is_scale[column] else set()
+        small |= {code} if column in markers else set()
+        apart = _set_apart(column, tail, profile, rows * (1 - profile.missing_share), small)
         if apart.codes or apart.wild:
             low[column], high[column] = apart.low, apart.high
             found.append(apart)
@@ -97,8 +104,13 @@ def find_outliers(
     return replace(profiles, low=low, high=high), report.codes(found) + report.wild(found)
 
 
-def _suspects(profiles: Profiles, sample: Array, rows: int) -> Array:
-    """The columns whose extremes lie far enough from their middle, the farthest first."""
+def _suspects(
+    profiles: Profiles, sample: Floats, rows: int, is_scale: Mask, markers: Indices
+) -> Indices:
+    """The columns whose extremes lie far enough from their middle, the farthest first.
+
+    Those that may be a short scale are among them, and so are the `markers` that share a code.
+    """
     lower, _, median, _, upper = profiles.quantiles.T
     low, high = profiles.minimum, profiles.maximum
     kinds, distinct = np.array(profiles.kinds), count_distinct(sample)
@@ -111,7 +123,8 @@ def _suspects(profiles: Profiles, sample: Array, rows: int) -> Array:
     is_minus_one = (low == -1) & (distinct > _NEIGHBOURS)
     ends_low = _stands_alone(low, sample, ((low < 0) & is_code(low)) | is_minus_one)
     coded = (ends_high | ends_low) & (kinds == "number") & (low < high)
-    suspects = np.flatnonzero((wild & (kinds != "category")) | coded)
+    coded[markers] = True
+    suspects = np.flatnonzero((wild & (kinds != "category")) | coded | is_scale)
     is_feature = suspects != len(profiles) - 1
     return suspects[np.lexsort((-reach[suspects], ~coded[suspects], is_feature))]
 
@@ -169,11 +182,18 @@ def _merged(earlier: list[Value], later: list[Value]) -> list[Value]:
     return [known[values[j]] for j in _ends(len(values))]
 
 
-def _set_apart(column: int, tail: list[Value], profile: Profile, rows: float) -> _Apart:
-    """Peel the codes off a column's sorted `tail`, and then the wild values."""
+def _set_apart(
+    column: int, tail: list[Value], profile: Profile, rows: float, small: set[float]
+) -> _Apart:
+    """Peel off a column's sorted `tail` its codes, the `small` ones too, then wild values."""
     median = profile.quantiles[2]
     codes = _codes(tail, median) if profile.kind == "number" else []
+    codes = [found for found in tail if found in codes or found.value in small]
     rest = [found for found in tail if found not in codes]
+    if not small and codes and profile.kind == "number":  # 8 and 9 may stand beside 99
+        small = scale_codes({found.value: found.rows for found in rest})
+        codes += [found for found in rest if found.value in small]
+        rest = [found for found in rest if found.value not in small]
     wild = _wild(rest, median, min(_MOST_WILD, int(rows / _LEAST_ROWS)))
     share = sum(found.rows * (found.value - median) ** 2 for found in wild) / rows
     if not codes and share < _VARIANCE_SHARE * profile.deviation**2:
@@ -260,12 +280,26 @@ class _Report:
         notes = []
         for codes, columns in sharing.items():
             names = Counter(self._input_name(apart.column) for apart in columns)
-            prefixes = [f"{name}=" for name in names] if len(names) <= _NAMED else [""]
+            prefixes = self._prefixes(list(names), [code.value for code in columns[0].codes])
             entries = ", ".join(f'"{prefix}{code}"' for prefix in prefixes for code in codes)
             cases = self._joined([self._case(apart, apart.codes) for apart in columns])
             text = f"A code for a missing value may have been fitted as a number: {cases}."
             notes.append(Note(f"{text} If so, set missing = [{entries}].", True))
         return notes
+
+    def _prefixes(self, names: list[str], codes: list[float]) -> list[str]:
+        """How entries of `missing` should name these columns, so that no true value is lost."""
+        if len(names) <= _NAMED:
+            return [f"{name}=" for name in names]
+        shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+        stem, profiles = "".join(each[0] for each in shared).rstrip(digits), self.profiles
+        has_code = np.any([(profiles.minimum <= c) & (c <= profiles.maximum) for c in codes], 0)
+        others = {self._input_name(int(column)) for column in np.flatnonzero(has_code)} - {*names}
+        others = {name for name in others if not (stem and name.startswith(stem))}
+        is_level = any(g.code(shown(c, "number")) >= 0 for g in self.encoder.groups for c in codes)
+        if not (is_level or (others and (stem or not self.is_partial))):
+            return [""]
+        return [f"{stem}*="] if stem else [f"{name}=" for name in names]
 
     def wild(self, found: Sequence[_Apart]) -> list[Note]:
         if not (cases := [self._case(apart, apart.wild) for apart in found if apart.wild]):

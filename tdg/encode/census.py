@@ -7,7 +7,13 @@ import pyarrow as pa
 
 from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.encode.encoder import Encoder
-from tdg.encode.features import feature_kind, labelled_features, learn_category, list_width
+from tdg.encode.features import (
+    called_features,
+    feature_kind,
+    labelled_features,
+    learn_category,
+    list_width,
+)
 from tdg.encode.forms import learn_outcome
 from tdg.encode.levels import drop_missing_levels, learn_levels
 from tdg.encode.outcome import Outcome
@@ -18,11 +24,9 @@ from tdg.system import limits
 from tdg.table.kinds import kind_of
 from tdg.table.labels import Labels, learn_labels, sorted_texts
 from tdg.table.names import Header, resolve
-from tdg.table.numbers import (
-    PLAIN_TYPES,
-    is_list,
-)
+from tdg.table.numbers import PLAIN_TYPES, is_list
 from tdg.table.source import Source
+from tdg.table.variants import Variants
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ def take_census(
     source: Source, columns: Columns, *, fit_intercept: bool = True, outcome: Outcome | None = None
 ) -> Census:
     """`outcome` is how to read the response, as far as that is known; by default as numbers."""
-    columns, outcome = resolve(columns, source.schema.names), outcome or Outcome()
+    columns, outcome = resolve(columns, source), outcome or Outcome()
     size = outcome.size and Header(source.schema.names).find(outcome.size, "the trials or exposure")
     outcome = replace(
         outcome, size=size, recode=columns.recode.get(columns.response, outcome.recode)
@@ -68,7 +72,11 @@ def take_census(
         learn_levels(name, t, types[name], tally, columns, notes)
         for t, name in enumerate(columns.groups)
     )
-    kinds = {name: feature_kind(name, types[name], tally, columns, notes) for name in labelled}
+    calls = called_features(labelled, tally, columns, notes)
+    kinds = {
+        name: "number" if name in calls else feature_kind(name, types[name], tally, columns, notes)
+        for name in labelled
+    }
     features = tuple(name for name in columns.features if kinds.get(name) != "unused")
     categories = {
         name: learn_category(name, types[name], tally, columns, fit_intercept, notes)
@@ -90,6 +98,7 @@ def take_census(
         widths,
         kinds,
         outcome=outcome,
+        variants=Variants.of({**source.variants.among(features), **calls}),
     )
     codes = [[g.code(text) for g, text in zip(groups, cell, strict=True)] for cell in tally.cells]
     cells, index = np.unique(codes, axis=0, return_inverse=True)

@@ -9,16 +9,18 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Mask
 from tdg.encode.derived import Derived
 from tdg.encode.outcome import Outcome, weights
 from tdg.encode.profile import Profiles
 from tdg.errors import InputError, listing
+from tdg.table.calls import column_doses
 from tdg.table.frames import MatrixPiece
 from tdg.table.kinds import numbers_of_kind
 from tdg.table.labels import MISSING, UNKNOWN, Labels, distinct, spells_number
-from tdg.table.numbers import Where, fits_float32, list_numbers, numbers
+from tdg.table.numbers import Where, fits_float32, holds_text, list_numbers, numbers
 from tdg.table.source import Piece, ReadsMatrices
+from tdg.table.variants import Variant, Variants
 
 NO_CATEGORY = "(missing)"
 BATCH_VALUES = 1 << 22  # numbers encoded at a time
@@ -59,7 +61,8 @@ class Encoder:
 
     `kinds` marks those that stand for something else than a plain number, such as a date.
     `profiles` is empty until the rows are read, and in a run of format 1. The `derived` features
-    count among the `terms`, but `matrix` and `origins` end before them.
+    count among the `terms`, but `matrix` and `origins` end before them. `variants` says which
+    allele each genotype counts, where the data showed it.
     """
 
     groups: tuple[Labels, ...]
@@ -73,6 +76,7 @@ class Encoder:
     outcome: Outcome = field(default_factory=Outcome)
     derived: Derived = field(default_factory=Derived)
     duplicates: Duplicates | None = None  # counted for the gate, by the pipeline alone
+    variants: Variants = field(default_factory=Variants)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -88,6 +92,11 @@ class Encoder:
         """The columns of a fit that are no features."""
         weights = dict.fromkeys(filter(None, [self.weight, self.outcome.size]))
         return [*self.group_names, self.response, *weights]
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        """The features that are no categories."""
+        return tuple(name for name in self.features if name not in self.categories)
 
     @property
     def size_column(self) -> str | None:
@@ -177,6 +186,10 @@ class Encoder:
                 out[codes < 0, start:stop] = np.nan
             elif name in self.widths:
                 out[:, start:stop] = list_numbers(column, name, stop - start, where)
+            elif name in self.variants and (calls := _calls(column, self.variants[name])):
+                out[:, start], is_foreign = calls
+                if unseen is not None:
+                    unseen[position] = is_foreign
             elif name in self.kinds or (self.profiles and column.type not in _PLAIN):
                 out[:, start] = numbers_of_kind(column, self.kind(name), name, where)
             else:
@@ -225,6 +238,10 @@ def _cutter(matrices: Iterator[Any]) -> Callable[[int], Any]:
         return parts[0] if len(parts) == 1 else np.vstack(parts)
 
     return next_rows
+
+
+def _calls(column: Any, variant: Variant) -> tuple[Array, Mask] | None:
+    return column_doses(column, variant) if holds_text(column.type) else None
 
 
 def _refuse_numbers(column: Any, labels: Labels, where: Where) -> None:

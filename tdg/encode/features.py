@@ -12,6 +12,7 @@ from tdg.encode.tally import MOSTLY, Tally
 from tdg.errors import InputError, Note, count, listing
 from tdg.settings import Columns
 from tdg.system import limits
+from tdg.table.calls import calls_note, find_calls
 from tdg.table.dates import DOUBTFUL, text_days
 from tdg.table.kinds import spelled_kind
 from tdg.table.labels import learn_labels, spells_missing, spells_no_number
@@ -23,6 +24,7 @@ from tdg.table.numbers import (
     stray_word,
 )
 from tdg.table.source import Source
+from tdg.table.variants import Variant
 
 _FEW = 20  # numbers written as text with no more distinct values than this are categories
 _ROWS_PER_LABEL = 2  # with fewer on average, a column names rows and is no category
@@ -46,6 +48,21 @@ def labelled_features(columns: Columns, types: dict[str, Any]) -> list[str]:
             raise InputError(f"The feature {name!r} holds {kind}. List it under 'exclude'.")
         labelled.append(name)
     return labelled
+
+
+def called_features(
+    labelled: list[str], tally: Tally, columns: Columns, notes: list[Note]
+) -> dict[str, Variant]:
+    """Those of the `labelled` features that hold the calls of a marker with two alleles."""
+    declared = {*columns.categorical, *columns.recode}
+    texts = {
+        name: frozenset(tally.labels[name]) - {NO_CATEGORY}
+        for name in labelled
+        if name not in declared and len(tally.labels[name]) <= _FEW
+    }
+    sites = {name: found for name, found in find_calls(texts).items() if len(found) == 1}
+    notes += calls_note(sites)
+    return {name: variant for name, [variant] in sites.items()}
 
 
 def feature_kind(name: str, kind: Any, tally: Tally, columns: Columns, notes: list[Note]) -> str:

@@ -32,12 +32,7 @@ class Lookup:
         """The table's keys in the order of its rows; a row without one has an empty text."""
         self._check_type(column, table.schema.field(column).type)
         aliases = {label_text(old) or "": label_text(new) or "" for old, new in renames.items()}
-        texts: list[str] = []
-        for piece in table.pieces:
-            for batch in piece.read([column], BATCH_ROWS):
-                values, index = distinct(batch[column])
-                known = [aliases.get(v, v) if v and not spells_missing(v) else "" for v in values]
-                texts += [known[i] for i in index]
+        texts = [aliases.get(text, text) for text in rows_of_labels(table.pieces, column)]
         times, notes, place = Counter(texts), [], partial(place_of, table.pieces)
         if empty := times.pop("", 0):
             text = f"Left out {count(empty, 'row')} of {self.setting!r} with no {column!r}"
@@ -97,6 +92,21 @@ class Lookup:
     def _check_type(self, column: str, kind: Any) -> None:
         if pa.types.is_nested(kind):
             raise InputError(f"The {self.noun} {column!r} holds {kind}, not labels.")
+
+
+def rows_of_labels(pieces: Sequence[Piece], column: str) -> list[str]:
+    """Each row's label in a column, which is empty where it is missing."""
+    texts: list[str] = []
+    for batch in (batch for piece in pieces for batch in piece.read([column], BATCH_ROWS)):
+        values, index = distinct(batch[column])
+        known = [text if text and not spells_missing(text) else "" for text in values]
+        texts += [known[i] for i in index]
+    return texts
+
+
+def only_count(names: list[str]) -> bool:
+    """Whether row names run from 0 or 1 in steps of one, as pandas and R write by default."""
+    return any(names == [str(start + row) for row in range(len(names))] for start in (0, 1))
 
 
 def labels_in(pieces: Sequence[Piece], column: str) -> set[str]:

@@ -9,11 +9,13 @@ import pyarrow as pa
 
 from tdg.encode.encoder import BATCH_VALUES, Encoder
 from tdg.encode.keys import Lookup, Positions
+from tdg.encode.plink_keys import FAMILY, keyed_with_families
 from tdg.errors import Note, count, listing
 from tdg.system import limits
 from tdg.table.frames import with_every_column
 from tdg.table.names import Header, plain_name
 from tdg.table.source import Piece, Source, SubjectTable, place_of
+from tdg.table.variants import Variants
 
 _LOOKUP = Lookup("subject_features", "subject")
 _TABLE = repr(_LOOKUP.setting)
@@ -35,10 +37,13 @@ def join(
     key = Header(rows.schema.names).find(subject, "the subject")
     renames = next((v for k, v in (recode or {}).items() if k in (subject, key)), {})
     theirs = Header(table.schema.names, _TABLE).find(subject, "the subject")
+    if FAMILY in table.descriptive and theirs != FAMILY:
+        rows, table = keyed_with_families(rows, key, table, theirs)
     keys, notes = _LOOKUP.keys(table, theirs, renames)
     own = set(rows.schema.names)
     added = [field for field in table.schema if field.name not in own and field.name != keys.name]
-    if both := [name for name in table.schema.names if name in own and name != keys.name]:
+    shared = own - table.descriptive
+    if both := [name for name in table.schema.names if name in shared and name != keys.name]:
         text = f"The data and {_TABLE} both have {count(len(both), 'column')}, {listing(both)}"
         notes.append(Note(f"{text}. The data's own values are used.", True))
     found, mismatches = _LOOKUP.match(rows, key, keys, every_row=every_row)
@@ -53,6 +58,8 @@ def join(
         tuple(piece for piece in pieces if piece.rows),
         (*rows.notes, *said, *notes, *mismatches),
         SubjectTable(key, keys, table.pieces, columns),
+        Variants.of({**rows.variants, **table.variants.among(columns)}),
+        rows.descriptive | (table.descriptive - own),
     )
 
 

@@ -54,7 +54,9 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
                 for given in (self.groups, self.categorical)
                 for name in inputs.names_among(given)
             ]
-            table = subject_table(self.subject_features, roles["subject"], labels, missing)
+            table = subject_table(
+                self.subject_features, X, names, roles["subject"], labels, missing
+            )
         source, columns = inputs.labelled(
             X,
             y,
@@ -113,7 +115,7 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         """New rows with their response, and the table of subjects to join if they need it."""
         encoder, names = self._fitted.encoder, inputs.known_columns(self, X)
         apart = [*encoder.categories, *filter(None, [encoder.size_column])]  # from the matrix
-        table = self._subject_table(names)
+        table = self._subject_table(X, names)
         joined = table.schema.names if table else ()
         subject = self._subject if self._subject in names else None
         source, columns = inputs.labelled(
@@ -211,11 +213,11 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         )
         source, table = (
             with_missing(source, self._fitted_with.get("missing", ())),
-            self._subject_table(names),
+            self._subject_table(X, names),
         )
         return self._joined(source, table, every_row=True) if table else source
 
-    def _subject_table(self, names: list[str]) -> Source | None:
+    def _subject_table(self, X: Any, names: list[str]) -> Source | None:
         """`subject_features`, if the model needs more than these columns."""
         encoder, settings = self._fitted.encoder, self._fitted_with
         if self.subject_features is None and not settings.get("subject"):
@@ -231,7 +233,9 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         if self.subject_features is None or not lacked:
             return None
         labels, missing = [*encoder.group_names, *encoder.categories], settings.get("missing", ())
-        return subject_table(self.subject_features, self._subject, labels, missing)
+        return subject_table(
+            self.subject_features, X, names, self._subject, labels, missing, encoder
+        )
 
     @property
     def _subject(self) -> str | None:

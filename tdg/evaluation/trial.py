@@ -148,7 +148,7 @@ def fit_split(
         columns = columns.model_copy(update={"exclude": (*columns.exclude, subject)})
     with progress_between(0, _CHECKED):
         encoder, notes = _checked(source, columns, settings, thoroughly=split == 0)
-    columns = resolve(columns, source.schema.names)
+    columns = resolve(columns, source)
     train, test, kept, cells = _divided(source, encoder, holdout, settings.random_state, split)
     if not test.any():
         return None

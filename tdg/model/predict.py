@@ -12,6 +12,7 @@ from scipy import sparse
 
 from tdg.algebra.arrays import Array, Floats, Indices, Mask
 from tdg.algebra.tensor import every_cell, flat_index
+from tdg.checks.shifts import Shifts
 from tdg.encode.encoder import BATCH_VALUES, Encoder, Unseen, located
 from tdg.errors import InputError, Note, count, suggestion
 from tdg.model.coefficients import Terms, joined
@@ -62,6 +63,10 @@ class Predictor:
     @cached_property
     def _flags(self) -> Flags:
         return Flags(self.model.encoder)
+
+    @cached_property
+    def _shifts(self) -> Shifts:
+        return Shifts(self.model.encoder.profiles, self.model.fill)
 
     def batches(self, source: Source, keep: list[str]) -> Iterator[tuple[Any, Predictions]]:
         """Each batch of the distinct columns `keep`, with its predictions."""
@@ -129,6 +134,7 @@ class Predictor:
             refuse_infinite(x, self.model.encoder.terms, where)
             gaps = np.isnan(x)
         self._flags.check(x, gaps, self.unseen, where)
+        self._shifts.see(x)
         return gaps
 
     def filled(self, x: Array, where: Where) -> Floats:
@@ -203,7 +209,7 @@ class Predictor:
         if rows := self._statuses[AVERAGED]:
             text = f"{count(rows, 'row')} with a missing or unseen level"
             notes.append(Note(f"{text} got the average over the known levels.", True))
-        return notes + self._flags.notes
+        return notes + self._flags.notes + self._shifts.notes
 
     def table(self, source: Source, columns: Sequence[str] = ()) -> tuple[Any, Iterator[Any]]:
         """The schema and the batches of the input rows, followed by the columns that tdg adds.
@@ -280,6 +286,7 @@ def spelled_as(encoder: Encoder, names: list[str], *, groups: bool = True) -> En
         categories={found[name]: category for name, category in encoder.categories.items()},
         widths={found[name]: width for name, width in encoder.widths.items()},
         kinds={found[name]: kind for name, kind in encoder.kinds.items()},
+        variants=encoder.variants.renamed(found),
     )
 
 

@@ -20,7 +20,7 @@ def _listed(codes: Any) -> list[Any]:
 
 
 class ReadOptions(Checked):
-    """How to read a CSV, TSV or xlsx file. What is left unset is found from the file."""
+    """How to read a file. What is left unset is found from the file."""
 
     column_names: tuple[str, ...] = Field(
         (), description="The names of the columns, in order, for a file with no header."
@@ -38,11 +38,19 @@ class ReadOptions(Checked):
         None, description="A text file's encoding, such as 'cp1250'. Default: detected."
     )
     sheet: str | None = Field(
-        None, description="The name of a workbook's sheet. Default: the only one with data."
+        None, description="The name of a workbook's sheet or an R table. Default: the only one."
     )
     missing: tuple[str, ...] = Field(
         (),
         description="More spellings of a missing value: '-999', or 'dose=-999' for one column.",
+    )
+    numeric: tuple[str, ...] = Field(
+        (), description="Columns of SPSS, Stata, SAS or R to read as codes, not as value labels."
+    )
+    response_columns: tuple[str, ...] = Field(
+        (),
+        description="Names or globs of columns that hold the response, one for each environment "
+        "or wave. They become rows, and their names the group column that the data lacks.",
     )
 
     @field_validator("missing", mode="before")
@@ -53,7 +61,7 @@ class ReadOptions(Checked):
             return [str(code) for code in _listed(missing)]
         return [f"{name}={code}" for name, codes in missing.items() for code in _listed(codes)]
 
-    @field_validator("column_names", "sheet", mode="before")
+    @field_validator("column_names", "sheet", "numeric", "response_columns", mode="before")
     @classmethod
     def _numbers_as_text(cls, value: Any) -> Any:
         if isinstance(value, list | tuple):

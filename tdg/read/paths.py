@@ -4,17 +4,33 @@ import codecs
 import errno
 import posixpath
 import re
+import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import unquote
+
+from pyarrow import fs
 
 from tdg.errors import InputError, suggestion
 from tdg.system import files, folders
 
-Format = Literal["parquet", "text", "xlsx"]
+Format = Literal["parquet", "text", "xlsx", "readstat", "r", "plink", "vcf"]
+GZIP = b"\x1f\x8b"
+READSTAT = {  # by suffix: the program, and the format's name in pyreadstat
+    ".sav": ("SPSS", "sav"),
+    ".zsav": ("SPSS", "sav"),
+    ".por": ("SPSS", "por"),
+    ".dta": ("Stata", "dta"),
+    ".sas7bdat": ("SAS", "sas7bdat"),
+    ".xpt": ("SAS", "xport"),
+}
+_R = (".rds", ".rda", ".rdata")
+_VCF = (".vcf", ".bcf")
+_VCF_STARTS = (b"##fileformat=VCF", b"BCF\x02")
 _PARQUET = (".parquet", ".parq", ".pq")
 _TEXT = (".csv", ".tsv", ".tab", ".psv", ".txt", ".data", ".dat", ".test", "")
 _WORKBOOK = (".xlsx", ".xlsm")
@@ -23,8 +39,13 @@ _STORE_FAILURE = re.compile(r"AWS Error|google::cloud|Azure Error")
 _SECOND = 10**9  # nanoseconds
 _FOLDER_MARKER = "_$folder$"  # ends the empty object that Hadoop writes beside each folder
 _SNIFFED = 4096  # bytes; binary formats show a control character well before that
-_NOT_A_TABLE = re.compile(rb"[\x00-\x08\x0e-\x19]|\A\s*([\[{<]|%PDF)")  # or JSON, XML, HTML
-_FORMATS = "Save it as Parquet, CSV, TSV (both may be gzipped) or xlsx."
+_NOT_A_TABLE = re.compile(
+    rb"[\x00-\x08\x0e-\x19]|\A\s*([\[{<]|%PDF)|\A\x1f\x8b"
+)  # or JSON, XML, HTML
+_FORMATS = (
+    "Save it as Parquet, CSV, TSV (both may be gzipped) or xlsx, or as a data file of SPSS, Stata, "
+    "SAS or R."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +59,27 @@ class File:
     def open(self) -> Any:
         filesystem, path = files.locate(self.uri)
         return filesystem.open_input_file(path)
+
+    @contextmanager
+    def on_disk(self) -> Iterator[Path]:
+        """For a library that wants a path. A file on shared storage is copied first."""
+        if not files.is_remote(self.uri):
+            yield Path(self.uri)
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            (filesystem, path), copy = files.locate(self.uri), Path(folder, "copy")
+            fs.copy_files(path, str(copy), source_filesystem=filesystem)
+            yield copy
+
+    def starts(self, size: int) -> bytes:
+        """The first `size` bytes."""
+        with self.open() as stream:
+            return bytes(stream.read(min(size, self.size)))
+
+    def ends(self, size: int) -> bytes:
+        """The last `size` bytes."""
+        with self.open() as stream:
+            return bytes(stream.read_at(size, max(self.size - size, 0)))
 
     def check(self) -> None:
         now = folders.info(self.uri)
@@ -103,6 +145,15 @@ def find(uri: str) -> tuple[list[File], list[str]]:
     return data, others
 
 
+def sas_catalog(file: File) -> File | None:
+    """The value labels of a SAS data set: beside it, under its own name or as formats.sas7bcat."""
+    if suffix(file.uri) != ".sas7bdat":
+        return None
+    stem, folder = file.uri[: -len(".sas7bdat")], file.uri[: -len(Path(file.uri).name)]
+    uris = (f"{stem}.sas7bcat", f"{folder}formats.sas7bcat")
+    return next((find(uri)[0][0] for uri in uris if folders.info(uri).is_file), None)
+
+
 def _is_bookkeeping(name: str) -> bool:
     """Writers mark their own files with `.` or `_`; but `_year=2020/` is a partition."""
     *parents, base = name.split("/")
@@ -121,9 +172,14 @@ def file_format(file: File) -> Format:
     """The format that the first bytes show, or else the name."""
     if not file.size:
         raise InputError(f"{file.uri} is empty. Export or copy it again.")
-    with file.open() as stream:
-        head = stream.read(_SNIFFED)
-    magic, ending = head[:4], suffix(file.uri)
+    head, ending = file.starts(_SNIFFED), suffix(file.uri)
+    magic = head[:4]
+    if ending == ".bed":
+        return "plink"
+    if ending in _VCF or _unpacked(head).startswith(_VCF_STARTS):
+        return "vcf"
+    if ending in READSTAT or ending in _R:
+        return "r" if ending in _R else "readstat"
     if ending in _PARQUET or (magic == b"PAR1" and ending not in (".csv", ".tsv")):
         return "parquet"
     if magic == b"\xd0\xcf\x11\xe0":
@@ -137,13 +193,17 @@ def file_format(file: File) -> Format:
     raise InputError(f"Cannot read {file.uri}: {ending} is not a supported format. {_FORMATS}")
 
 
+def _unpacked(head: bytes) -> bytes:
+    """The start of what a file holds, whether it is gzipped or not."""
+    try:
+        return zlib.decompressobj(wbits=31).decompress(head, _SNIFFED)
+    except zlib.error:
+        return head
+
+
 def _is_text(head: bytes) -> bool:
     """Whether a file starts as a table of text does, and not as binary data or a document."""
-    if head.startswith(b"\x1f\x8b"):
-        try:
-            head = zlib.decompressobj(wbits=31).decompress(head, _SNIFFED)
-        except zlib.error:
-            return False
+    head = _unpacked(head)
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         head = head.decode("utf-16", "ignore").encode()
     return not _NOT_A_TABLE.search(head.removeprefix(codecs.BOM_UTF8))

@@ -31,7 +31,7 @@ def write_table(uri: str, schema: Any, batches: Iterable[Any]) -> None:
     """Write Parquet, CSV or TSV as the suffix says; the last two may end in `.gz`."""
     is_gzip = uri.lower().endswith(".gz")
     if suffix(uri) == ".parquet" and not is_gzip:
-        with _whole(uri) as file:
+        with whole_file(uri) as file:
             _write_parquet(file, schema, batches)
         return
     if suffix(uri) not in _DELIMITERS:
@@ -42,7 +42,7 @@ def write_table(uri: str, schema: Any, batches: Iterable[Any]) -> None:
         raise InputError(
             f"{uri} cannot hold the lists or records in {listing(nested)}. Write .parquet instead."
         )
-    with _whole(uri) as file:
+    with whole_file(uri) as file:
         if is_gzip:
             with gzip.GzipFile("", "wb", compresslevel=3, fileobj=file, mtime=0) as packed:
                 _write_text(packed, schema, batches, _DELIMITERS[suffix(uri)])
@@ -51,7 +51,7 @@ def write_table(uri: str, schema: Any, batches: Iterable[Any]) -> None:
 
 
 @contextmanager
-def _whole(uri: str) -> Iterator[BinaryIO]:
+def whole_file(uri: str) -> Iterator[BinaryIO]:
     """A local file that becomes `uri` on success. An upload would be committed on failure too."""
     filesystem, path = files.locate(uri)
     is_remote = files.is_remote(uri)

@@ -44,7 +44,7 @@ class MatrixPiece(TablePiece):
     def as_table(self) -> TablePiece:
         """The same rows with every column in Arrow."""
         others = dict(zip(self.table.column_names, self.table.columns, strict=True))
-        numeric = {name: _column(self.matrix, j) for name, j in self.positions.items()}
+        numeric = {name: column_at(self.matrix, j) for name, j in self.positions.items()}
         return TablePiece(pa.table(others | numeric))
 
 
@@ -67,7 +67,8 @@ def column_names(data: Any) -> list[str]:
 def to_arrow(values: Any) -> Any:
     """One column as an Arrow array. Python objects of mixed types become their text."""
     try:
-        column = pa.array(values, from_pandas=True)
+        is_arrow = isinstance(values, pa.ChunkedArray)
+        column = values if is_arrow else pa.array(values, from_pandas=True)
     except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):
         from pandas import isna
 
@@ -86,7 +87,7 @@ def open_data(
         return from_table(pa.table(columns | extra))
     numeric = _numeric_positions(data, names, labels)
     others = {name: j for j, name in enumerate(names) if name not in numeric}
-    table = pa.table({name: to_arrow(_column(data, j)) for name, j in others.items()} | extra)
+    table = pa.table({name: to_arrow(column_at(data, j)) for name, j in others.items()} | extra)
     if not numeric:
         return from_table(table)
     if is_frame(data):
@@ -108,7 +109,10 @@ def _numeric_positions(data: Any, names: Sequence[str], labels: Sequence[str]) -
     return positions if is_plain else {}
 
 
-def _column(data: Any, position: int) -> Any:
+def column_at(data: Any, position: int) -> Any:
+    """One column of a frame of any library, or of a matrix."""
+    if is_frame(data) and not hasattr(data, "iloc"):
+        return (data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data))[position]
     if sparse.issparse(data):
         return data[:, [position]].toarray()[:, 0]
     return data.iloc[:, position] if is_frame(data) else data[:, position]

@@ -38,6 +38,12 @@ def for_some_columns(missing: Sequence[str], names: Sequence[str]) -> Codes:
     return codes
 
 
+def codes_by_column(missing: Sequence[str], names: Sequence[str]) -> dict[str, tuple[str, ...]]:
+    """The spellings that hold in each column that has any."""
+    shared, own = for_every_column(missing), for_some_columns(missing, names)
+    return {name: (*shared, *own.get(name, ())) for name in names if shared or name in own}
+
+
 def check_columns(missing: Sequence[str], names: Sequence[str]) -> None:
     """Refuse an entry for a column that the data to fit lacks."""
     entries = filter(None, map(_FOR_COLUMNS.fullmatch, missing))
@@ -63,9 +69,7 @@ def with_missing(source: Source, missing: Sequence[str]) -> Source:
     """A table whose columns have types already, with the values in `missing` emptied."""
     if not missing:
         return source
-    names, shared = source.schema.names, for_every_column(missing)
-    own = for_some_columns(missing, names)
-    codes = {name: (*shared, *own.get(name, ())) for name in names if shared or name in own}
+    codes = codes_by_column(missing, source.schema.names)
     pieces = tuple(
         _emptied_matrix(piece, codes) if isinstance(piece, MatrixPiece) else _Emptied(piece, codes)
         for piece in source.pieces
@@ -96,24 +100,25 @@ def _emptied_batch(batch: Any, codes: Codes) -> Any:
     if not batch.num_columns:
         return batch
     named = zip(batch.schema.names, batch.columns, strict=True)
-    columns = [_emptied(column, codes[name]) if name in codes else column for name, column in named]
+    columns = [emptied(column, codes[name]) if name in codes else column for name, column in named]
     return pa.record_batch(columns, schema=pa.schema(f.with_nullable(True) for f in batch.schema))
 
 
-def _emptied(column: Any, codes: Sequence[str]) -> Any:
+def emptied(column: Any, codes: Sequence[str]) -> Any:
+    """The column, null where it holds one of the `codes`."""
     kind = column.type
     if pa.types.is_fixed_size_list(kind):
         values = column.values.slice(column.offset * kind.list_size, len(column) * kind.list_size)
-        return type(column).from_arrays(_emptied(values, codes), type=kind, mask=column.is_null())
+        return type(column).from_arrays(emptied(values, codes), type=kind, mask=column.is_null())
     if pa.types.is_list(kind) or pa.types.is_large_list(kind):
         offsets = pa.array(column.offsets.to_numpy())  # Arrow takes no mask beside a slice
-        values = _emptied(column.values, codes)
+        values = emptied(column.values, codes)
         return type(column).from_arrays(offsets, values, type=kind, mask=column.is_null())
     found = _is_code(column, codes)
     if not found.any():
         return column
     if pa.types.is_string_view(kind):  # which Arrow cannot take rows from
-        return _emptied(column.cast(pa.large_string()), codes).cast(kind)
+        return emptied(column.cast(pa.large_string()), codes).cast(kind)
     return column.take(pa.array(np.arange(len(column)), mask=found))
 
 

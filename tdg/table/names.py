@@ -1,5 +1,6 @@
 """From the column names that people type to the ones in their data."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -7,6 +8,9 @@ from fnmatch import fnmatchcase
 
 from tdg.errors import InputError, listing, suggestion
 from tdg.settings import Columns
+from tdg.table.source import Source
+
+_GLOB = re.compile(r"[*?[]")
 
 
 def plain_name(name: str) -> str:
@@ -46,8 +50,17 @@ class Header:
         return found
 
 
-def resolve(columns: Columns, names: Sequence[str]) -> Columns:
+def matching(patterns: Sequence[str], names: Sequence[str]) -> set[str]:
+    """The columns that any of the names or globs stands for, in any case. They may find none."""
+    exact = set(map(plain_name, patterns))
+    globs = [pattern for pattern in exact if _GLOB.search(pattern)]
+    plain = zip(names, map(plain_name, names), strict=True)
+    return {n for n, p in plain if p in exact or any(fnmatchcase(p, glob) for glob in globs)}
+
+
+def resolve(columns: Columns, source: Source) -> Columns:
     """`columns` in the data's own spelling, with `features` written out in the data's order."""
+    names = source.schema.names
     header = Header(names)
     groups = tuple(header.find(name, "a group column") for name in columns.groups)
     response = header.find(columns.response, "the response")
@@ -63,6 +76,8 @@ def resolve(columns: Columns, names: Sequence[str]) -> Columns:
     wanted = header.match(columns.features, "in 'features'") if columns.features else set(names)
     subject = header.find(columns.subject, "the subject") if columns.subject else None
     wanted -= header.match(columns.exclude, "in 'exclude'") | {*taken, subject}
+    named = set(map(plain_name, columns.features))  # a glob is not enough
+    wanted -= {name for name in source.descriptive if plain_name(name) not in named}
     return columns.model_copy(
         update={
             "groups": groups,

@@ -35,6 +35,11 @@ def is_text(kind: Any) -> bool:
     )
 
 
+def holds_text(kind: Any) -> bool:
+    """Whether a column is text, or a dictionary of it."""
+    return is_text(kind.value_type if pa.types.is_dictionary(kind) else kind)
+
+
 def is_time(kind: Any) -> bool:
     return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind) or pa.types.is_duration(kind))
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from tdg.table.frames import with_every_column
-from tdg.table.source import Piece, Source
+from tdg.algebra.arrays import Array
+from tdg.table.frames import MatrixPiece, with_every_column
+from tdg.table.source import Piece, ReadsMatrices, Source
 
 
 class Rewrite:
@@ -47,6 +48,13 @@ class Rewritten:
             arrays.update(zip(changed, self.rewrite.columns(batch, changed), strict=True))
             yield pa.record_batch([arrays[name] for name in columns], names=list(columns))
 
+    def matrices(self, columns: Sequence[str], batch_rows: int) -> Iterator[Array] | None:
+        if isinstance(self.piece, ReadsMatrices) and self.rewrite.origins.keys().isdisjoint(
+            columns
+        ):
+            return self.piece.matrices(columns, batch_rows)
+        return None
+
     def describe(self, row: int, column: str = "") -> str:
         return self.piece.describe(row, next(iter(self.rewrite.origins.get(column, ())), column))
 
@@ -62,4 +70,7 @@ class _Renaming(Rewrite):
 def renamed(source: Source, old: str, new: str) -> Source:
     place = source.schema.get_field_index(old)
     schema = source.schema.set(place, source.schema.field(place).with_name(new))
+    if isinstance(piece := next(iter(source.pieces), None), MatrixPiece):  # it keeps its matrix
+        piece = replace(piece, table=piece.table.rename_columns({old: new}))
+        return replace(source, schema=schema, pieces=(piece,))
     return _Renaming({new: (old,)}).applied_to(source, schema)

@@ -1,12 +1,15 @@
 """What the stages need from a table, wherever it lives."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
 from tdg.algebra.arrays import Array
 from tdg.errors import Note
 from tdg.table.labels import Labels
+from tdg.table.variants import Variants
+
+ROW_NAMES = "__index_level_0__"  # a table's unnamed index, under the name that pandas stores it by
 
 
 class Piece(Protocol):
@@ -54,13 +57,16 @@ class Source:
     """A table: its Arrow schema, its rows in order, and what opening it had to decide.
 
     The pieces of a joined table yield every column. `subjects` lets a reader skip the repetition,
-    and stays true of any subset of the rows.
+    and stays true of any subset of the rows. `variants` says which allele each column of doses
+    counts. The `descriptive` columns are features only where they are asked for by name.
     """
 
     schema: Any
     pieces: tuple[Piece, ...]
     notes: tuple[Note, ...] = ()
     subjects: SubjectTable | None = None
+    variants: Variants = field(default_factory=Variants)
+    descriptive: frozenset[str] = frozenset()
 
     @property
     def own_columns(self) -> list[str]:

@@ -3,16 +3,18 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tdg.config import Config, simulation_options
+from tdg.encode.alignment import aligned
 from tdg.encode.subjects import join, lacked_features
-from tdg.errors import InputError, listing
+from tdg.errors import InputError, Note, listing
 from tdg.model.fitted import Model
-from tdg.read.genotypes import plink
 from tdg.read.options import ReadOptions
-from tdg.read.table import input_files, open_subjects, open_table
+from tdg.read.subjects import Linked, open_subjects
+from tdg.read.table import input_files, open_table
 from tdg.refits.duplicates import with_duplicates
 from tdg.settings import Columns, Settings
 from tdg.stages import ingest as stage
@@ -20,11 +22,20 @@ from tdg.stages.graph import Executor
 from tdg.store.cache import Cache
 from tdg.store.runs import Run
 from tdg.system import files, folders, runtime
+from tdg.table.labels import spells_number
+from tdg.table.long import lacked_groups, long_table, long_table_advice
 from tdg.table.missing import check_columns
+from tdg.table.names import Header, matching
 from tdg.table.source import Source, from_table
 from tdg_tasks.execution.caching import cached
 from tdg_tasks.execution.failures import InputChangedError
 from tdg_tasks.execution.job import Job, Ref
+
+_REPEATED = Note(
+    "Each row of the file is now several rows, which count as independent. Set 'subject' to the "
+    "column that names the file's rows, so that errors and intervals allow for that.",
+    warning=True,
+)
 
 
 class Snapshot:
@@ -64,10 +75,8 @@ class Snapshot:
     def _hash(self) -> dict[str, str]:
         root = files.absolute(self.uri)
         names = [uri.removeprefix(root + "/") for uri in self._stamps]
-        if plink.is_plink(self.uri):
+        if root in self._stamps:  # a file, and perhaps others that belong beside it
             names = [uri.rpartition("/")[2] for uri in self._stamps]
-        elif names == [root]:
-            names = [self.uri.rpartition("/")[2]]
         digests = runtime.current().mapper(files.file_digest, list(self._stamps))
         return dict(zip(names, digests, strict=True))
 
@@ -99,10 +108,16 @@ def source_for(
     `every_row` is needed, and otherwise left out.
     """
     given = request.part(ReadOptions).model_dump(exclude_defaults=True)
-    settings = run.manifest.get("settings", {})
+    settings, encoder = run.manifest.get("settings", {}), model.encoder
     stored = {k: v for k, v in settings.items() if k in ReadOptions.model_fields}
     missing = [*dict.fromkeys([*stored.get("missing", ()), *given.get("missing", ())])]
-    labels = [*model.encoder.categories, *([] if has_groups else model.groups)]
+    waves = (stored | given).get("response_columns", ())
+    response = getattr(request, "response", None) or encoder.response
+    numeric = [*encoder.numeric, *filter(None, [encoder.weight, encoder.outcome.size])]
+    if all(map(spells_number, [*encoder.outcome.labels, *encoder.outcome.recode])):
+        numeric += [response, *waves]
+    given |= {"missing": missing, "numeric": numeric}
+    labels = [*encoder.categories, *([] if has_groups else model.groups)]
     table = getattr(request, "subject_features", None)
     subject = getattr(request, "subject", None) or settings.get("subject")
     if table and not subject:
@@ -114,8 +129,7 @@ def source_for(
     names = {"groups": model.groups if has_groups else [], "labels": labels}
 
     def read(inherited: dict[str, Any]) -> Source:
-        options = ReadOptions(**inherited | given | {"missing": missing})
-        return open_table(request.data, options, folder=folder, **names)
+        return open_table(request.data, ReadOptions(**inherited | given), folder=folder, **names)
 
     with cache.scratch() as folder:
         try:
@@ -125,10 +139,15 @@ def source_for(
                 source = read(stored)
             except InputError:
                 raise doubt from None
+        source, features = aligned(source, encoder.variants), None
         if table and subject:
-            options = ReadOptions(**stored | given | {"missing": missing})
-            labels += model.groups
-            features = open_subjects(table, subject, options, labels=labels, folder=folder)
+            linked = Linked(source, subject, [*labels, *model.groups], encoder.variants)
+            features = open_subjects(table, linked, ReadOptions(**stored | given), folder)
+        groups = lacked_groups(model.groups, features.schema.names if features else ())
+        present = sorted(matching(waves, source.schema.names))
+        if present and lacked_groups(groups, source.schema.names):
+            source = long_table(source, present, response, groups, missing)
+        if features and subject:
             recode = settings.get("recode")
             source = join(source, features, subject, every_row=every_row, recode=recode)
         elif has_groups and (fitted_with := settings.get("subject_features")):
@@ -153,17 +172,39 @@ def cohort_source(config: Config, cache: Cache, *labels: str) -> Iterator[Source
         yield from_table(simulate(**simulation_options(config.simulate or {})).table())
         return
     labels = (*labels, *config.categorical, *config.recode, *filter(None, [config.subject]))
+    options, waves = config.part(ReadOptions), config.response_columns
+    if config.response in config.recode:
+        labels = (*labels, *waves)
+    measured = filter(None, [config.response, config.weight, config.size])
+    options = options.model_copy(update={"numeric": (*config.numeric, *measured, *waves)})
     with cache.scratch() as folder:
-        options = config.part(ReadOptions)
         source = open_table(
             config.data, options, groups=config.groups, labels=labels, folder=folder
         )
+        names, features = source.schema.names, None
         if config.subject and (table := config.subject_features):
-            labels = (*labels, *config.groups)
-            features = open_subjects(table, config.subject, options, labels=labels, folder=folder)
+            linked = Linked(source, config.subject, (*labels, *config.groups))
+            features = open_subjects(table, linked, options, folder)
+        source = _in_long_form(source, config, features.schema.names if features else [])
+        if features and config.subject:
             source = join(source, features, config.subject, recode=config.recode)
-        check_columns(options.missing, source.schema.names)
+        names = [*dict.fromkeys([*names, *source.schema.names])]
+        check_columns(options.missing, names)
+        Header(names).match(config.numeric, "in 'numeric'")
         yield source
+
+
+def _in_long_form(source: Source, config: Config, joined: list[str]) -> Source:
+    """The data with one column for the response. The columns `joined` will be added to it."""
+    response = config.response
+    if config.response_columns:
+        groups = lacked_groups(config.groups, joined)
+        source = long_table(source, config.response_columns, response, groups, config.missing)
+        return source if config.subject else replace(source, notes=(*source.notes, _REPEATED))
+    is_lacked = response and not matching([response], [*source.schema.names, *joined])
+    if is_lacked and (advice := long_table_advice(source.schema, response)):
+        raise InputError(f"The data has no column {response!r} (the response). {advice}")
+    return source
 
 
 def _snapshots(request: Any) -> list[Snapshot]:

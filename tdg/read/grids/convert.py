@@ -7,55 +7,32 @@ with the types that suit the whole file, beside the line that each row came from
 import pickle
 import re
 import tempfile
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
-from functools import lru_cache
 from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from tdg.algebra.arrays import Array
-from tdg.errors import InputError, Note, count, listing
+from tdg.errors import InputError, Note, count
+from tdg.read.converted import LINE, converted
 from tdg.read.grids.casting import Reading, cast_columns
-from tdg.read.grids.grid import Block, Origin
-from tdg.read.grids.header import plain
+from tdg.read.grids.grid import Block
+from tdg.read.grids.header import Expected, plain
 from tdg.read.grids.repeats import without_repeated_headers
 from tdg.read.grids.spellings import STORED, Spelling, classify
 from tdg.read.grids.survey import Survey
 from tdg.read.grids.text import text_grid
 from tdg.read.grids.workbook import sheet_grid
 from tdg.read.options import ReadOptions
-from tdg.read.parquet.pieces import ParquetPiece, footer, runs
 from tdg.read.parquet.schemas import refuse_duplicates
-from tdg.read.paths import File, Format, find
-from tdg.read.write import write_table
-from tdg.system import files
+from tdg.read.paths import File, Format
 from tdg.table.missing import for_every_column, for_some_columns, spelled
-from tdg.table.source import Source
+from tdg.table.names import matching
+from tdg.table.source import ROW_NAMES, Source
 
-_LINE = " line"  # no column of the user's has this name, as theirs are trimmed
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
-_UNUSED = {"text": ["sheet"], "xlsx": ["delimiter", "encoding"]}
-
-
-@dataclass(frozen=True)
-class ConvertedPiece(ParquetPiece):
-    """A piece of the converted file that says where its rows are in the original."""
-
-    origin: Origin
-
-    def describe(self, row: int, column: str = "") -> str:
-        metadata = footer(self.file).metadata
-        for group in self.row_groups:
-            if row < metadata.row_group(group).num_rows:
-                break
-            row -= metadata.row_group(group).num_rows
-        return self.origin.at(_lines(self.file, group)[row].as_py())
 
 
 def convert(
@@ -66,24 +43,18 @@ def convert(
     labels: Sequence[str],
     folder: str,
 ) -> Source:
-    uri = files.join(folder, f"{uuid.uuid4().hex}.parquet")
-    open_grid = sheet_grid if kind == "xlsx" else text_grid
+    open_grid, keeps_index = sheet_grid if kind == "xlsx" else text_grid, ROW_NAMES in labels
     with tempfile.TemporaryFile() as spool:
-        with file.unchanged(), open_grid(file, options, groups) as grid:
+        with file.unchanged(), open_grid(file, options, Expected(groups, keeps_index)) as grid:
             survey = Survey(grid)
             _survey(survey, options.missing, spool)
-        names = _named_columns(survey)
-        roles = {place: _role(name, groups, labels) for place, name in names.items()}
+        names = _named_columns(survey, keeps_index)
+        listed = matching(labels, list(names.values()))
+        roles = {place: _role(name, groups, listed) for place, name in names.items()}
         readings = survey.readings(roles, options.decimal)
         schema = pa.schema([(names[place], reading.kind) for place, reading in readings.items()])
-        stored = schema.append(pa.field(_LINE, pa.int64()))
-        write_table(uri, stored, _batches(spool, readings, stored))
-    if unused := [key for key in _UNUSED[kind] if getattr(options, key)]:
-        grid.notes.append(Note(f"This kind of file is read without {listing(unused)}.", True))
-    [converted], _ = find(uri)
-    spans = runs(footer(converted).metadata)
-    pieces = tuple(ConvertedPiece(converted, *span, {}, {}, grid.origin) for span in spans)
-    return Source(schema, pieces, tuple(grid.notes))
+        batches = _batches(spool, readings, schema.append(LINE))
+        return converted(schema, batches, grid.origin, grid.notes, folder)
 
 
 def _survey(survey: Survey, missing: Sequence[str], spool: IO[bytes]) -> None:
@@ -130,7 +101,7 @@ def _batches(spool: IO[bytes], readings: Mapping[int, Reading], schema: Any) -> 
         yield batch if filled.all() else batch.filter(filled)
 
 
-def _named_columns(survey: Survey) -> dict[int, str]:
+def _named_columns(survey: Survey, keeps_index: bool) -> dict[int, str]:
     """The columns to keep. Of those with no name, only an index on the left may hold values."""
     names, origin = {}, survey.grid.origin
     for place, column in enumerate(survey.columns):
@@ -143,21 +114,16 @@ def _named_columns(survey: Survey) -> dict[int, str]:
                     f"Column {place + 1:,} has no name, but {origin.at(line)} has {text!r} there. "
                     "Name or empty it, or set 'header_row' and 'column_names'."
                 )
+            if keeps_index:
+                names[place] = ROW_NAMES
+                continue
             said = f"Left out column {place + 1:,}, an unnamed index that starts with {text!r}."
             survey.grid.notes.append(Note(said, warning=held != {Spelling.INTEGER}))
     refuse_duplicates(list(names.values()), origin.name)
     return names
 
 
-def _role(name: str, groups: Sequence[str], labels: Sequence[str]) -> str:
+def _role(name: str, groups: Sequence[str], labels: set[str]) -> str:
     if plain(name) in map(plain, groups):
         return "group"
-    listed = any(plain(name) == p or fnmatchcase(plain(name), p) for p in map(plain, labels))
-    return "label" if listed else "any"
-
-
-@lru_cache(maxsize=1)
-def _lines(file: File, row_group: int) -> Any:
-    with file.open() as stream:
-        reader = pq.ParquetFile(stream, metadata=footer(file).metadata)
-        return reader.read_row_group(row_group, [_LINE], use_threads=False)[0]
+    return "label" if name in labels else "any"

@@ -30,6 +30,14 @@ class Header:
     rows: list[list[str]]
 
 
+@dataclass(frozen=True)
+class Expected:
+    """A row that names the `groups` is the header. With `row_names`, rows may start with a key."""
+
+    groups: Sequence[str]
+    row_names: bool
+
+
 def plain(name: str) -> str:
     return name.strip().casefold()
 
@@ -37,11 +45,11 @@ def plain(name: str) -> str:
 def find_header(
     sample: Sequence[Row],
     options: ReadOptions,
-    groups: Sequence[str],
+    expected: Expected,
     origin: Origin,
     notes: list[Note],
 ) -> Header:
-    """The header among the first rows of a file. A row that names the `groups` is one."""
+    """The header among the first rows of a file."""
     rows = [row for row in sample if extent(row[1])]
     if not rows:
         raise InputError(f"{origin.name} is empty. Export or copy it again.")
@@ -51,7 +59,7 @@ def find_header(
         if at is None:
             place = origin.at(options.header_row)
             raise InputError(f"There are no column names in {place}. Correct 'header_row'.")
-    elif (at := _naming(rows, given or groups)) is None and not given:
+    elif (at := _naming(rows, given or expected.groups)) is None and not given:
         at = _detect(rows, origin)
     if at is None:
         start = _first_data(rows, len(given), origin)
@@ -62,7 +70,7 @@ def find_header(
         if given and not options.header_row:
             given = names  # they say the same, and the file knows their order
         end = at + 1 + _subheadings(rows[at + 1 :])
-        names = given or _row_names(names, rows[end:]) + names
+        names = given or _row_names(names, rows[end:], expected.row_names) + names
         header = Header(names, rows[end - 1][0], [fields for _, fields in rows[at:end]])
         for line, fields in rows[at + 1 : end]:
             words = listing([field.strip()[:20] for field in fields if field.strip()], 3)
@@ -186,10 +194,13 @@ def _is_data(rows: Sequence[Row]) -> bool:
     return 2 * len(first & again) >= len(first)
 
 
-def _row_names(names: Sequence[str], rows: Sequence[Row]) -> list[str]:
-    """R numbers the rows in a first column that has no field in the header."""
-    numbered = all(
-        extent(fields) == len(names) + 1 and fields[0] == str(number)
-        for number, (_, fields) in enumerate(rows, 1)
-    )
-    return [""] if numbered and len(rows) > 1 else []
+def _row_names(names: Sequence[str], rows: Sequence[Row], may_be_keys: bool) -> list[str]:
+    """R numbers or names the rows in a first column that has no field in the header."""
+    firsts = [fields[0] for _, fields in rows]
+    if may_be_keys:
+        widest = max((extent(fields) for _, fields in rows), default=0)
+        is_longer = all(len(fields) > len(names) for _, fields in rows)
+        return [""] if is_longer and widest == len(names) + 1 else []
+    is_longer = all(extent(fields) == len(names) + 1 for _, fields in rows)
+    is_numbered = firsts == [str(number + 1) for number in range(len(rows))]
+    return [""] if is_longer and is_numbered and len(rows) > 1 else []

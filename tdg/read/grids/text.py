@@ -1,7 +1,7 @@
 """CSV and TSV files as grids."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -15,7 +15,7 @@ from tdg.errors import InputError, Note, count
 from tdg.read.grids.dialect import find_delimiter, records
 from tdg.read.grids.encoding import find_encoding, open_text
 from tdg.read.grids.grid import Block, Grid, Origin, Row, extent
-from tdg.read.grids.header import SAMPLE_ROWS, find_header
+from tdg.read.grids.header import SAMPLE_ROWS, Expected, find_header
 from tdg.read.options import ReadOptions
 from tdg.read.paths import File
 
@@ -25,7 +25,7 @@ _DECLARATION = re.compile(r'"?sep=([ -~\t])"?[,;\t ]*\n?', re.IGNORECASE)
 
 
 @contextmanager
-def text_grid(file: File, options: ReadOptions, groups: Sequence[str]) -> Iterator[Grid]:
+def text_grid(file: File, options: ReadOptions, expected: Expected) -> Iterator[Grid]:
     origin = Origin(file.uri, "line")
     notes: list[Note] = []
     encoding = find_encoding(file, options.encoding, notes)
@@ -43,7 +43,7 @@ def text_grid(file: File, options: ReadOptions, groups: Sequence[str]) -> Iterat
             ends[rows[-1][0]] = end - 1
             if end > len(head):
                 break
-    header = find_header(sample, options, groups, origin, notes)
+    header = find_header(sample, options, expected, origin, notes)
     skip = ends.get(header.line, header.line)
     sizes = [len(fields) for line, fields in sample if line > skip and extent(fields)]
     width = len(header.names)

@@ -17,7 +17,7 @@ from openpyxl.utils import get_column_letter
 
 from tdg.errors import InputError, Note, count, listing
 from tdg.read.grids.grid import Block, Grid, Origin, Row, extent
-from tdg.read.grids.header import SAMPLE_ROWS, find_header, plain
+from tdg.read.grids.header import SAMPLE_ROWS, Expected, find_header, plain
 from tdg.read.grids.package import awaits_calculation, scan_sheet, transitional
 from tdg.read.grids.spellings import STORED
 from tdg.read.options import ReadOptions
@@ -37,7 +37,7 @@ _EXACT_BELOW = 1e15  # spreadsheets keep 15 digits
 
 
 @contextmanager
-def sheet_grid(file: File, options: ReadOptions, groups: Sequence[str]) -> Iterator[Grid]:
+def sheet_grid(file: File, options: ReadOptions, expected: Expected) -> Iterator[Grid]:
     notes: list[Note] = []
     with ExitStack() as stack:
 
@@ -61,7 +61,7 @@ def sheet_grid(file: File, options: ReadOptions, groups: Sequence[str]) -> Itera
                 cells = _computed(cells, formulas(), awaits_calculation(stream), origin)
         rows = _rows(file, cells, notes)
         sample = list(islice(rows, (options.header_row or 0) + SAMPLE_ROWS))
-        header = find_header(sample, options, groups, origin, notes)
+        header = find_header(sample, options, expected, origin, notes)
         body = (row for row in chain(sample, rows) if row[0] > header.line)
         merged = [span for span in markup.merged if header.line < span.min_row < span.max_row]
         blocks = _blocks(_filled_down(body, merged, notes), len(header.names), origin)

@@ -18,7 +18,7 @@ from tdg.read.paths import File, is_storage_failure, partition
 from tdg.system import files
 from tdg.table.extensions import as_labels, is_pandas_label
 from tdg.table.numbers import PLAIN_TYPES
-from tdg.table.source import Source
+from tdg.table.source import ROW_NAMES, Source
 
 PIECE_BYTES = 256 << 20  # one worker's share: large enough to be worth opening the file for
 _LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 20  # for each column; a store's requests are slow
@@ -144,10 +144,11 @@ class ParquetPiece:
             ) from None
 
 
-def open_parquet(root: str, parts: Sequence[File]) -> Source:
+def open_parquet(root: str, parts: Sequence[File], *, with_index: bool = False) -> Source:
     """The files `parts` under the folder `root`, or the one file `root`, as one table."""
     by_uri = {file.uri: file for file in parts}
     own: dict[str, Types] = {}
+    kept = {ROW_NAMES} if with_index else set()
     constants, spans, indexes = {}, {}, set()
     for file in parts:
         with file.unchanged(), _damage_named(file):
@@ -155,7 +156,7 @@ def open_parquet(root: str, parts: Sequence[File]) -> Source:
         values = partition(root, file.uri)
         constants[file] = {name: text for name, text in values.items() if name not in known.types}
         types = known.types | dict.fromkeys(constants[file], pa.string())
-        indexes |= set(filter(_PANDAS_INDEX.fullmatch, types))
+        indexes |= set(filter(_PANDAS_INDEX.fullmatch, types)) - kept
         own[file.uri] = {name: kind for name, kind in types.items() if name not in indexes}
         spans[file] = list(runs(known.metadata))
     types = unify(own, lambda uri, name: _is_empty(footer(by_uri[uri]), name))

@@ -11,9 +11,9 @@ from tdg.errors import InputError, listing
 Types = dict[str, Any]  # a table's Arrow types by column name, in order
 
 
-def refuse_duplicates(names: Sequence[str], where: str) -> None:
+def refuse_duplicates(names: Sequence[str], where: str, unit: str = "column") -> None:
     if twice := [name for name, times in Counter(names).items() if times > 1]:
-        raise InputError(f"More than one column of {where} is named {listing(twice)}. Rename them.")
+        raise InputError(f"More than one {unit} of {where} is named {listing(twice)}. Rename them.")
 
 
 def unify(by_file: Mapping[str, Types], is_empty: Callable[[str, str], bool]) -> Types:

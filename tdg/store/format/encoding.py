@@ -6,6 +6,7 @@ from tdg.encode.outcome import Outcome
 from tdg.encode.profile import Profiles
 from tdg.store.format.schema import ARRAY, SCALAR, SCALARS, dict_of, record, tuple_of
 from tdg.table.labels import Labels
+from tdg.table.variants import Variants
 
 LABELS = record(Labels, name=SCALAR, texts=SCALARS, kind=SCALAR, aliases=dict_of(SCALAR))
 PROFILES = record(
@@ -56,4 +57,7 @@ ENCODER = record(
         variance=SCALAR,
     ),
     duplicates=record(Duplicates, columns=SCALARS, share=SCALAR, copies=SCALAR),
+    variants=record(
+        Variants, names=SCALARS, sites=SCALARS, counted=SCALARS, other=SCALARS, ploidy=SCALARS
+    ),
 )

@@ -48,6 +48,7 @@ def add_destination(parser: Any) -> None:
 
 def add_columns(data: Any) -> None:
     add_setting(data, "--response", "COL")
+    add_setting(data, "--response-columns", "GLOBS")
     add_setting(data, "--groups", "A,B")
     add_setting(data, "--features", "GLOBS")
     add_setting(data, "--exclude", "GLOBS")

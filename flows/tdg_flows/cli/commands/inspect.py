@@ -25,12 +25,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> None:
+    import pyarrow as pa
+
     from tdg.config import Config, read_toml, write_toml
     from tdg.read.options import ReadOptions
     from tdg.settings import Columns, Settings
     from tdg.stages.preview import preview
     from tdg.store.cache import Cache
     from tdg.system import runtime
+    from tdg.table.long import long_table_advice
     from tdg_flows.cli.summary import show_notes
     from tdg_tasks.steps.reading import cohort_source
 
@@ -41,6 +44,8 @@ def main(arguments: argparse.Namespace) -> None:
     given = {key: value for key, value in given.items() if key not in ("schedule", "timezone")}
     if arguments.write_config and not {"groups", "response"} <= given.keys():
         raise InputError("--write-config needs --groups and --response.")
+    if "response_columns" in given and not {"groups", "response"} <= given.keys():
+        raise InputError("--response-columns needs --groups and --response, for the new columns.")
     config = Config.checked(**{"groups": ["\0"], "response": ""} | given).anchored()
     cache = Cache.at(config.cache)
     with (
@@ -55,9 +60,12 @@ def main(arguments: argparse.Namespace) -> None:
             else None
         )
     _show_columns(source.schema, found)
+    own = pa.schema(map(source.schema.field, source.own_columns))
     if found:
         _show_cells(found)
     show_notes(found.notes if found else source.notes)
+    if not config.response_columns and (advice := long_table_advice(own, config.response)):
+        say(advice)
     if not config.response:
         say(f"Add {'' if found else '--groups and '}--response to check the rest.")
     if arguments.write_config:
