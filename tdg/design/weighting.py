@@ -13,6 +13,8 @@ from tdg.errors import Note
 _MOST_REPEATS = 10  # larger whole weights are more likely to come from a survey
 _LEAST_MISSED = 3.0  # equal rows that chance would give; it gives none about once in fifty times
 _MOST_EQUAL = 0.1  # share of those that a tally may have, as rounded features can coincide
+# Every row of a national survey stands for this many people or more. Some tallied counts are less.
+_LEAST_EXPANSION = 100
 
 
 @dataclass
@@ -56,7 +58,8 @@ class WeightSums:
                 "count rows. For survey weights set weighting='survey'."
             )
             return "frequency", 1.0, self.total, [Note(text)]
-        return weighting, *self._effective(weighting, warn=may_count and outcome.has_link)
+        is_doubtful = may_count and outcome.has_link and min(self.distinct) < _LEAST_EXPANSION
+        return weighting, *self._effective(weighting, warn=is_doubtful)
 
     def _effective(self, weighting: str, *, warn: bool) -> tuple[float, Floats, list[Note]]:
         """With `warn`, it is a warning that whole weights are not taken for counts of rows."""

@@ -80,6 +80,7 @@ def _of_fractions_with_sizes(
         f"{family.ratio_name} already, give {size!r} as the 'weight' and not as "
         f"{family.size_setting!r}."
     )
+    text += " If it is a percentage, divide it by 100." * family.has_labels
     return replace(outcome, is_ratio=False, counted=False), [Note(text, True)]
 
 

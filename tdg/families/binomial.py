@@ -16,7 +16,11 @@ class Binomial(Family):
     has_labels = True
     mean_name = "probability"
     ratio_name = "proportion"
-    range_advice = "The family 'binomial' needs two labels, a proportion, or a count of 'trials'."
+    coefficient_units = "in log odds"
+    range_advice = (
+        "The family 'binomial' needs two labels, a proportion, or a count of 'trials'. "
+        "Divide a percentage by 100."
+    )
 
     def variance(self, mean: Floats) -> Floats:
         return mean * (1 - mean)

@@ -1,4 +1,4 @@
-"""Settings that a fit's own rows clearly call for: a family, the logarithm, or curved effects."""
+"""Settings that a fit's own rows clearly call for: a family, a logarithm, curves or an exposure."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ from scipy import special
 
 from tdg.algebra.arrays import Floats
 from tdg.errors import Note
+from tdg.glm.exposure import doubt_exposure
 from tdg.model.coefficients import Coefficients, joined
 from tdg.model.uncertainty import Spread
 from tdg.stages.folds import FINAL
@@ -31,20 +32,22 @@ def advise(
     notes = []
     if outcome.distribution.is_linear:
         notes += _of_response(name, scaling.centre[-1] + scaling.scale[-1] * y, spread)
+    some = slice(None, None, 1 + len(y) // _MOST_ROWS)
+    x, scores = np.split(rows.values[some, :-1], [len(coefficients.columns)], axis=1)
+    vectors = coefficients.at(statistics.cells)[rows.cell[some]]
+    predictor = np.einsum("ij,ij->i", joined(x, 1.0, scores), vectors)
+    weight, size = rows.weight[some], rows.size[some]
     if is_linear:
-        some = slice(None, None, 1 + len(y) // _MOST_ROWS)
-        x, scores = np.split(rows.values[some, :-1], [len(coefficients.columns)], axis=1)
-        vectors = coefficients.at(statistics.cells)[rows.cell[some]]
-        predictor = np.einsum("ij,ij->i", joined(x, 1.0, scores), vectors)
         z, variance = outcome.distribution.linearised(y[some], predictor)
-        root = np.sqrt((rows.weight * rows.size)[some] * variance)
-        error = (rows.weight * rows.size)[some] @ outcome.distribution.deviance(y[some], predictor)
+        root = np.sqrt(weight * size * variance)
+        error = (weight * size) @ outcome.distribution.deviance(y[some], predictor)
         strongest = np.argsort(-np.abs((root**2 * z) @ x))[:_MOST_FEATURES]
         gain = _curvature(np.column_stack([predictor, x[:, strongest]]), z - predictor, root)
         if gain > _CLEARLY * error and error > _PERFECT * root @ root:
             text = f"The residuals are curved: curves would remove about {gain / error:.0%} of the"
             notes.append(Note(f"{text} error or more. Try the setting nonlinear = 'auto'."))
-    return [replace(note, advice=True) for note in notes]
+    doubts = doubt_exposure(statistics.encoder, x, y[some], predictor, weight, size)
+    return [replace(note, advice=True) for note in notes] + doubts
 
 
 def _of_response(name: str, y: Floats, spread: Spread) -> list[Note]:

@@ -1,4 +1,4 @@
-"""Any small table either runs through the whole command, or is refused with a message."""
+"""Any small table of numbers runs through the whole command."""
 
 import json
 import re
@@ -35,7 +35,7 @@ def random_table(shape, share, most_rows, features, seed):
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=4, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 @given(seed=st.integers(0, 10**6))
-def test_a_random_table_runs_or_is_refused(tmp_path, method, seed):
+def test_a_random_table_runs(tmp_path, method, seed):
     rng = np.random.default_rng([seed, METHODS.index(method)])
     shape = rng.integers(1, 5, rng.integers(1, 4))
     sizes = rng.uniform(0.2, 1), rng.choice([1, 2, 5, 30]), rng.choice([1, 3, 12])

@@ -1,6 +1,8 @@
 """Splines and the boosted feature, on planted curves."""
 
+import inspect
 from dataclasses import replace
+from importlib import metadata
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from tdg.settings import Columns, Settings
 from tdg.stages.graph import Executor
 from tdg.stages.ingest import ingest
 from tdg.stages.prepare import prepare
+from tdg.store import cache
 from tdg.table.source import from_table
 
 X, NEW = (
@@ -109,3 +112,25 @@ def test_a_boosted_slope_is_not_lost_between_the_splits():
     y = (5 + 3 * x.site) * x.day + 5 * rng.standard_normal(900)
     model = TensorDG(["site"], nonlinear="boosted", cv=2).fit(x, y)
     assert model.contrast((2,), (0,), term="day").estimate[0] == pytest.approx(6, rel=0.2)
+
+
+def test_boosting_is_as_good_at_five_events_in_a_hundred_thousand():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"g1": rng.integers(3, size=900), "x1": rng.uniform(-2, 2, 900)})
+    rate = 5e-5 * np.exp(np.cos(2 * x.x1))
+    y = rng.poisson(1e5 * rate)
+    for family, size in (("poisson", "exposure"), ("binomial", "trials")):
+        model = TensorDG(["g1"], "pooled", cv=0, family=family, nonlinear="boosted", **{size: "n"})
+        found = model.fit(x.assign(n=100_000), y).predict(x.assign(n=1))
+        assert np.mean((found - rate) ** 2) < 0.1 * rate.var()
+
+
+def test_installing_lightgbm_changes_the_cache_key(monkeypatch):
+    before, version = cache.key_for("prepare"), metadata.version
+
+    def without(name):
+        return version(name.replace("lightgbm", "a package that is not installed"))
+
+    monkeypatch.setattr(metadata, "version", without)
+    monkeypatch.setattr(cache, "versions", inspect.unwrap(cache.versions))
+    assert cache.key_for("prepare") != before

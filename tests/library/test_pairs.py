@@ -314,6 +314,9 @@ def test_row_order_names_units_and_origins_change_nothing(name):
     again = other.fit(study.training.sample(frac=1, random_state=0))
     tolerance = {"rtol": 1e-3, "atol": 1e-3}
     found, expected = other.predictions(again, rows), study.predictions(model, rows)
+    if study.case["family"] == "poisson":  # bounds are whole, so rounding can move one by a count
+        np.testing.assert_allclose(found[1:], expected[1:], atol=1)
+        found, expected = found[0], expected[0]
     np.testing.assert_allclose(found, expected, **tolerance)
     found, expected = other.means(again), study.means(model)
     np.testing.assert_allclose(found["mean"], expected["mean"], **tolerance)

@@ -179,6 +179,15 @@ def test_keys_that_are_missing_or_repeated_are_named():
         TensorDG(GROUPS, subject_features=table).fit(plots, y)
 
 
+def test_a_saved_model_holds_no_key_of_a_subject(tmp_path):
+    plots, table, y = trial(markers=3)
+    plots, table = (frame.assign(line="patient" + frame.line) for frame in (plots, table))
+    with pytest.warns(tdg.TdgWarning, match="Left out 27 rows"):
+        model = TensorDG(GROUPS, **QUICK, subject_features=table[3:]).fit(plots, y)
+    model.save(tmp_path)
+    assert not [path for path in tmp_path.iterdir() if b"patient0" in path.read_bytes()]
+
+
 def test_a_saved_model_asks_for_its_table(tmp_path):
     plots, table, y = trial(markers=3)
     table["family"] = table.line.astype(int) % 3
