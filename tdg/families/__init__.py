@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any, get_args
 
 from tdg import settings
+from tdg.families import lognormal
 from tdg.families.family import Family
 
 FAMILIES: dict[str, Family] = {
@@ -17,4 +18,6 @@ FAMILIES: dict[str, Family] = {
 
 def family_of(record: Mapping[str, Any]) -> Family:
     """The family that a run's manifest names. A run of format 1 names none, and is Gaussian."""
+    if record.get("log_response"):
+        return lognormal.FAMILY
     return FAMILIES[record.get("family", "gaussian")]

@@ -27,6 +27,7 @@ class Family(ABC):
     mean_name = "mean"
     ratio_name = "rate"  # what y is, where rows have a size
     loss_name = "deviance"
+    coefficient_units = "on the link's scale"
     range_advice = ""  # follows the error for a value that is `outside`
 
     def __reduce__(self) -> tuple[type, tuple[()]]:

@@ -12,6 +12,7 @@ class Gaussian(Family):
     objective = "l2"
     covers_rows = True
     loss_name = "MSE"
+    coefficient_units = "in the data's units"
 
     def variance(self, mean: Floats) -> Floats:
         return np.ones_like(mean)

@@ -8,6 +8,7 @@ from tdg.families.links import LOG, Link
 
 
 class LogNormal(Gaussian):
+    coefficient_units = "for the response's logarithm"
     range_advice = "'log_response' needs values above zero. For counts, set family to 'poisson'."
 
     @property

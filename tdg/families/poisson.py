@@ -19,6 +19,7 @@ class Poisson(Family):
     counts_events = True
     predicts_totals = True
     covers_rows = True
+    coefficient_units = "in log rates"
     range_advice = "The family 'poisson' needs counts of zero or more."
 
     def variance(self, mean: Floats) -> Floats:

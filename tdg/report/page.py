@@ -6,6 +6,7 @@ from typing import Any
 
 import jinja2
 
+from tdg.families import family_of
 from tdg.model.status import STATUSES
 from tdg.report import text
 
@@ -45,6 +46,7 @@ def render_page(
         .get_template("report.html.j2")
         .render(
             run=manifest,
+            family=family_of(manifest),
             objection=objection,
             parts=parts,
             settings=settings,
