@@ -1,9 +1,9 @@
 """How the response column becomes the y of a fit: two labels, a logarithm, or a rate."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from tdg.algebra.arrays import Floats, Mask
 from tdg.errors import InputError, listing
@@ -64,7 +64,7 @@ class Outcome:
         lower, upper = family.interval(predictor, margin, prediction / dispersion, level, 1.0)
         return dispersion * lower, dispersion * upper
 
-    def sizes(self, batch: Any, where: Where) -> Floats:
+    def sizes(self, batch: pa.RecordBatch, where: Where) -> Floats:
         """Each row's trials or exposure; NaN where that is missing or zero."""
         if self.size is None:
             return np.ones(batch.num_rows)
@@ -73,7 +73,7 @@ class Outcome:
         _refuse(size < 0, size, self.size, where, "It must be zero or more.")
         return np.where(size > 0, size, np.nan)
 
-    def values(self, batch: Any, name: str, where: Where) -> Floats:
+    def values(self, batch: pa.RecordBatch, name: str, where: Where) -> Floats:
         """y for the response `name`; NaN where missing."""
         y, size = self.numbers(batch[name], name, where), self.sizes(batch, where)
         refuse_infinite(y[:, None], [name], where)
@@ -81,11 +81,11 @@ class Outcome:
         ratio = ratio if self.is_ratio else ratio / size
         wrong, advice = family.outside(ratio), family.range_advice
         if self.size and not self.is_ratio and (wrong & (y > 0)).any():
-            advice = f"It must be from 0 to {self.size!r}."
+            advice = f"It must be from 0 to {self.size!r}. Divide a percentage by 100."
         _refuse(wrong, y, name, where, advice)
         return family.to_fit(ratio)
 
-    def numbers(self, column: Any, name: str, where: Where) -> Floats:
+    def numbers(self, column: pa.Array, name: str, where: Where) -> Floats:
         """The response's column as it stands, with its labels as 0 and 1."""
         if not self.labels and not self.recode:
             return numbers(column, name, where).astype(float)
@@ -106,7 +106,7 @@ class Outcome:
         return values[index]
 
 
-def weights(batch: Any, name: str | None, where: Where) -> Floats:
+def weights(batch: pa.RecordBatch, name: str | None, where: Where) -> Floats:
     """Those in the column `name`, NaN where missing; or ones."""
     if name is None:
         return np.ones(batch.num_rows)

@@ -9,7 +9,7 @@ import pyarrow as pa
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Mask
 from tdg.algebra.tensor import every_cell
 from tdg.encode.subjects import join, lacked_features
 from tdg.errors import InputError, listing
@@ -88,7 +88,7 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         inputs.remember_columns(self, X)
         inputs.warn(self._model.notes, stacklevel=4)
 
-    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
+    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Floats, Floats]:
         """Bounds (lower, upper) that hold a new row's response with probability `level`.
 
         For a yes/no response, they hold the probability of a yes.
@@ -145,14 +145,14 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         return {"settings": settings, "seed": settings.get("random_state"), "columns": order}
 
     @property
-    def coef_(self) -> Array:
+    def coef_(self) -> Floats:
         model = self._fitted
         self._check_size(len(self.terms_))
         slopes = model.estimates(every_cell(model.rows.shape), np.arange(len(self.terms_)))[1]
         return slopes.T.reshape(-1, *model.rows.shape)
 
     @property
-    def intercept_(self) -> Array:
+    def intercept_(self) -> Floats:
         shape = self._fitted.rows.shape
         return self._fitted.estimates(every_cell(shape), np.empty(0, int))[0].reshape(shape)
 
@@ -165,11 +165,11 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         return list(self._fitted.encoder.terms)
 
     @property
-    def support_(self) -> Array:
+    def support_(self) -> Mask:
         return self._fitted.coefficients.support.copy()
 
     @property
-    def inclusion_(self) -> Array:
+    def inclusion_(self) -> Floats:
         return self._fitted.probability.copy()
 
     @property

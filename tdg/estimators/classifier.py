@@ -10,7 +10,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats
 from tdg.errors import InputError, listing
 from tdg.estimators import inputs
 from tdg.estimators.answers import AnsweringModel
@@ -96,7 +96,7 @@ class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
         self._model, self.classes_ = replace(self._model, encoder=encoder), classes
         return self
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Any) -> Floats:
         """Each row's probabilities of the two `classes_`."""
         yes = self._predict(X, None).value
         return np.column_stack([1 - yes, yes])

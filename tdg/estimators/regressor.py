@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats
 from tdg.encode.encoder import BATCH_ROWS, located
 from tdg.encode.forms import learn_outcome
 from tdg.estimators import inputs
@@ -133,7 +133,7 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         self._fit(X, y, sample_weight)
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any) -> Floats:
         """The expected response of each row, in any cell."""
         return self._predict(X, None).value
 

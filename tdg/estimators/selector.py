@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Mask
 from tdg.design.scaling import pooled_scaling
 from tdg.encode.census import take_census
 from tdg.errors import InputError, Note
@@ -104,7 +104,7 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def path(
         self, X: Any, y: Any, sample_weight: Any = None, *, alphas: int | Sequence[float] = 20
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Floats, Floats, Floats]:
         """The solutions for many penalties, from one reading of the rows. It fits nothing in place.
 
         `alphas` are the penalties, or how many to space evenly in log from the least one that
@@ -151,7 +151,7 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
     def _keep(self, cohort: Cohort, problem: Problem, solution: Solution, names: list[str]) -> None:
         encoder, mean = cohort.encoder, cohort.design.mean
         self._solution: Solution = replace(solution, working=None)  # which would hold the rows
-        self.coef_: Array = np.zeros((len(mean), cohort.design.features))
+        self.coef_: Floats = np.zeros((len(mean), cohort.design.features))
         slopes = solution.coef / problem.scaling.scale[solution.columns]
         self.coef_[:, solution.columns] = slopes
         explained = (mean[:, solution.columns] * slopes).sum(axis=1)
@@ -181,7 +181,7 @@ class GroupLassoScreen(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         at = list(map(names.index, kept))
         return X.iloc[:, at] if hasattr(X, "iloc") else X.select(kept)
 
-    def _get_support_mask(self) -> Array:
+    def _get_support_mask(self) -> Mask:
         check_is_fitted(self, "coef_")
         return self._mask
 
@@ -199,7 +199,7 @@ def _in_place(settings: Settings, source: Source, columns: Columns) -> Cohort | 
     return Cohort(census.encoder, census.cells, census.rows, design, census.notes, None)
 
 
-def _checked_alphas(alphas: Any) -> int | Array:
+def _checked_alphas(alphas: Any) -> int | Floats:
     """A number of penalties, or the penalties with the largest first."""
     values = np.asarray(alphas)
     if values.dtype.kind in "iuf" and values.size and (np.isfinite(values) & (values > 0)).all():

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from sklearn.model_selection import BaseCrossValidator
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.encode.census import take_census
 from tdg.estimators import inputs
 from tdg.evaluation.splits import Holdout, split_rows
@@ -50,7 +50,7 @@ class CellSplit(BaseCrossValidator):  # type: ignore[misc]
         self.subject = subject
         self.random_state = random_state
 
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Indices, Indices]]:
         """Row positions (train, test). Splits with no row to test are left out."""
         X = inputs.as_table(X)
         names = column_names(X)

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from pydantic import Field
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices, Mask
 from tdg.algebra.pattern import cell_folds
 from tdg.algebra.tensor import flat_index
 from tdg.encode.encoder import Encoder
@@ -40,13 +40,13 @@ class Holdout(Checked):
 class RowLabels:
     """Each row's flat `cell`, which is −1 if it is not usable, and the rank of its `subject`."""
 
-    cell: Array
-    subject: Array | None
+    cell: Indices
+    subject: Indices | None
     subjects: int
 
 
 def label_rows(
-    batches: Iterable[tuple[Any, Array | bool]], encoder: Encoder, subject: str | None
+    batches: Iterable[tuple[pa.RecordBatch, Mask | bool]], encoder: Encoder, subject: str | None
 ) -> RowLabels:
     """From Arrow batches, each with the mask of its usable rows. It keeps 4 or 8 bytes of a row."""
     cells, codes = [], []
@@ -70,7 +70,7 @@ def label_rows(
 
 def splits(
     labels: RowLabels, encoder: Encoder, holdout: Holdout, seed: int
-) -> Iterator[tuple[Array, Array]]:
+) -> Iterator[tuple[Mask, Mask]]:
     """Masks (train, test) over the rows. A test mask may be empty.
 
     Folds and `smallest` leave every level linked to the others. With a subject, split k tests the
@@ -93,16 +93,16 @@ def splits(
 
 
 def split_rows(
-    table: Any, encoder: Encoder, holdout: Holdout, seed: int
-) -> Iterator[tuple[Array, Array]]:
+    table: pa.Table, encoder: Encoder, holdout: Holdout, seed: int
+) -> Iterator[tuple[Mask, Mask]]:
     """`splits` of an Arrow table in memory."""
     labels = label_rows(((batch, True) for batch in table.to_batches()), encoder, holdout.subject)
     return splits(labels, encoder, holdout, seed)
 
 
 def _cell_sets(
-    encoder: Encoder, cells: Array, rows: Array, holdout: Holdout, rng: np.random.Generator
-) -> list[Array]:
+    encoder: Encoder, cells: Indices, rows: Indices, holdout: Holdout, rng: np.random.Generator
+) -> list[Indices]:
     if holdout.hold_out and holdout.smallest:
         raise InputError("Give either 'hold_out' or 'smallest', not both.")
     if holdout.hold_out:
@@ -124,7 +124,7 @@ def _cell_sets(
     return [np.flatnonzero(fold == k) for k in range(holdout.folds)]
 
 
-def _named(encoder: Encoder, cells: Array, names: Sequence[str]) -> Array:
+def _named(encoder: Encoder, cells: Indices, names: Sequence[str]) -> Indices:
     known = [
         ":".join(labels.texts[i] for labels, i in zip(encoder.groups, cell, strict=True))
         for cell in cells

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Mask
 from tdg.table.source import Piece, Source
 
 
@@ -16,13 +16,13 @@ class _SomeRows:
     """The `rows` of a piece that are marked in `bits`, a packed mask."""
 
     whole: Piece
-    bits: Array
+    bits: NDArray[np.uint8]
     rows: int
 
-    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[pa.RecordBatch]:
         """Full batches again, as the cost of a wide one is in its columns."""
         mask, start = np.unpackbits(self.bits).view(bool), 0
-        waiting: list[Any] = []
+        waiting: list[pa.RecordBatch] = []
         for batch in self.whole.read(columns, batch_rows):
             waiting.append(batch.filter(mask[start : start + batch.num_rows]))
             start += batch.num_rows
@@ -37,7 +37,7 @@ class _SomeRows:
         return self.whole.describe(int(np.flatnonzero(np.unpackbits(self.bits))[row]), column)
 
 
-def subset(source: Source, mask: Array) -> Source:
+def subset(source: Source, mask: Mask) -> Source:
     """The rows in `mask`. Messages still name a row by its place in the whole."""
     masks = np.split(mask, np.cumsum([piece.rows for piece in source.pieces])[:-1])
     pieces = [

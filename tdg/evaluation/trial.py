@@ -9,12 +9,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.tensor import flat_index
 from tdg.encode.census import take_census
 from tdg.encode.encoder import BATCH_ROWS, BATCH_VALUES, Encoder, located
@@ -63,12 +62,12 @@ class Tested:
     With a link, `y` and the predictions are per trial or unit of exposure; a row has `size` such.
     """
 
-    cell: Array
-    y: Array
-    w: Array
-    size: Array
-    predictions: dict[str, Array]
-    covered: dict[str, Array]
+    cell: Indices
+    y: Floats
+    w: Floats
+    size: Floats
+    predictions: dict[str, Floats]
+    covered: dict[str, Mask]
 
 
 @dataclass(frozen=True)
@@ -82,8 +81,8 @@ class FittedSplit:
     source: Source
     names: list[str]
     encoder: Encoder
-    test: Array
-    cells: Array
+    test: Mask
+    cells: Indices
     models: dict[str, Model]
     paper: Model
     rivals: dict[str, Rival]
@@ -210,10 +209,10 @@ def _checked(
 
 def _divided(
     source: Source, encoder: Encoder, holdout: Holdout, seed: int, split: int
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Mask, Mask, Mask, Indices]:
     """Masks of the rows to train on, to test, and to keep for transfer; and the cells held out."""
 
-    def batches() -> Iterator[tuple[Any, Array]]:
+    def batches() -> Iterator[tuple[pa.RecordBatch, Mask]]:
         names = list(dict.fromkeys([*encoder.roles, *filter(None, [holdout.subject])]))
         for piece in source.pieces:
             for batch, where in located(piece, names, BATCH_ROWS):
@@ -227,23 +226,23 @@ def _divided(
     return train, test & ~kept, kept, np.unique(cell)
 
 
-def _batches(source: Source, names: list[str], encoder: Encoder) -> Iterator[Any]:
+def _batches(source: Source, names: list[str], encoder: Encoder) -> Iterator[pa.RecordBatch]:
     rows = int(np.clip(BATCH_VALUES // max(len(encoder.origins), 1), _LEAST_BATCH, BATCH_ROWS))
     return (batch for piece in source.pieces for batch in piece.read(names, rows))
 
 
-def _outcomes(encoder: Encoder, batch: Any) -> tuple[Array, Array, Array]:
+def _outcomes(encoder: Encoder, batch: pa.RecordBatch) -> tuple[Floats, Floats, Floats]:
     """The response in its own units, the weights, and the trials or exposures."""
     y, w = encoder.outcomes(batch, by_number)
     return encoder.outcome.distribution.from_fit(y), w, encoder.outcome.sizes(batch, by_number)
 
 
-def _places(encoder: Encoder, batch: Any, cells: Array) -> Array:
+def _places(encoder: Encoder, batch: pa.RecordBatch, cells: Indices) -> Indices:
     """Each row's place among the sorted flat `cells`."""
     return np.asarray(np.searchsorted(cells, flat_index(encoder.levels(batch), encoder.shape)))
 
 
-def _kept(cell: Array, target_rows: int, seed: int) -> Array:
+def _kept(cell: Indices, target_rows: int, seed: int) -> Mask:
     """The rows of each held-out cell that the transfer methods may see."""
     kept, rng = np.zeros(len(cell), bool), np.random.default_rng(seed)
     for number in np.unique(cell) if target_rows else ():

@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from tdg.algebra.arrays import Array, Floats, Indices, Mask
+from tdg.algebra.arrays import Array, Floats, Indices, Mask, Matrix
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.checks.shifts import Shifts
 from tdg.encode.encoder import BATCH_VALUES, Encoder, Unseen, located
@@ -68,7 +68,9 @@ class Predictor:
     def _shifts(self) -> Shifts:
         return Shifts(self.model.encoder.profiles, self.model.fill)
 
-    def batches(self, source: Source, keep: list[str]) -> Iterator[tuple[Any, Predictions]]:
+    def batches(
+        self, source: Source, keep: list[str]
+    ) -> Iterator[tuple[pa.RecordBatch, Predictions]]:
         """Each batch of the distinct columns `keep`, with its predictions."""
         encoder = spelled_as(self.model.encoder, source.schema.names)
         exposure = encoder.outcome.exposure
@@ -86,7 +88,7 @@ class Predictor:
 
     def _encoded(
         self, encoder: Encoder, piece: Piece, others: list[str]
-    ) -> Iterator[tuple[Any, Any, Where]]:
+    ) -> Iterator[tuple[pa.RecordBatch, Matrix, Where]]:
         """`Encoder.batches`, but with more rows at a time where the table is wide."""
         width = len(encoder.origins) + len(others)
         if isinstance(piece, MatrixPiece) or width * _WIDE_ROWS <= BATCH_VALUES:
@@ -97,7 +99,7 @@ class Predictor:
         for batch, where in located(piece, names, rows):
             yield batch, encoder.matrix(batch, where, self.unseen), where
 
-    def regressors(self, x: Any, levels: Indices, where: Where) -> Floats:
+    def regressors(self, x: Matrix, levels: Indices, where: Where) -> Floats:
         """The rows × d values that a cell's coefficient vector multiplies."""
         model, coefficients = self.model, self.model.coefficients
         centre, scale = model.scaling.centre[:-1], model.scaling.scale[:-1]
@@ -113,7 +115,7 @@ class Predictor:
         else:
             has_gaps = self._checked(x, where) is not None
 
-            def centred(some: Array | slice) -> Array:
+            def centred(some: Indices | slice) -> Floats:
                 values = (
                     np.where(np.isnan(x[:, some]), model.fill[some], x[:, some])
                     if has_gaps
@@ -127,7 +129,7 @@ class Predictor:
                 scores += centred(some) @ shared[some]
         return joined(own / scale[columns], 1.0, scores)
 
-    def _checked(self, x: Array, where: Where) -> Mask | None:
+    def _checked(self, x: Floats, where: Where) -> Mask | None:
         """Flag the doubtful values, and return the mask of the missing ones if there are any."""
         gaps = None
         if not np.isfinite(x.sum(dtype=float)):
@@ -137,12 +139,12 @@ class Predictor:
         self._shifts.see(x)
         return gaps
 
-    def filled(self, x: Array, where: Where) -> Floats:
+    def filled(self, x: Floats, where: Where) -> Floats:
         """Encoded features with their missing values filled. Doubtful ones are flagged."""
         gaps = self._checked(x, where)
         return x if gaps is None else np.where(gaps, self.model.fill[: x.shape[1]], x)
 
-    def centred(self, x: Array, levels: Indices, where: Where) -> Floats:
+    def centred(self, x: Floats, levels: Indices, where: Where) -> Floats:
         """All p features, the derived ones too, less their pooled centre."""
         x, derived = self.filled(x, where), self.model.encoder.derived
         return np.asarray(
@@ -150,7 +152,7 @@ class Predictor:
         )
 
     def _predict(
-        self, levels: Indices, x: Any, regressors: Floats, size: Floats | float
+        self, levels: Indices, x: Matrix, regressors: Floats, size: Floats | float
     ) -> Predictions:
         model, errors = self.model, self.model.uncertainty
         shape, known = model.encoder.shape, np.maximum(levels, 0)
@@ -211,7 +213,9 @@ class Predictor:
             notes.append(Note(f"{text} got the average over the known levels.", True))
         return notes + self._flags.notes + self._shifts.notes
 
-    def table(self, source: Source, columns: Sequence[str] = ()) -> tuple[Any, Iterator[Any]]:
+    def table(
+        self, source: Source, columns: Sequence[str] = ()
+    ) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
         """The schema and the batches of the input rows, followed by the columns that tdg adds.
 
         Of the input, the names or globs `columns` are kept; without any, all but joined features.
@@ -228,7 +232,7 @@ class Predictor:
         appended = [(free_name(name, names), kind) for name, kind in added.items()]
         schema = pa.schema([*map(source.schema.field, names), *appended])
 
-        def extended() -> Iterator[Any]:
+        def extended() -> Iterator[pa.RecordBatch]:
             for batch, found in self.batches(source, names):
                 value, ends = found.value, [found.lower, found.upper] if self.level else []
                 texts = found.status, self._flags.texts(len(value))
@@ -239,7 +243,7 @@ class Predictor:
         return schema, extended()
 
 
-def _exposures(batch: Any, name: str, where: Where) -> Floats:
+def _exposures(batch: pa.RecordBatch, name: str, where: Where) -> Floats:
     size = numbers(batch[name], name, where).astype(float)
     if not (is_valid := np.isfinite(size) & (size >= 0)).all():
         place = where(int(is_valid.argmin()))
@@ -249,7 +253,7 @@ def _exposures(batch: Any, name: str, where: Where) -> Floats:
     return size
 
 
-def _filled_variance(model: Model, x: Any, vectors: Floats, variance: Floats) -> Floats | float:
+def _filled_variance(model: Model, x: Matrix, vectors: Floats, variance: Floats) -> Floats | float:
     """β_M' Σ β_M + Σ_{j in M} Var(β_j) Σ_jj for each row's missing features M, standardised.
 
     Σ is the features' covariance in training, and diagonal where the profiles hold no correlation.
@@ -291,7 +295,12 @@ def spelled_as(encoder: Encoder, names: list[str], *, groups: bool = True) -> En
 
 
 def unknown_level(
-    encoder: Encoder, batch: Any, levels: Indices, where: Where, *, can_average: bool = True
+    encoder: Encoder,
+    batch: pa.RecordBatch,
+    levels: Indices,
+    where: Where,
+    *,
+    can_average: bool = True,
 ) -> InputError:
     row, mode = np.argwhere(levels < 0)[0].tolist()
     labels = encoder.groups[mode]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from tdg.algebra.arrays import Floats
 from tdg.errors import InputError, Note
@@ -24,7 +25,7 @@ def cell_means(
     weights: Any,
     level: float,
     own_rows: bool,
-) -> tuple[Any, list[Note]]:
+) -> tuple[pa.Table, list[Note]]:
     """`weights` name a column of `over`, or are numbers for the cells."""
     notes: list[Note] = []
     with runtime.OneBlasThread():
@@ -42,7 +43,7 @@ def contrast(
     level: float,
     weights: Any = None,
     own_rows: bool = False,
-) -> tuple[Any, list[Note]]:
+) -> tuple[pa.Table, list[Note]]:
     """`weights` and `own_rows` are as for `cell_means`."""
     notes: list[Note] = []
     with runtime.OneBlasThread():

@@ -1,13 +1,12 @@
 """Cells' means, averages of them, and differences between those, with their standard errors."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse, special
 
-from tdg.algebra.arrays import Floats, Mask
+from tdg.algebra.arrays import Floats, Mask, Sparse
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.errors import InputError, Note, suggestion
 from tdg.model.fitted import Model
@@ -28,7 +27,7 @@ def cell_means(
     weights: Floats | None,
     level: float,
     notes: list[Note],
-) -> Any:
+) -> pa.Table:
     """An Arrow table with a row for each cell, or for each mix of the levels of the columns `by`.
 
     Cells count by their `weights`, or else by the weight of the rows that they were averaged over.
@@ -64,7 +63,7 @@ def contrast(
     term: str | None,
     level: float,
     notes: list[Note],
-) -> Any:
+) -> pa.Table:
     """A one-row Arrow table for a − b. The cells within each count as in `cell_means`."""
     first, second = (mask_of(model.encoder, cells).ravel() for cells in (a, b))
     if (first == second).all():
@@ -130,7 +129,7 @@ def _name(model: Model, mask: Mask) -> str:
 
 
 def _combined(
-    model: Model, found: Averages, mixing: Any, level: float, notes: list[Note]
+    model: Model, found: Averages, mixing: Sparse, level: float, notes: list[Note]
 ) -> tuple[Floats, Floats, Floats, list[str]]:
     """The estimate, error, critical value and gravest status of each row of `mixing`."""
     if not 0 < level < 1:
@@ -148,7 +147,7 @@ def _combined(
     return mean, np.sqrt(variance), critical, [STATUSES[i] for i in gravest]
 
 
-def _variance(model: Model, found: Averages, mixing: Any) -> Floats:
+def _variance(model: Model, found: Averages, mixing: Sparse) -> Floats:
     """Σ_i ‖Σ_g a_g u_gi L_g‖² + Σ_g a_g² u_gi² (1 − ‖L_g‖²), over the coordinates i.
 
     a is a row of `mixing`, u_gi is the cell's gradient times its deviation in coordinate i, and
@@ -165,7 +164,7 @@ def _variance(model: Model, found: Averages, mixing: Any) -> Floats:
     return total
 
 
-def _df(model: Model, mixing: Any) -> Floats:
+def _df(model: Model, mixing: Sparse) -> Floats:
     """An unseen cell's error was measured on only so many held-out cells."""
     weights = model.uncertainty.calibration.weights
     cells = weights.sum() ** 2 / np.square(weights).sum() if len(weights) else np.inf

@@ -6,9 +6,9 @@ each lot where it takes the most off the summed variance for its cost (greedy A-
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from tdg.algebra.arrays import Floats, Mask
 from tdg.algebra.pattern import identifiable
@@ -28,7 +28,7 @@ _LOTS = 40  # the gain is so flat near the best plan that finer ones add under 1
 class Plan:
     """An Arrow `table` of the cells to sample, and the mean squared error before and after."""
 
-    table: Any
+    table: pa.Table
     before: float
     after: float
     notes: tuple[Note, ...]
