@@ -1,16 +1,18 @@
 """Flows whose flat, typed and described parameters are the fields of a `Request`."""
 
 import inspect
+import logging
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, cast
 
-from prefect import Flow, flow, get_client, get_run_logger
+from prefect import Flow, flow, get_client
 from prefect.runtime import flow_run
 from prefect.states import Failed
 from pydantic import Field
 from pydantic.fields import FieldInfo
 
 from tdg.config import Request, is_list
+from tdg_flows.alerts.events import log_first
 from tdg_flows.alerts.notifying import concealed
 from tdg_flows.engine import long_settings
 from tdg_flows.engine.runner import JobRunner
@@ -19,13 +21,15 @@ from tdg_tasks.execution.failures import HeldError, TimedOutError, plain_message
 from tdg_tasks.execution.wrapping import HELD_STATE
 
 R = TypeVar("R", bound=Request)
+_OFTEN_SET = ("name", "family", "features", "exclude", "weight")  # they follow the needed fields
 
 
 def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[..., Any]]:
     """Make a flow of `body(request)`, with a parameter for each field of `kind`.
 
-    A nested parameter would not do: overriding one of its fields resets the others. Parameters
-    are checked by `kind`, not by Prefect, so a run fails with the message the terminal shows.
+    The needed ones come first, and say so. A nested parameter would not do: overriding one of its
+    fields resets the others. Parameters are checked by `kind`, not by Prefect, so a run fails with
+    the message the terminal shows.
     """
 
     def decorate(body: Callable[[Any], Any]) -> Flow[..., Any]:
@@ -34,16 +38,16 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
             try:
                 return body(request_from(kind, _without_secrets(parameters)))
             except HeldError as error:  # not Completed: the cohort has not been brought up to date
-                get_run_logger().warning("%s", error)
+                log_first(str(error), logging.WARNING)
                 return Failed(name=HELD_STATE, message=str(error), data=error)
             except TimedOutError as error:
-                get_run_logger().error("%s", error)
+                log_first(str(error), logging.ERROR)
                 JobRunner.give_up()
                 return Failed(name="TimedOut", message=str(error), data=error)
             except Exception as error:
                 if (message := plain_message(error)) is None:
                     raise
-                get_run_logger().error("%s", message)
+                log_first(message, logging.ERROR)
                 return Failed(message=message, data=error)
 
         def run_name() -> str:
@@ -57,8 +61,12 @@ def flat_flow(kind: type[Request]) -> Callable[[Callable[[Any], Any]], Flow[...,
         offered[long_settings.PARAMETER] = FieldInfo.from_annotated_attribute(
             cast(Any, str | None), Field(None, description=long_settings.DESCRIPTION)
         )
-        fields = [_parameter(name, field) for name, field in offered.items()]
-        fields.sort(key=lambda field: field.name != "name")  # the form opens with the cohort's name
+        needed = [k for k, field in offered.items() if field.is_required() or k == "data"]
+        needed.sort(key=lambda name: name == "groups")  # after the response, as in a formula
+        order = dict.fromkeys(
+            [*needed, *(name for name in _OFTEN_SET if name in offered), *offered]
+        )
+        fields = [_parameter(name, offered[name], name in needed) for name in order]
         run.__signature__ = inspect.Signature(fields)  # type: ignore[attr-defined]
         return flow(
             name=f"tdg-{body.__name__}",
@@ -102,10 +110,10 @@ def _given(parameters: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in parameters.items() if value not in (None, "")}
 
 
-def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+def _parameter(name: str, field: FieldInfo, is_needed: bool) -> inspect.Parameter:
     """Text and lists (`race,sex`) get a plain box in the form, which may be left empty."""
     annotation: Any = field.annotation
-    default, description = field.default, field.description
+    default, description = field.default, f"{'Required. ' * is_needed}{field.description}"
     if is_list(annotation):
         annotation, default = str | annotation, ""
         description = f"{description} Separate with commas."

@@ -20,6 +20,7 @@ from tdg_flows.alerts.events import PrefectAlerts, run_page
 from tdg_flows.engine.origins import SCHEDULED, is_scheduled
 from tdg_flows.engine.parameters import request_from
 from tdg_flows.fit import fit
+from tdg_flows.service.deployments import is_of_a_cohort
 
 REPORTED = "crash-reported"  # a tag, which outlasts the service, so that a crash is told of once
 MADE_UP = "made-up"  # such a run is not made up in turn: it may be what kills the service
@@ -63,8 +64,9 @@ class Crashes:
         """Run again a refit that died with the service. A trial with other settings is not one."""
         if MADE_UP in run.tags or not run.deployment_id:
             return
-        parameters = self._served[run.deployment_id].parameters
-        if parameters and (is_scheduled(run.tags) or _asks_the_same(run.parameters, parameters)):
+        deployment = self._served[run.deployment_id]
+        is_refit = is_scheduled(run.tags) or _asks_the_same(run.parameters, deployment.parameters)
+        if is_of_a_cohort(deployment) and is_refit:
             tags = [SCHEDULED, MADE_UP]
             await self._client.create_flow_run_from_deployment(run.deployment_id, tags=tags)
 

@@ -32,8 +32,23 @@ _REFIT = "Refit this cohort. Stages whose data and settings are unchanged are ca
 
 def deployments(cohorts: Sequence[ScheduledConfig]) -> list[RunnerDeployment]:
     """One deployment for each cohort, then the generic ones."""
-    generic = [_deployment(flow, flow.fn.__name__) for flow in GENERIC]
-    return [*map(_cohort_deployment, cohorts), *generic]
+    return [*map(_cohort_deployment, cohorts), *map(_generic_deployment, GENERIC)]
+
+
+def is_of_a_cohort(deployment: RunnerDeployment) -> bool:
+    return deployment.description == _REFIT
+
+
+def _generic_deployment(flow: Flow[..., Any]) -> RunnerDeployment:
+    """The form calls a field optional unless its schema requires it, so `data` is required there.
+
+    An empty default meets that requirement for a run that is given `simulate` instead.
+    """
+    deployment = _deployment(flow, flow.fn.__name__)
+    schema = deployment._parameter_openapi_schema
+    if "simulate" in schema.properties:
+        schema.required, deployment.parameters = ["data", *schema.required], {"data": ""}
+    return deployment
 
 
 def _cohort_deployment(config: ScheduledConfig) -> RunnerDeployment:

@@ -16,6 +16,7 @@ from prefect.states import Cancelled
 from tdg_flows.console.terminal import say
 from tdg_flows.engine.origins import SCHEDULED
 from tdg_flows.service.crashes import LONGEST_START, Crashes
+from tdg_flows.service.deployments import is_of_a_cohort
 
 _ENDED = {"type": {"any_": ["COMPLETED", "FAILED", "CANCELLED"]}}  # but not by a crash
 _HAS_ONE = {"is_null_": False}
@@ -47,8 +48,8 @@ class Oversight:
             await self._crashes.make_up(run)
         await self.drop_missed()
         for run in await self._read(FlowRunSort.EXPECTED_START_TIME_ASC, **_overdue()):
-            if run.deployment_id and (parameters := self._served[run.deployment_id].parameters):
-                await self._client.update_flow_run(run.id, parameters=parameters)
+            if run.deployment_id and is_of_a_cohort(deployment := self._served[run.deployment_id]):
+                await self._client.update_flow_run(run.id, parameters=deployment.parameters)
         return died
 
     async def drop_missed(self) -> None:
