@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from contextvars import copy_context
+from typing import cast
 
 from prefect import get_run_logger, tags
 from prefect.artifacts import create_markdown_artifact
@@ -35,8 +36,7 @@ def batch(request: Batch) -> list[Outcome]:
 
 
 def _fit(config: Config) -> Published:
-    published: Published = fit(**parameters_for(fit, config))
-    return published
+    return cast(Published, fit(**parameters_for(fit, config)))
 
 
 def _report(outcomes: list[Outcome]) -> None:

@@ -2,8 +2,9 @@
 
 import logging
 
+from prefect import State
 from prefect.runtime import flow_run
-from prefect.states import Completed, State
+from prefect.states import Completed
 
 from tdg.config import Config
 from tdg_flows.alerts.events import PrefectAlerts, log_first, run_page

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -70,7 +69,7 @@ def row_hashes(piece: Piece, columns: Sequence[str]) -> Iterator[Hashes]:
         yield hashes
 
 
-def _as_bits(column: Any) -> Hashes:
+def _as_bits(column: pa.Array) -> Hashes:
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return np.asarray(column.to_numpy(zero_copy_only=False), np.float64).view(np.uint64)
     if pa.types.is_primitive(column.type) and column.type.bit_width >= 32:  # dates and times
@@ -81,8 +80,7 @@ def _as_bits(column: Any) -> Hashes:
         return np.zeros(len(column), np.uint64)
     values = [*encoded.dictionary.to_pylist(), None]
     hashes = np.array([xxhash.xxh3_64_intdigest(repr(v).encode()) for v in values], np.uint64)
-    codes: Indices = encoded.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-    return hashes[codes]
+    return np.asarray(hashes[encoded.indices.cast(pa.int64()).fill_null(-1).to_numpy()])
 
 
 def more_duplicates(current: Model, refit: Model) -> Iterator[str]:

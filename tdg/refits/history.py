@@ -1,7 +1,7 @@
 """What became of a cohort's runs: which were held, rolled back or accepted, and which repeat."""
 
 import posixpath
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
 from itertools import islice
@@ -10,8 +10,8 @@ from typing import Any
 from tdg.errors import InputError
 from tdg.store import runs
 from tdg.store.cohorts import CohortFolder, Promotion, held_for, started
+from tdg.store.runs import Manifest
 
-Manifest = Mapping[str, Any]
 _REMEMBERED = 100  # newest runs that a refit is matched against; on S3 each costs requests
 _NOT_THE_MODELS = {"data", "subject_features", "schedule", "timezone"}  # among the settings
 

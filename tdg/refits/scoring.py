@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.tensor import flat_index
 from tdg.encode.encoder import Encoder
 from tdg.model.fitted import Model
@@ -58,7 +58,7 @@ def errors_on(model: Model, cohort: Cohort) -> Errors | None:
     bias = means - intercepts - (slopes * design.mean[:, :-1]).sum(axis=1)
     weight = design.weight * known
 
-    def root_mean(squares: Array) -> float:
+    def root_mean(squares: Floats) -> float:
         return float(np.sqrt(np.average(squares, weights=weight)))
 
     between = np.square(means - np.average(means, weights=weight))
@@ -71,7 +71,7 @@ def errors_on(model: Model, cohort: Cohort) -> Errors | None:
 
 
 def _on_sample(
-    model: Model, cohort: Cohort, cells: Array, known: Array, claimed: Array, names: set[str]
+    model: Model, cohort: Cohort, cells: Indices, known: Mask, claimed: Floats, names: set[str]
 ) -> Errors | None:
     """A model that is not linear in the features needs single rows."""
     design, old, family = (
@@ -99,7 +99,7 @@ def _on_sample(
     if not len(y) or (old.outcome.has_link and not references):
         return None
 
-    def root_mean(losses: Array) -> float:
+    def root_mean(losses: Floats) -> float:
         return float(np.sqrt(np.average(rows.size * losses, weights=weight)))
 
     mean = np.full(len(y), np.average(y, weights=weight * rows.size))
@@ -115,7 +115,7 @@ def _on_sample(
     return Errors(found, expected, of_mean, deviation)
 
 
-def cells_in(target: Encoder, source: Encoder, cells: Array) -> Array:
+def cells_in(target: Encoder, source: Encoder, cells: Indices) -> Indices:
     """The `source`'s cells (G × q) as the `target`'s level indices; negative where it has none."""
     columns = []
     for labels in target.groups:
@@ -132,7 +132,9 @@ def kinds(encoder: Encoder) -> dict[str, str]:
     return dict.fromkeys(encoder.features, "numbers") | lists | categories
 
 
-def _lines(model: Model, cells: Array, names: set[str], encoder: Encoder) -> tuple[Array, Array]:
+def _lines(
+    model: Model, cells: Indices, names: set[str], encoder: Encoder
+) -> tuple[Floats, Floats]:
     """The model's intercepts (G) and slopes (G × p) in `cells`, on another encoder's terms."""
     support = np.flatnonzero(model.coefficients.support)
     slopes = np.zeros((len(cells), len(model.fill)))
@@ -141,8 +143,8 @@ def _lines(model: Model, cells: Array, names: set[str], encoder: Encoder) -> tup
 
 
 def _translated(
-    model: Model, intercepts: Array, old_slopes: Array, names: set[str], encoder: Encoder
-) -> tuple[Array, Array]:
+    model: Model, intercepts: Floats, old_slopes: Floats, names: set[str], encoder: Encoder
+) -> tuple[Floats, Floats]:
     """Linear functions of the model's encoded features `names`, as ones of another encoder's."""
     old, slopes = model.encoder, np.zeros((len(intercepts), len(encoder.terms)))
     old_spans, new_spans = _spans(old), _spans(encoder)

@@ -10,6 +10,7 @@ from tdg.families import family_of
 from tdg.refits import history
 from tdg.store import runs
 from tdg.store.cohorts import RUN_NAME, Attempt, CohortFolder, held_for, started
+from tdg.store.runs import Manifest
 
 WENT_LIVE = "The current run went live although it failed checks."
 _UNITS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
@@ -26,23 +27,23 @@ def ago(time: datetime) -> str:
     return f"{count(int(seconds // _UNITS[unit]), unit)} ago"
 
 
-def subject(manifest: Mapping[str, Any]) -> str:
+def subject(manifest: Manifest) -> str:
     """What a run models: 'price by color × clarity'."""
     return f"{_response(manifest)} by {' × '.join(manifest['levels'])}"
 
 
-def _response(manifest: Mapping[str, Any]) -> str:
+def _response(manifest: Manifest) -> str:
     """With the scale that it is modelled on, since errors on two scales cannot be compared."""
     name = f"log {manifest['response']}" if manifest.get("log_response") else manifest["response"]
     return f"{name} ({manifest['family']})" if family_of(manifest).has_link else str(name)
 
 
-def origin(manifest: Mapping[str, Any]) -> str:
+def origin(manifest: Manifest) -> str:
     """'price by color × clarity, fitted 3 days ago'."""
     return f"{subject(manifest)}, fitted {ago(datetime.fromisoformat(manifest['created']))}"
 
 
-def held_out_score(manifest: Mapping[str, Any]) -> tuple[str, dict[str, Any] | None]:
+def held_out_score(manifest: Manifest) -> tuple[str, dict[str, Any] | None]:
     """What was held out, and the score there of the run's own method, if it has one."""
     unit, scores = "cells", manifest["candidates"]
     if on_rows := manifest.get("held_out_rows"):
@@ -51,7 +52,7 @@ def held_out_score(manifest: Mapping[str, Any]) -> tuple[str, dict[str, Any] | N
     return unit, next(own, None)
 
 
-def same_subject(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+def same_subject(one: Manifest, other: Manifest) -> bool:
     """Whether two runs share their response and their group columns, in any order."""
     return _response(one) == _response(other) and {*one["levels"]} == {*other["levels"]}
 

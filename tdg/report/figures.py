@@ -9,10 +9,11 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.algebra.tensor import every_cell
 from tdg.model.fitted import Model
 from tdg.model.inclusion import NO_SET
@@ -45,7 +46,7 @@ def _styled() -> Iterator[None]:
         yield
 
 
-def drawn(draw: Callable[..., Figure], *arguments: Any, kind: str = "svg") -> bytes:
+def drawn(draw: Callable[..., Figure], *arguments: object, kind: str = "svg") -> bytes:
     with _styled():
         file = io.BytesIO()
         metadata = dict.fromkeys(("Date", "Creator", "Type", "Format") if kind == "svg" else ())
@@ -69,11 +70,11 @@ def short(label: str, most: int = 34) -> str:
     return label if len(label) <= most else f"{label[: most // 2 - 1]}…{label[-(most // 2) :]}"
 
 
-def _panels(count: int, height: float, **sharing: Any) -> tuple[Figure, list[Any]]:
+def _panels(count: int, height: float, sharey: bool = False) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     figure = Figure((9, height * rows + 0.3), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    axes = list(figure.subplots(rows, columns, squeeze=False, sharey=sharey).flat)
     for spare in axes[count:]:
         spare.remove()
     return figure, axes[:count]
@@ -105,7 +106,7 @@ def spectra(model: Model) -> Figure:
     return figure
 
 
-def coefficients(model: Model, features: Array) -> Figure:
+def coefficients(model: Model, features: Indices) -> Figure:
     """Estimates ± 1.96 standard errors in every cell: by name for a few, sorted for many."""
     cells, ordered = every_cell(model.rows.shape), np.sort(features)
     cells = cells[:: 1 + len(cells) // 5_000]
@@ -115,14 +116,14 @@ def coefficients(model: Model, features: Array) -> Figure:
     terms = [INTERCEPT, *(model.encoder.terms[j] for j in ordered)]
     status, named = model.status.tensor[tuple(cells.T)], len(cells) <= _NAMED_CELLS
     figure, axes = _panels(len(shown), 0.7 + 0.17 * len(cells) if named else 2.3, sharey=named)
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax, j in zip(axes, shown, strict=True):
         order = np.arange(len(cells)) if named else np.argsort(values[:, j], kind="stable")
         for kind, colour in COLOURS.items():
             at = np.flatnonzero(status[order] == kind)
             at = at[:: 1 + len(at) // _DRAWN_CELLS]
             value, margin = values[order[at], j], margins[order[at], j]
-            style = {
+            style: dict[str, Any] = {
                 "color": colour,
                 "fmt": "o",
                 "ms": 3.5 if named else 2,

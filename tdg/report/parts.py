@@ -14,7 +14,7 @@ from tdg.model.fitted import Model
 from tdg.model.inclusion import NO_SET
 from tdg.model.status import OBSERVED, STATUSES
 from tdg.report import answers, figures
-from tdg.report.text import number
+from tdg.report.text import Table, number
 
 _MAPPED_CELLS = 4_000
 _MAP_COLUMNS = 60
@@ -98,7 +98,7 @@ def _has_evidence(model: Model, cells: Indices, support: Indices, slopes: Floats
     return np.where(np.isnan(probability), stands_out, probability > 0.5)
 
 
-def _sets(model: Model) -> list[Any]:
+def _sets(model: Model) -> Table:
     """The sets of near-duplicates, each with its likeliest members first."""
     rows = []
     sets = model.inclusion.sets if model.inclusion else np.array([NO_SET])
@@ -107,7 +107,7 @@ def _sets(model: Model) -> list[Any]:
         named = [f"{model.encoder.terms[j]} ({model.probability[j]:.2f})" for j in members[:6]]
         more = f" and {len(members) - 6} more" if members[6:] else ""
         rows.append([", ".join(named) + more, f"{min(model.probability[members].sum(), 1):.2f}"])
-    return [["one of these", "is real with probability"], rows]
+    return ["one of these", "is real with probability"], rows
 
 
 def _svg(file: bytes) -> str:
@@ -156,7 +156,7 @@ def _maps(model: Model) -> list[dict[str, Any]]:
     ]
 
 
-def _reasons(model: Model) -> list[Any]:
+def _reasons(model: Model) -> Table:
     rows = []
     for i, (status, reason) in enumerate(
         zip(model.status.statuses, model.status.reasons, strict=True)
@@ -167,4 +167,4 @@ def _reasons(model: Model) -> list[Any]:
                 "; …" if len(cells) > 3 else ""
             )
             rows.append([status, f"{len(cells):,}", reason, examples])
-    return [["status", "cells", "why", "which"], rows]
+    return ["status", "cells", "why", "which"], rows

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from tdg.errors import count, listing
 
 if TYPE_CHECKING:
-    from tdg.families import Family
+    from tdg.families.family import Family
 
 Manifest = Mapping[str, Any]
 Table = tuple[list[str], list[list[str]]]  # the header and the rows
@@ -172,9 +172,9 @@ def loss_name(record: Manifest) -> str:
     return _family(record).loss_name
 
 
-def _scores(manifest: Manifest) -> Any:
+def _scores(manifest: Manifest) -> list[Manifest]:
     """On held-out cells, or where there are none on held-out rows."""
-    return (manifest.get("held_out_rows") or manifest)["candidates"]
+    return list((manifest.get("held_out_rows") or manifest)["candidates"])
 
 
 def support(manifest: Manifest) -> str:

@@ -16,7 +16,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from tdg.errors import Note
 from tdg.store.runs import versions
@@ -62,7 +61,7 @@ class Cache:
             self._touch(key, entry)
         return entry
 
-    def put(self, key: str, stage: str, value: Any) -> Entry:
+    def put(self, key: str, stage: str, value: object) -> Entry:
         shards = tuple(codec.blobs_within(value))
         entry = Entry(stage, codec.put(self.objects, value), shards, getattr(value, "notes", ()))
         self._write(key, entry)
@@ -117,7 +116,7 @@ class Cache:
             return False
 
 
-def key_for(stage: str, *parts: Any) -> str:
+def key_for(stage: str, *parts: object) -> str:
     """The key of `stage` applied to `parts`, under this code and these package versions."""
     return _checksum([stage, parts, code_digest(Path(__file__).parents[1]), versions()])
 
@@ -133,5 +132,5 @@ def code_digest(package: Path) -> str:
     return _checksum(sources)
 
 
-def _checksum(value: Any) -> str:
+def _checksum(value: object) -> str:
     return files.digest(json.dumps(value, sort_keys=True, default=repr).encode())

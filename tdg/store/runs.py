@@ -21,6 +21,7 @@ from tdg.system import files, folders
 if TYPE_CHECKING:
     from tdg.model.fitted import Model
 
+Manifest = Mapping[str, Any]  # the JSON of manifest.json
 Location = str | os.PathLike[str]
 _DESCRIBING = ["response", "levels", "rows", "method", "candidates"]  # in any format
 
@@ -35,7 +36,7 @@ class Run:
     def read(self, name: str) -> bytes:
         """One of the run's files, checked against the manifest."""
         try:
-            data: bytes = files.read_bytes(files.join(self.uri, name)).to_pybytes()
+            data = bytes(files.read_bytes(files.join(self.uri, name)))
         except FileNotFoundError:
             raise _damaged(self.uri, f"{name} is missing") from None
         except PermissionError:
@@ -129,7 +130,7 @@ def versions() -> dict[str, str]:
 
 
 def write_run(
-    uri: str, contents: Mapping[str, Any], manifest: Mapping[str, Any], *, overwrite: bool = False
+    uri: str, contents: Mapping[str, files.Bytes], manifest: Manifest, *, overwrite: bool = False
 ) -> None:
     """Publish `contents` with `manifest`, which gains their checksums and is written last."""
     check_destination(uri, overwrite=overwrite)

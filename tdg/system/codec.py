@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
 from tdg.system import files
 
@@ -52,7 +53,7 @@ def _kept(blob: Blob) -> Any:
     return blob.load()
 
 
-def put(folder: str, value: Any, *, mappable: bool = False) -> Blob:
+def put(folder: str, value: object, *, mappable: bool = False) -> Blob:
     """Store `value` in `folder` under its content hash; if `mappable`, with each array whole."""
     data = encode(value, _MAPPED_PART if mappable else _PART)
     digest = files.digest(data)
@@ -61,7 +62,7 @@ def put(folder: str, value: Any, *, mappable: bool = False) -> Blob:
     return blob
 
 
-def blobs_within(value: Any) -> Iterator[Blob]:
+def blobs_within(value: object) -> Iterator[Blob]:
     """The stored values that `value` refers to."""
     if isinstance(value, Blob):
         yield value
@@ -74,9 +75,9 @@ def blobs_within(value: Any) -> Iterator[Blob]:
                 yield from blobs_within(item)
 
 
-def encode(value: Any, part_size: int = _PART) -> Any:
+def encode(value: object, part_size: int = _PART) -> pa.Buffer:
     """The Parquet file for `value`, as an Arrow buffer."""
-    arrays: list[Any] = []
+    arrays: list[NDArray[Any]] = []
     tree = json.dumps(_describe(value, arrays)).encode()
     sink = pa.BufferOutputStream()
     schema = pa.schema({"array": pa.int32(), "size": pa.int64(), "bytes": pa.large_binary()})
@@ -92,16 +93,16 @@ def encode(value: Any, part_size: int = _PART) -> Any:
     return sink.getvalue()
 
 
-def decode(data: Any, *, views: bool = False) -> Any:
+def decode(data: pa.Buffer, *, views: bool = False) -> Any:
     """The value in a file written by `encode`. With `views`, large arrays stay within `data`."""
     file, content = pq.ParquetFile(pa.BufferReader(data)), np.frombuffer(data, np.uint8)
-    parts: dict[int, list[Any]] = {}
+    parts: dict[int, list[NDArray[np.uint8]]] = {}
     for group, row in enumerate(file.read(["array", "size"], use_threads=False).to_pylist()):
         chunk = file.metadata.row_group(group).column(_BYTES)
         end = chunk.data_page_offset + chunk.total_compressed_size  # its only value ends the page
         parts.setdefault(row["array"], []).append(content[end - row["size"] : end])
 
-    def array(index: int) -> Any:
+    def array(index: int) -> NDArray[np.uint8]:
         found = parts.get(index, [content[:0]])
         is_view = views and len(found) == 1 and found[0].size >= _WORTH_MAPPING
         return found[0] if is_view else np.concatenate(found)
@@ -109,7 +110,7 @@ def decode(data: Any, *, views: bool = False) -> Any:
     return _rebuild(json.loads(array(-1).tobytes()), array)
 
 
-def _describe(value: Any, arrays: list[Any]) -> Any:
+def _describe(value: Any, arrays: list[NDArray[Any]]) -> Any:
     if type(value) is str:  # first, for the many names of wide data
         return value
     if isinstance(value, np.ndarray):
@@ -126,7 +127,7 @@ def _describe(value: Any, arrays: list[Any]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _rebuild(node: Any, array: Callable[[int], Any]) -> Any:
+def _rebuild(node: Any, array: Callable[[int], NDArray[np.uint8]]) -> Any:
     if isinstance(node, list):
         return tuple(_rebuild(item, array) for item in node)
     if not isinstance(node, dict):

@@ -16,6 +16,7 @@ from pyarrow import fs
 
 from tdg.errors import NO_ROOM, InputError
 
+Bytes = Any  # bytes, an Arrow buffer or an array of bytes: Python 3.11 has no type for them all
 _REPLACE_DELAYS = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds; readers and virus scanners are brief
 
 
@@ -50,7 +51,7 @@ def join(uri: str, *names: str) -> str:
     return posixpath.join(uri, *names)
 
 
-def locate(uri: str) -> tuple[Any, str]:
+def locate(uri: str) -> tuple[fs.FileSystem, str]:
     """The file system that holds `uri`, and the path within it."""
     if not is_remote(uri):
         return fs.LocalFileSystem(), absolute(uri)
@@ -62,7 +63,7 @@ def locate(uri: str) -> tuple[Any, str]:
 
 
 @cache
-def _remote(scheme: str, bucket: str, endpoint: str | None) -> tuple[Any, str]:
+def _remote(scheme: str, bucket: str, endpoint: str | None) -> tuple[fs.FileSystem, str]:
     if scheme == "s3" and endpoint:
         # from_uri would ask Amazon for the bucket's region, which another store cannot answer.
         region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION", "us-east-1")
@@ -74,7 +75,7 @@ def _remote(scheme: str, bucket: str, endpoint: str | None) -> tuple[Any, str]:
     return filesystem, root
 
 
-def read_bytes(uri: str) -> Any:
+def read_bytes(uri: str) -> pa.Buffer:
     """The whole file, as an Arrow buffer."""
     filesystem, path = locate(uri)
     with filesystem.open_input_file(path) as file:
@@ -96,7 +97,7 @@ def create(uri: str) -> bool:
     """Make an empty file, and say whether this call did. Only on a disk is that atomic."""
     filesystem, path = locate(uri)
     if is_remote(uri):
-        is_new: bool = filesystem.get_file_info(path).type == fs.FileType.NotFound
+        is_new = bool(filesystem.get_file_info(path).type == fs.FileType.NotFound)
         write_bytes(uri, b"")
         return is_new
     try:
@@ -106,7 +107,7 @@ def create(uri: str) -> bool:
     return True
 
 
-def write_bytes(uri: str, data: Any) -> None:
+def write_bytes(uri: str, data: Bytes) -> None:
     """Write a file that appears whole or not at all: by rename on a disk, by upload elsewhere."""
     filesystem, path = locate(uri)
     if is_remote(uri):
@@ -138,7 +139,7 @@ def _replace(partial: Path, target: Path) -> None:
     partial.replace(target)
 
 
-def digest(data: Any) -> str:
+def digest(data: Bytes) -> str:
     """A 128-bit content hash. It detects change and damage; it is no defence against forgery."""
     return xxhash.xxh3_128_hexdigest(data)
 

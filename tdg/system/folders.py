@@ -9,7 +9,6 @@ import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from pyarrow import fs
 
@@ -21,12 +20,12 @@ _ABANDONED_SECONDS = 3600
 _LITTER = re.compile(r"\.DS_Store|\._.+|Thumbs\.db|desktop\.ini|\.directory", re.IGNORECASE)
 
 
-def info(uri: str) -> Any:
+def info(uri: str) -> fs.FileInfo:
     filesystem, path = files.locate(uri)
     return filesystem.get_file_info(path)
 
 
-def children(uri: str, *, recursive: bool = False) -> list[Any]:
+def children(uri: str, *, recursive: bool = False) -> list[fs.FileInfo]:
     """The `FileInfo` of everything in a folder; nothing if there is no such folder."""
     if info(uri).type != fs.FileType.Directory:
         return []
@@ -40,7 +39,7 @@ def names(uri: str) -> set[str]:
     return {child.base_name for child in children(uri) if not _is_litter(child)}
 
 
-def _is_litter(child: Any) -> bool:
+def _is_litter(child: fs.FileInfo) -> bool:
     return bool(child.is_file and _LITTER.fullmatch(child.base_name))
 
 
@@ -56,7 +55,7 @@ def delete_folder(uri: str) -> None:
         filesystem.delete_dir(path)
 
 
-def write_folder(uri: str, contents: Mapping[str, Any], *, replace: bool) -> None:
+def write_folder(uri: str, contents: Mapping[str, files.Bytes], *, replace: bool) -> None:
     """Write `contents` as the folder `uri`. Readers must rely on the last file being there.
 
     Raises `FileExistsError` if another writer took the name first.
@@ -68,7 +67,7 @@ def write_folder(uri: str, contents: Mapping[str, Any], *, replace: bool) -> Non
             _swap_in(Path(uri), contents, replace)
 
 
-def _fill(uri: str, contents: Mapping[str, Any]) -> None:
+def _fill(uri: str, contents: Mapping[str, files.Bytes]) -> None:
     """For folders that cannot be renamed into place."""
     stale = names(uri) - {UNFINISHED, *contents}
     files.write_bytes(files.join(uri, UNFINISHED), b"")
@@ -79,7 +78,7 @@ def _fill(uri: str, contents: Mapping[str, Any]) -> None:
     delete_file(files.join(uri, UNFINISHED))
 
 
-def _swap_in(target: Path, contents: Mapping[str, Any], replace: bool) -> None:
+def _swap_in(target: Path, contents: Mapping[str, files.Bytes], replace: bool) -> None:
     partial = partial_in(target.parent)
     replaced = partial.with_suffix(".replaced")
     try:

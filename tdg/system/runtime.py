@@ -13,12 +13,14 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache
 from threading import Lock
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
-from threadpoolctl import OpenBLASController, ThreadpoolController
+from threadpoolctl import LibController, OpenBLASController, ThreadpoolController
 
 from tdg.system import cgroups
 
+Item = TypeVar("Item")
+T = TypeVar("T")
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 THREADS = 4  # at most: each holds one batch of rows, and passes are bound by memory traffic
 
@@ -37,20 +39,20 @@ def memory() -> int:
 
 
 @cache
-def _libraries() -> list[Any]:
+def _libraries() -> list[LibController]:
     import scipy.linalg  # noqa: F401  (SciPy ships a BLAS of its own, which must be loaded first)
 
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def _is_per_thread(library: Any) -> bool:
+def _is_per_thread(library: LibController) -> bool:
     """Whether a limit holds for the thread that sets it, and not for the whole process."""
     if library.internal_api == "openblas":
         return bool(library.threading_layer == "openmp")
     return bool(library.internal_api == "mkl")
 
 
-def _set_threads(threads: dict[Any, int]) -> dict[Any, int]:
+def _set_threads(threads: dict[LibController, int]) -> dict[LibController, int]:
     """Set each library's number of threads, and return the numbers they had.
 
     threadpoolctl ignores every thread but the one that first set OpenBLAS's number. The thread
@@ -74,7 +76,7 @@ class OneBlasThread:
 
     _lock = Lock()
     _inside = 0
-    _shared: ClassVar[dict[Any, int]] = {}  # what the last thread to leave restores
+    _shared: ClassVar[dict[LibController, int]] = {}  # what the last thread to leave restores
     allowed = 1  # the threads BLAS had before, which is how users say how many cores to use
 
     def __enter__(self) -> int:
@@ -96,12 +98,12 @@ class OneBlasThread:
                 _set_threads(OneBlasThread._shared)
 
 
-def _on_one_blas_thread(function: Callable[[Any], Any], item: Any) -> Any:
+def on_one_blas_thread(function: Callable[[Item], T], item: Item) -> T:
     with OneBlasThread():
         return function(item)
 
 
-def threaded(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+def threaded(function: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
     """`map` on this machine's cores, in order, with few results waiting at a time."""
     with OneBlasThread() as allowed:
         threads = min(allowed, THREADS, len(items))
@@ -109,9 +111,9 @@ def threaded(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[A
             yield from map(function, items)
             return
         with ThreadPoolExecutor(threads) as pool:
-            waiting: deque[Future[Any]] = deque()
+            waiting: deque[Future[T]] = deque()
             for item in items:
-                waiting.append(pool.submit(_on_one_blas_thread, function, item))
+                waiting.append(pool.submit(on_one_blas_thread, function, item))
                 if len(waiting) > threads:
                     yield waiting.popleft().result()
             while waiting:

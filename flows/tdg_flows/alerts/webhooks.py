@@ -3,7 +3,6 @@
 import base64
 import json
 import urllib.request
-from typing import Any
 from urllib.error import HTTPError
 from urllib.parse import SplitResult, unquote, urljoin, urlsplit
 
@@ -17,11 +16,11 @@ _MOST_REDIRECTS = 5
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
     """urllib would follow a redirect with a GET, which has no body."""
 
-    def redirect_request(self, *arguments: Any) -> None:
+    def redirect_request(self, *arguments: object) -> None:
         return None
 
 
-def post(url: str, body: Any) -> None:
+def post(url: str, body: object) -> None:
     """`user:password@` in the URL becomes a header. A redirect within the site is posted to."""
     parts, headers = urlsplit(url), {"Content-Type": "application/json"}
     if "@" in parts.netloc:

@@ -15,7 +15,7 @@ from tdg_tasks.batching import Batch, Outcome, attempt, concluded
 from tdg_tasks.execution import progress
 from tdg_tasks.execution.caching import Step
 from tdg_tasks.execution.failures import RETRY_DELAYS, TimedOutError, is_transient
-from tdg_tasks.execution.job import side_by_side
+from tdg_tasks.execution.job import Work, side_by_side
 from tdg_tasks.steps import evaluating, predicting, transferring
 from tdg_tasks.steps.publishing import Published
 
@@ -51,7 +51,7 @@ def evaluate(request: evaluating.Evaluation) -> Published:
 def _submitting() -> Iterator[workflows.Submit]:
     pool, waits = ThreadPoolExecutor(side_by_side()), True
 
-    def submit(job: Any, step: Step, *upstream: Future[Any], **index: Any) -> Future[Any]:
+    def submit(job: Work, step: Step, /, *upstream: Future[Any], **index: int) -> Future[Any]:
         return pool.submit(run_step, step, job, *(f.result() for f in upstream), **index)
 
     try:
@@ -63,7 +63,7 @@ def _submitting() -> Iterator[workflows.Submit]:
         pool.shutdown(waits, cancel_futures=True)
 
 
-def run_step(step: Step, job: Any, *upstream: Any, **index: Any) -> Any:
+def run_step(step: Step, job: Work, *upstream: Any, **index: int) -> Any:
     """One step, shown on the terminal and retried after transient errors."""
     label = progress.step_label(step.__name__, job, index)
     progress.display.start(label)

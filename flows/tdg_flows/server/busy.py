@@ -5,16 +5,15 @@ seconds before it tries again, and its UI does not try again: the form would fai
 """
 
 import asyncio
-from typing import Any
 
-from tdg_flows.server.guard import App
+from tdg_flows.server.guard import App, Message, Receive, Scope, Send
 
 _DELAYS = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)
 
 
 def retrying(app: App) -> App:
-    async def retry(scope: Any, receive: Any, send: Any) -> None:
-        received: list[Any] = []
+    async def retry(scope: Scope, receive: Receive, send: Send) -> None:
+        received: list[Message] = []
         for delay in _DELAYS if scope["type"] == "http" else ():
             if await _answered(app, scope, _replaying(received, receive), send):
                 return
@@ -24,11 +23,11 @@ def retrying(app: App) -> App:
     return retry
 
 
-def _replaying(received: list[Any], receive: Any) -> Any:
+def _replaying(received: list[Message], receive: Receive) -> Receive:
     """A `receive` that starts with what earlier tries were given."""
     again = received.copy()
 
-    async def replay() -> Any:
+    async def replay() -> Message:
         if again:
             return again.pop(0)
         received.append(await receive())
@@ -37,11 +36,11 @@ def _replaying(received: list[Any], receive: Any) -> Any:
     return replay
 
 
-async def _answered(app: App, scope: Any, receive: Any, send: Any) -> bool:
+async def _answered(app: App, scope: Scope, receive: Receive, send: Send) -> bool:
     """Serve the request, unless the answer is 503."""
     busy = False
 
-    async def unless_busy(message: Any) -> None:
+    async def unless_busy(message: Message) -> None:
         nonlocal busy
         busy = busy or message.get("status") == 503
         if not busy:

@@ -5,11 +5,16 @@ run. So such requests are refused before Prefect sees them.
 """
 
 import ipaddress
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, MutableMapping
 from typing import Any
 from urllib.parse import urlsplit
 
-App = Callable[[Any, Any, Any], Awaitable[None]]
+# The parts of ASGI, the interface between uvicorn and Prefect's application.
+Scope = MutableMapping[str, Any]
+Message = MutableMapping[str, Any]
+Receive = Callable[[], Awaitable[Message]]
+Send = Callable[[Message], Awaitable[None]]
+App = Callable[[Scope, Receive, Send], Awaitable[None]]
 
 
 def is_loopback(host: str) -> bool:
@@ -33,7 +38,7 @@ def is_allowed(headers: dict[bytes, bytes], any_host: bool) -> bool:
 
 
 def guarded(app: App, any_host: bool) -> App:
-    async def guard(scope: Any, receive: Any, send: Any) -> None:
+    async def guard(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan" or is_allowed(dict(scope["headers"]), any_host):
             await app(scope, receive, send)
         elif scope["type"] == "websocket":

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from tdg.settings import Settings
 from tdg.stages.graph import Executor
@@ -12,17 +12,18 @@ from tdg.store.cache import code_digest, key_for
 from tdg.system import runtime
 from tdg_tasks.execution.job import Job, Ref, stage_name
 
+T = TypeVar("T")
 Step = Callable[..., Any]
 
 
 def cached(
     job: Job[Any],
     name: str,
-    compute: Callable[..., Any],
-    upstream: Sequence[Ref] = (),
-    depends_on: Any = None,
+    compute: Callable[..., T],
+    upstream: Sequence[Ref[Any]] = (),
+    depends_on: object = None,
     inputs: dict[str, str] | None = None,
-) -> Ref:
+) -> Ref[T]:
     """A reference to `compute(*values of upstream)`, which runs only if the cache lacks it.
 
     `depends_on` (JSON) and `inputs` (file hashes) must hold all else that can change the value.
@@ -47,10 +48,10 @@ def cached(
 def stage_step(stage: Callable[..., Any]) -> Step:
     """The step for one of the library's stages, keyed on the settings that it reads."""
 
-    def step(job: Job[Any], *upstream: Ref, **index: int) -> Ref:
+    def step(job: Job[Any], *upstream: Ref[object], **index: int) -> Ref[object]:
         settings = job.config.part(Settings)
 
-        def compute(*values: Any) -> Any:
+        def compute(*values: object) -> object:
             return Executor(settings)(stage, *values, **index)
 
         name = stage_name(stage.__name__, index)

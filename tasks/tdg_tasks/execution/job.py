@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 from tdg.config import Placement, Upkeep
 from tdg.store import runs
@@ -13,7 +13,17 @@ from tdg.system import files, folders, runtime
 from tdg_tasks.execution.failures import TimedOutError
 
 P = TypeVar("P", bound=Placement)
+T = TypeVar("T")
 _NO_NUMBERS = {*Placement.model_fields, *Upkeep.model_fields}  # and `notify` is a secret
+
+
+class Work(Protocol):
+    """A step's first argument: a `Job`, or a request that needs no cache and no run folder."""
+
+    @property
+    def title(self) -> str: ...
+    @property
+    def dask(self) -> str | None: ...
 
 
 @dataclass(frozen=True)
@@ -61,7 +71,7 @@ class Job(Generic[P]):
 
 
 @dataclass(frozen=True)
-class Ref:
+class Ref(Generic[T]):
     """A stage's result in the cache, and how it came about.
 
     `stages` holds a `{name, cached, seconds}` for every stage behind it, its own last, and
@@ -73,11 +83,11 @@ class Ref:
     stages: tuple[dict[str, Any], ...]
     inputs: dict[str, str]
 
-    def load(self) -> Any:
-        return self.entry.value.load()
+    def load(self) -> T:
+        return cast(T, self.entry.value.load())
 
 
-def stage_name(stage: str, index: dict[str, Any]) -> str:
+def stage_name(stage: str, index: dict[str, int]) -> str:
     """'screen', 'svd mode 1', 'refine fold 3'."""
     return " ".join([stage, *(f"{key} {value}" for key, value in index.items())])
 

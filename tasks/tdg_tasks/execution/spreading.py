@@ -3,13 +3,16 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 from uuid import uuid4
 
 from tdg.system import runtime
 
+Item = TypeVar("Item")
+T = TypeVar("T")
 
-def over_workers(stage: str, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+
+def over_workers(stage: str, function: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
     """`map` from inside a Dask task, in order, with few results waiting at a time."""
     from distributed import worker_client
 
@@ -20,14 +23,9 @@ def over_workers(stage: str, function: Callable[[Any], Any], items: Sequence[Any
         window = 2 * max(1, sum(client.nthreads().values()))
         waiting: deque[Any] = deque()
         for item in items:
-            call = partial(_one_blas_thread, function, item)
+            call = partial(runtime.on_one_blas_thread, function, item)
             waiting.append(client.submit(call, key=f"{stage}_pass-{uuid4().hex}"))
             if len(waiting) > window:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
-
-
-def _one_blas_thread(function: Callable[[Any], Any], item: Any) -> Any:
-    with runtime.OneBlasThread():
-        return function(item)

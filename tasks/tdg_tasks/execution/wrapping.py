@@ -20,14 +20,14 @@ from tdg.system import files, runtime
 from tdg_tasks.execution import progress
 from tdg_tasks.execution.caching import Step
 from tdg_tasks.execution.failures import RETRY_DELAYS, is_transient
-from tdg_tasks.execution.job import Ref
+from tdg_tasks.execution.job import Ref, Work
 from tdg_tasks.execution.spreading import over_workers
 
 HELD_STATE = "Held"
 _PROGRESS_SECONDS = 2.0
 
 
-def submit(job: Any, step: Step, *upstream: Any, **index: Any) -> Any:
+def submit(job: Work, step: Step, /, *upstream: Any, **index: int) -> Any:
     """Start `step` as a task of the running flow, and return its future."""
     return as_task(step).submit(job, *upstream, **index)
 
@@ -44,7 +44,7 @@ def as_task(step: Step) -> Task[..., Any]:
     def label(parameters: dict[str, Any]) -> str:
         return progress.step_label(step.__name__, parameters["job"], parameters.get("index", {}))
 
-    def run(job: Any, *upstream: Any, **index: Any) -> Any:
+    def run(job: Work, *upstream: Any, **index: int) -> Any:
         bar = _ProgressBar(label({"job": job, "index": index}))
         mapper = partial(over_workers, step.__name__) if job.dask else runtime.threaded
         with runtime.using(progress=bar.advance, mapper=mapper):

@@ -1,14 +1,12 @@
 """The steps that answer "would this work on my data?"."""
 
-from typing import Any
-
 import pyarrow as pa
 
 from tdg.config import Config, Upkeep
 from tdg.errors import InputError
 from tdg.evaluation.scores import score
 from tdg.evaluation.splits import Holdout
-from tdg.evaluation.trial import run_trial
+from tdg.evaluation.trial import Trial, run_trial
 from tdg.report import artifacts, text
 from tdg.settings import Columns, Settings
 from tdg.store import runs
@@ -28,13 +26,13 @@ class Evaluation(Holdout, Config):
         return f"{super().title}-evaluation"
 
 
-def trial(job: Job[Evaluation], split: int) -> Ref:
+def trial(job: Job[Evaluation], split: int) -> Ref[Trial | None]:
     """Fit every method without one split's rows, and predict them."""
     request = job.config
     columns, holdout = request.part(Columns), request.part(Holdout)
     settings = Settings.checked(**dict(request.part(Settings)) | {"method": "auto"})
 
-    def compute() -> Any:
+    def compute() -> Trial | None:
         with cohort_source(request, job.cache, *filter(None, [request.subject])) as source:
             return run_trial(source, columns, settings, holdout, split)
 
@@ -42,7 +40,7 @@ def trial(job: Job[Evaluation], split: int) -> Ref:
     return cached_on_data(job, f"trial split {split}", compute, asked)
 
 
-def compare(job: Job[Evaluation], *trials: Ref) -> Published:
+def compare(job: Job[Evaluation], *trials: Ref[Trial | None]) -> Published:
     """Score the predictions, and write the tables and the plot."""
     from tdg.report import figures
 

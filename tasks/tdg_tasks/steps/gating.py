@@ -11,6 +11,7 @@ from tdg.model.summary import summarise
 from tdg.refits import history, standing
 from tdg.refits.causes import causes
 from tdg.refits.gate import Judgement, judge
+from tdg.stages.ingest import Cohort
 from tdg.store import runs
 from tdg.store.cohorts import CohortFolder
 from tdg_tasks.execution.caching import cached
@@ -47,7 +48,7 @@ def unchecked(job: Job[Config]) -> Verdict:
     return Verdict(job.config.gate or ("hold" if job.holds else "warn"))
 
 
-def is_needed(job: Job[Config], model: Ref) -> bool:
+def is_needed(job: Job[Config], model: Ref[Model]) -> bool:
     """Whether the gate is on, and the refit is neither a first run nor the sound current one."""
     if job.config.gate == "off" or job.config.out:
         return False
@@ -59,7 +60,7 @@ def is_needed(job: Job[Config], model: Ref) -> bool:
     return any(other < name for other in cohort.runs())
 
 
-def gate(job: Job[Config], data: Ref, model: Ref) -> Verdict:
+def gate(job: Job[Config], data: Ref[Cohort], model: Ref[Model]) -> Verdict:
     """Compare the new data and its model with the cohort's current run."""
     verdict = unchecked(job)
     try:
@@ -74,7 +75,7 @@ def gate(job: Job[Config], data: Ref, model: Ref) -> Verdict:
     return verdict
 
 
-def _compared(job: Job[Config], data: Ref, model: Ref, verdict: Verdict) -> Verdict:
+def _compared(job: Job[Config], data: Ref[Cohort], model: Ref[Model], verdict: Verdict) -> Verdict:
     """`verdict`, with what the checks find against the newest intact run that has been current."""
     cohort, own = CohortFolder.around(job.folder)
     for name in cohort.succession(before=own):
@@ -103,22 +104,21 @@ def _compared(job: Job[Config], data: Ref, model: Ref, verdict: Verdict) -> Verd
 
 
 def _judged(
-    job: Job[Config], data: Ref, model: Ref, run: runs.Run, old: Model
+    job: Job[Config], data: Ref[Cohort], model: Ref[Model], run: runs.Run, old: Model
 ) -> tuple[Judgement, tuple[str, ...]] | None:
     """The judgement and its causes, or None for a model of something else."""
 
-    def compute(ingested: Any, new: Model) -> tuple[Judgement, tuple[str, ...]] | None:
+    def compute(ingested: Cohort, new: Model) -> tuple[Judgement, tuple[str, ...]] | None:
         if not standing.same_subject(summarise(old), summarise(new)):
             return None
         judgement = judge(old, new, ingested)
         return judgement, _causes(job, data, old, new, judgement)
 
-    found = cached(job, "gate", compute, [data, model], run.manifest["files"]).load()
-    return (found[0], found[1]) if found else None
+    return cached(job, "gate", compute, [data, model], run.manifest["files"]).load()
 
 
 def _causes(
-    job: Job[Config], data: Ref, old: Model, new: Model, judgement: Judgement
+    job: Job[Config], data: Ref[Cohort], old: Model, new: Model, judgement: Judgement
 ) -> tuple[str, ...]:
     """This reads the data again. The reasons stand without it, if the data has changed or gone."""
     if judgement.suspects or judgement.has_duplicates:
@@ -132,7 +132,7 @@ def _causes(
     return ()
 
 
-def _with_history(job: Job[Config], model: Ref, verdict: Verdict) -> Verdict:
+def _with_history(job: Job[Config], model: Ref[Model], verdict: Verdict) -> Verdict:
     """Hold again what was held or rolled back, and keep the warnings of what went live."""
     cohort = CohortFolder.around(job.folder)[0]
     request = {"settings": job.recorded_settings(), "inputs": model.inputs}

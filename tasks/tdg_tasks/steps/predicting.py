@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import pyarrow as pa
 from pydantic import Field
@@ -88,7 +87,9 @@ def predict(job: Prediction) -> Predicted:
     return Predicted(job.out, run.uri, source.rows, notes, standing.origin(run.manifest))
 
 
-def _signed(run: runs.Run, schema: Any, batches: Iterator[Any]) -> tuple[Any, Iterator[Any]]:
+def _signed(
+    run: runs.Run, schema: pa.Schema, batches: Iterator[pa.RecordBatch]
+) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     """A last column names the run. Parquet also keeps its folder and checksums, as metadata."""
     cohort, name = CohortFolder.around(run.uri)
     if RUN_NAME.fullmatch(name):
@@ -99,7 +100,7 @@ def _signed(run: runs.Run, schema: Any, batches: Iterator[Any]) -> tuple[Any, It
     return schema.append(column).with_metadata({"tdg": json.dumps(record)}), signed
 
 
-def _with_progress(batches: Iterator[Any], rows: int) -> Iterator[Any]:
+def _with_progress(batches: Iterator[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
     done, report = 0, runtime.current().progress
     for batch in batches:
         yield batch

@@ -6,9 +6,11 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tdg.config import Config
 from tdg.errors import InputError, Note
+from tdg.model.fitted import Model
 from tdg.model.summary import compare, summarise
 from tdg.refits import history, standing
 from tdg.report import text
@@ -22,6 +24,8 @@ from tdg_tasks.execution.failures import is_transient
 from tdg_tasks.execution.job import Job, Ref
 from tdg_tasks.steps import gating
 
+# A model's files by name, then its summary and the parts of its report as JSON.
+Rendering = tuple[dict[str, NDArray[np.uint8]], str, str]
 _ORDER = (
     "ingest", "prepare", "screen", "rescreen", "reweigh", "ols", "svd", "gamma", "assemble",
     "refine", "select", "transfer",
@@ -42,7 +46,9 @@ class Published:
     notes: tuple[Note, ...] = ()
 
 
-def publish(job: Job[Config], model: Ref, verdict: gating.Verdict | None = None) -> Published:
+def publish(
+    job: Job[Config], model: Ref[Model], verdict: gating.Verdict | None = None
+) -> Published:
     """Write the run folder: the model's files, the report and the manifest."""
     rendered, verdict = rendering(job, model), verdict or gating.unchecked(job)
     if job.scheduled and not job.config.out:  # as late as can be, since refits may overlap
@@ -60,17 +66,21 @@ def publish(job: Job[Config], model: Ref, verdict: gating.Verdict | None = None)
     return publish_model(job, model, rendered, {"gate": gate}, warnings)
 
 
-def rendering(job: Job[Any], model: Ref) -> Ref:
+def rendering(job: Job[Any], model: Ref[Model]) -> Ref[Rendering]:
     """The files of any cached `Model`, its summary, and the parts of its report."""
     return cached(job, "publish", _render, [model])
 
 
 def publish_model(
-    job: Job[Any], model: Ref, rendered: Ref, extra: Mapping[str, Any], warnings: Sequence[str] = ()
+    job: Job[Any],
+    model: Ref[Model],
+    rendered: Ref[Rendering],
+    extra: Mapping[str, Any],
+    warnings: Sequence[str] = (),
 ) -> Published:
     """Publish a model, with `extra` fields in its manifest and `warnings` ahead of its own."""
-    contents, summary, parts = rendered.load()
-    summary, parts = json.loads(summary), json.loads(parts)
+    model_files, *texts = rendered.load()
+    summary, parts = map(json.loads, texts)
     comparison = _comparison(job, model, summary, extra.get("gate", {}))
     replaced = [comparison["problem"]] if comparison and "replaces" in comparison else []
     manifest = {
@@ -82,13 +92,13 @@ def publish_model(
         **extra,
     }
     objection = standing.objection(runs.Run(job.folder, manifest)) if warnings else None
-    contents["report.html"] = render_page(manifest, parts, objection)
+    contents = {**model_files, "report.html": render_page(manifest, parts, objection)}
     job.check_time()
     runs.write_run(job.folder, contents, manifest, overwrite=job.config.overwrite)
     return Published(job.folder, manifest, run_artifacts(manifest, parts, job.folder, objection))
 
 
-def provenance(job: Job[Any], *results: Ref) -> dict[str, Any]:
+def provenance(job: Job[Any], *results: Ref[Any]) -> dict[str, Any]:
     """The start of a manifest: what was asked, of which bytes, and what had to be computed."""
     return {
         **runs.manifest_head(),
@@ -100,7 +110,7 @@ def provenance(job: Job[Any], *results: Ref) -> dict[str, Any]:
     }
 
 
-def _render(model: Any) -> tuple[dict[str, Any], str, str]:
+def _render(model: Model) -> Rendering:
     from tdg.report.parts import model_parts  # Matplotlib, which a cached run need not load
 
     contents = {name: np.frombuffer(data, np.uint8) for name, data in to_files(model).items()}
@@ -113,7 +123,7 @@ def _position(stage: dict[str, Any]) -> int:
 
 
 def _comparison(
-    job: Job[Any], model: Ref, summary: dict[str, Any], gate: Mapping[str, Any]
+    job: Job[Any], model: Ref[Model], summary: dict[str, Any], gate: Mapping[str, Any]
 ) -> dict[str, Any] | None:
     """How the model differs from that of the run before it."""
     cohort, own = CohortFolder.around(job.folder)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from tdg.config import Config, simulation_options
 from tdg.encode.alignment import aligned
@@ -36,6 +36,7 @@ _REPEATED = Note(
     "column that names the file's rows, so that errors and intervals allow for that.",
     warning=True,
 )
+T = TypeVar("T")
 
 
 class Snapshot:
@@ -224,7 +225,7 @@ def input_hashes(config: Config) -> dict[str, str]:
     return _hashes(_snapshots(config))
 
 
-def cached_on_data(job: Job[Any], name: str, read: Callable[[], Any], depends_on: Any) -> Ref:
+def cached_on_data(job: Job[Any], name: str, read: Callable[[], T], depends_on: object) -> Ref[T]:
     """`cached` for a step that reads the job's data: keyed on its bytes and on how it is read."""
     config, began = job.config, time.perf_counter()
     snapshots = _snapshots(config)
@@ -238,11 +239,11 @@ def cached_on_data(job: Job[Any], name: str, read: Callable[[], Any], depends_on
     return ref
 
 
-def ingest(job: Job[Any]) -> Ref:
+def ingest(job: Job[Config]) -> Ref[stage.Cohort]:
     """Read, check and encode the cohort's rows."""
     columns, settings = job.config.part(Columns), job.config.part(Settings)
 
-    def read() -> Any:
+    def read() -> stage.Cohort:
         with cohort_source(job.config, job.cache) as source:
             return with_duplicates(Executor(settings)(stage.ingest, source, columns), source)
 

@@ -35,7 +35,7 @@ class Transfer(ReadOptions, Placement, SubjectFeatures, _Transfer):
         return self.model_copy(update={"run": runs.open_run(self.run).uri})
 
 
-def transfer(job: Job[Transfer]) -> Ref:
+def transfer(job: Job[Transfer]) -> Ref[Model]:
     """Estimate any new levels and correct each target cell (TensorTL)."""
     request, parent = job.config, runs.open_run(job.config.run)
 
@@ -56,7 +56,7 @@ def transfer(job: Job[Transfer]) -> Ref:
     return cached_on_data(job, "transfer", compute, [stored, settings])
 
 
-def publish(job: Job[Transfer], model: Ref) -> Published:
+def publish(job: Job[Transfer], model: Ref[Model]) -> Published:
     """Write the adapted model as a run folder that names its parent."""
     run = runs.open_run(job.config.run)
     inherited = {k: value for k, value in run.manifest.items() if k in ("settings", "columns")}

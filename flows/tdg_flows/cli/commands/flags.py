@@ -10,16 +10,17 @@ from tdg.errors import InputError
 if TYPE_CHECKING:
     from tdg.config import ScheduledConfig
 
+Flags = argparse._ActionsContainer  # a parser, or a group of its arguments
 _PREFIX = "setting_"
 
 
 def add_setting(
-    parser: Any, flag: str, metavar: str | None, text: str | None = None, **options: Any
+    parser: Flags, flag: str, metavar: str | None, text: str | None = None, **options: Any
 ) -> None:
     """A flag for the setting of that name. Without `text`, its help is the setting's own."""
     dest = _PREFIX + flag.removeprefix("--").replace("-", "_")
-    named = {"metavar": metavar} if metavar else {"action": "store_true"}
-    parser.add_argument(flag, dest=dest, default=argparse.SUPPRESS, help=text, **named | options)
+    options |= {"metavar": metavar} if metavar else {"action": "store_true"}
+    parser.add_argument(flag, dest=dest, default=argparse.SUPPRESS, help=text, **options)
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
@@ -32,21 +33,21 @@ def describe(parser: argparse.ArgumentParser) -> None:
                 action.help = text.replace("%", "%%")
 
 
-def add_set(parser: Any, example: str) -> None:
+def add_set(parser: Flags, example: str) -> None:
     text = f"any other setting, such as --set {example}; may be repeated"
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
 
 
-def add_direct(parser: Any) -> None:
+def add_direct(parser: Flags) -> None:
     parser.add_argument("--direct", action="store_true", help="run in-process, without Prefect")
 
 
-def add_destination(parser: Any) -> None:
+def add_destination(parser: Flags) -> None:
     add_setting(parser, "--out", "DIR")
     add_setting(parser, "--overwrite", None)
 
 
-def add_columns(data: Any) -> None:
+def add_columns(data: Flags) -> None:
     add_setting(data, "--response", "COL")
     add_setting(data, "--response-columns", "GLOBS")
     add_setting(data, "--groups", "A,B")

@@ -9,6 +9,8 @@ from tdg_flows.cli.commands import flags
 from tdg_flows.console.terminal import say, say_field
 
 if TYPE_CHECKING:
+    from prefect.deployments.runner import RunnerDeployment
+
     from tdg.config import ScheduledConfig
 
 REQUEST = "tdg.config:Service"
@@ -69,6 +71,7 @@ def _cohorts(paths: list[str]) -> list["ScheduledConfig"]:
     return list(cohorts.values())
 
 
-def _described(deployment: Any) -> str:
-    plans = (f"  {s.schedule.cron} ({s.schedule.timezone})" for s in deployment.schedules or ())
+def _described(deployment: "RunnerDeployment") -> str:
+    schedules: list[Any] = deployment.schedules or []  # of many kinds, but tdg's are cron
+    plans = (f"  {plan.schedule.cron} ({plan.schedule.timezone})" for plan in schedules)
     return f"{deployment.flow_name}/{deployment.name}" + "".join(plans)
