@@ -60,15 +60,19 @@ class Crashes:
                     await asyncio.to_thread(alerts.failed, f"The run crashed. {run.state.message}")
         await self._client.update_flow_run(run.id, tags=[*run.tags, REPORTED])
 
-    async def make_up(self, run: FlowRun) -> None:
-        """Run again a refit that died with the service. A trial with other settings is not one."""
+    async def make_up(self, died: list[FlowRun]) -> None:
+        """Refit, once, each cohort whose refit died with the service."""
+        for cohort in {run.deployment_id for run in died if self._is_owed(run)}:
+            assert cohort
+            await self._client.create_flow_run_from_deployment(cohort, tags=[SCHEDULED, MADE_UP])
+
+    def _is_owed(self, run: FlowRun) -> bool:
+        """A trial with other settings is no refit."""
         if MADE_UP in run.tags or not run.deployment_id:
-            return
+            return False
         deployment = self._served[run.deployment_id]
         is_refit = is_scheduled(run.tags) or _asks_the_same(run.parameters, deployment.parameters)
-        if is_of_a_cohort(deployment) and is_refit:
-            tags = [SCHEDULED, MADE_UP]
-            await self._client.create_flow_run_from_deployment(run.deployment_id, tags=tags)
+        return is_of_a_cohort(deployment) and is_refit
 
     async def _of_ours(self, **conditions: Any) -> list[FlowRun]:
         return await self._read(deployment_id={"any_": list(self._served)}, **conditions)

@@ -44,8 +44,7 @@ class Oversight:
         ended = await self._read(FlowRunSort.END_TIME_DESC, state=_ENDED, end_time=_HAS_ONE)
         last_seen = ended[0].end_time if ended else None
         died = await self._crashes.unreported(last_seen or datetime.fromtimestamp(0, UTC))
-        for run in died:
-            await self._crashes.make_up(run)
+        await self._crashes.make_up(died)
         await self.drop_missed()
         for run in await self._read(FlowRunSort.EXPECTED_START_TIME_ASC, **_overdue()):
             if run.deployment_id and is_of_a_cohort(deployment := self._served[run.deployment_id]):
