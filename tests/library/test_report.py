@@ -6,6 +6,7 @@ import re
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from library.cohorts import fitted, frame, fresh, small
@@ -89,3 +90,14 @@ def test_a_comparison_names_what_changed():
     assert changes["drift"] == pytest.approx(0, abs=1e-12)
     whole, _ = page(new, comparison={"run": "before"} | changes, parent={"run": "before"})
     assert "Rows: 840 → 847." in whole
+
+
+@pytest.mark.parametrize("settings", [{}, {"screening": False}, {"standardize": False}])
+def test_only_features_with_evidence_are_said_to_matter(settings):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(900, 6)) * 10, columns=[*"abcdef"])
+    x = x.assign(g1=rng.integers(3, size=900), g2=rng.integers(3, size=900))
+    y = 0.3 * x.a + 0.1 * x.b + rng.normal(size=900)
+    model = TensorDG(["g1", "g2"], "additive", cv=2, **settings).fit(x, y)
+    listed = {row[0]: float(row[1]) for row in model_parts(model._model)["features"][1]}
+    assert listed == pytest.approx({"a": 3, "b": 1}, rel=0.15)

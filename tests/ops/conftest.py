@@ -62,6 +62,14 @@ def client(shell, service):
 
 class _Hook(BaseHTTPRequestHandler):
     def do_POST(self):
+        if self.path.startswith("/moved"):  # /moved/302/where
+            self.rfile.read(int(self.headers["Content-Length"]))
+            _, _, status, location = self.path.split("/", 3)
+            self.send_response(int(status))
+            self.send_header("Location", f"/{location}")
+            self.end_headers()
+            return
+        self.server.logins.append(self.headers["Authorization"])
         self.server.paths.append(self.path)
         self.server.heard.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
         self.send_response(self.server.status)
@@ -75,7 +83,7 @@ class _Hook(BaseHTTPRequestHandler):
 def listener():
     """A webhook at `url`, which has a secret in it. `heard` holds the JSON that was posted."""
     with HTTPServer(("127.0.0.1", 0), _Hook) as server:
-        server.heard, server.paths, server.status = [], [], 200
+        server.heard, server.paths, server.logins, server.status = [], [], [], 200
         server.url = f"http://127.0.0.1:{server.server_port}/hook?token={SECRET}"
         threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
         yield server

@@ -1,5 +1,6 @@
 """Who is told of a held or failed refit, and that the target's secret stays one."""
 
+import base64
 import json
 import socketserver
 import sys
@@ -11,6 +12,7 @@ from ops.support import (
     COHORT,
     SECRET,
     ended,
+    finish,
     free_port,
     manifest,
     named,
@@ -55,6 +57,41 @@ def test_a_schedule_repeats_a_notice_only_if_it_was_not_delivered(shell, listene
     for reason in ("One.", "One.", "Two."):
         alerts.failed(reason)
     assert [message["text"] for message in listener.heard] == ["One.", "One.", "Two."]
+
+
+@pytest.mark.parametrize("status", [301, 302, 307, 308])
+def test_a_webhook_that_has_moved_gets_the_body_and_the_password(listener, status):
+    url = f"http://ann:p%40ss@127.0.0.1:{listener.server_port}/moved/{status}/new"
+    assert notifying.send(url, MESSAGE) == []
+    assert (listener.paths, listener.heard[0]["text"]) == (["/new"], MESSAGE.text)
+    assert listener.logins == [f"Basic {base64.b64encode(b'ann:p@ss').decode()}"]
+
+
+def test_a_redirect_that_is_not_followed_is_no_delivery(listener):
+    here = f"127.0.0.1:{listener.server_port}"
+    for url in (
+        f"http://{here}/moved/302//localhost:{listener.server_port}/",  # another host's name
+        f"http://{here}{'/moved/302' * 9}/",
+        f"json://{here}/moved/302/new",
+    ):
+        (problem,) = notifying.send(url, MESSAGE)
+        assert problem.startswith("Could not notify")
+    assert not listener.heard
+
+
+@pytest.mark.slow
+def test_refits_that_overlap_notify_once(shell, listener):
+    (shell.folder / "cohort.toml").write_text(f'{COHORT}gate = "hold"\nnotify = "{listener.url}"')
+    shell.fit("--direct --method pooled")
+    shell.write(small_table(rows=20))
+    with shell.gate("folder") as held:
+        slow = shell.start("tdg", "run", "cohort.toml", "--direct", "--method=pooled")
+        held()
+        run = shell.fit("--direct --method pooled", status=3)
+    finish(slow, 3)
+    (message,) = listener.heard
+    assert message["link"] == (run / "report.html").as_uri()
+    assert f"To accept it: tdg runs promote {run}" in message["text"]
 
 
 def test_apprise_targets_and_variables(listener, monkeypatch):

@@ -199,3 +199,20 @@ def test_a_scheduler_that_is_lost_mid_run(client):
         scheduler.kill()
         (message,) = finish(process, 1).stderr.splitlines()
     assert "The connection to the Dask scheduler was lost." in message
+
+
+@pytest.mark.slow
+def test_the_last_worker_is_lost_mid_run(client, listener):
+    port, host = free_port(), ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+    address = f"tcp://127.0.0.1:{port}"
+    client.start("dask", "scheduler", f"--port={port}", *host, **QUIET)
+    client.start("dask", "worker", address, "--no-nanny", *host, **QUIET)
+    eventually(lambda: listens(port))
+    with client.gate("screen") as held:
+        line = f"run cohort.toml --name=alone --dask {address} --set notify={listener.url}"
+        process = client.start("tdg", *line.split())
+        held().kill()
+        warning, error = finish(process, 1).stderr.splitlines()
+    assert "has no worker. The run waits 120 s" in warning
+    assert "had no worker for 120 s" in error
+    assert "had no worker" in listener.heard[0]["text"]

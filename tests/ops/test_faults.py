@@ -79,6 +79,28 @@ def test_a_killed_command_and_a_killed_server_leave_nothing_in_the_way(shell, fi
     assert estimates(resumed) == estimates(fitted)
 
 
+@pytest.mark.slow
+def test_the_next_run_removes_what_a_killed_one_was_writing(shell):
+    with shell.gate("folder") as held:
+        process = shell.start("tdg", "run", "cohort.toml", "--direct", "--method=pooled")
+        held().kill()
+        finish(process, -signal.SIGKILL)
+    assert list(shell.folder.glob("runs/cohort/*.partial"))
+    shell.fit("--direct --method pooled")
+    assert not list(shell.folder.rglob("*.partial"))
+
+
+@pytest.mark.parametrize("how", ["--direct", pytest.param("--name=late", marks=pytest.mark.slow)])
+def test_a_run_that_is_stuck_times_out_with_an_alert(client, service, listener, how):
+    with client.gate("ingest"):
+        line = f"run cohort.toml {how} --timeout 3s --set notify={listener.url}"
+        assert "'timeout' of 3s" in client.tdg(line, status=1, apart=True).stderr
+    assert "timed out" in listener.heard[0]["text"]
+    assert not client.runs()
+    if how != "--direct":
+        assert named(service.api, "fit late")[0]["state_name"] == "TimedOut"
+
+
 def test_a_server_that_is_down(shell):
     url = f"http://127.0.0.1:{free_port()}/api"
     message = shell.tdg("run cohort.toml", env={"PREFECT_API_URL": url}, status=1).stderr
@@ -90,14 +112,16 @@ def test_a_full_disk(shell, fitted):
     def room_for(size):
         return lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
 
-    def refused(line):
-        assert "The disk is full" in shell.tdg(line, preexec_fn=room_for(2000), status=1).stderr
+    def refused(line, path):
+        message = shell.tdg(line, preexec_fn=room_for(2000), status=1).stderr
+        assert f"The disk is full: cannot write {path}" in message
+        assert ("tdg cache prune" in message) == (path.name == "cache")
 
-    refused("run cohort.toml --direct --out run")  # while filling the cache
+    refused("run cohort.toml --direct --out run", shell.home / "cache")
     assert not (shell.folder / "run").exists()
     run = shell.fit("--direct --out run")
-    refused("run cohort.toml --direct --out run --overwrite")  # while replacing the run folder
-    refused("predict run data.parquet --out p.csv --direct")
+    refused("run cohort.toml --direct --out run --overwrite", run)
+    refused("predict run data.parquet --out p.csv --direct", shell.folder / "p.csv")
     assert estimates(run) == estimates(fitted)
     assert not (shell.folder / "p.csv").exists()
     assert not list(shell.folder.rglob("*.partial"))

@@ -1,5 +1,7 @@
 """What the gate holds, what it lets through, and what it measures."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -7,6 +9,8 @@ import pytest
 
 from ops.support import REPOSITORY, manifest, prices, spoiled
 from tdg.model.predict import Predictor
+from tdg.refits.causes import causes
+from tdg.refits.duplicates import more_duplicates, with_duplicates
 from tdg.refits.gate import judge
 from tdg.refits.scoring import errors_on
 from tdg.settings import Columns, Settings
@@ -14,8 +18,10 @@ from tdg.stages.graph import Executor, fit_graph
 from tdg.stages.ingest import ingest
 from tdg.store.runs import open_run
 from tdg.table.source import from_table
+from tdg_tasks.steps import gating
 
 GOOD = prices(2000)
+CHEAP = "--direct --method pooled --set cv=0"
 
 
 def source(frame):
@@ -25,6 +31,7 @@ def source(frame):
 def fit(frame, groups=("g1", "g2"), weight=None, **settings):
     run = Executor(Settings(**{"method": "additive", "cv": 3, **settings}))
     cohort = run(ingest, source(frame), Columns(response="y", groups=groups, weight=weight))
+    cohort = with_duplicates(cohort, source(frame))
     return fit_graph(run, cohort, 2).model, cohort
 
 
@@ -168,3 +175,73 @@ def test_a_batch_tells_of_a_held_cohort(shell):
     said = shell.tdg("run cohort.toml other.toml --direct --gate hold", status=3).stderr
     assert said.startswith("1 of 2 cohorts held.")
     assert "The rows fell" in said
+
+
+def test_the_rows_behind_a_fault_are_named(current):
+    def said(frame):
+        refit, cohort = fit(frame)
+        return list(causes(current, refit, source(frame), judge(current, refit, cohort)))
+
+    (cents,) = said(spoiled(GOOD)["new rows in cents"])
+    assert cents.startswith("40 new rows, rows 2,001 to 2,040")
+    assert cents.endswith("have a response about 100 times the rest.")
+    (level,) = said(GOOD.assign(y=GOOD.y * np.where(GOOD.g2 == "c", 10, 1)))
+    assert "rows with g2 = 'c' have a response about 10 times the rest" in level
+    (code,) = said(GOOD.assign(size=GOOD["size"].mask(GOOD.index.isin(range(100, 130)), -999)))
+    assert code.startswith("30 rows, rows 101 to 130")
+    assert "a value of -999 in 'size'" in code
+
+
+def test_repeated_rows_are_told_from_rows_that_are_alike_by_chance():
+    def repeats(before, after):
+        return list(more_duplicates(*(fit(f, method="pooled", cv=0)[0] for f in (before, after))))
+
+    assert "from 0% to 50%" in repeats(GOOD, pd.concat([GOOD, GOOD]))[0]
+    assert "from 0% to 5%" in repeats(GOOD, pd.concat([GOOD, GOOD[-100:]]))[0]
+    coarse = prices(6000).drop(columns="idle").round({"size": 0, "y": -2})
+    assert coarse[:2000].duplicated().mean() > 0.5
+    assert not repeats(coarse[:2000], coarse)
+    assert repeats(coarse, pd.concat([coarse, coarse]))
+
+
+@pytest.mark.parametrize(
+    "file", ["arrays.parquet", pytest.param("manifest.json", marks=pytest.mark.slow)]
+)
+def test_a_damaged_current_run_does_not_open_the_gate(shell, file):
+    def damage(run):
+        (run / file).write_bytes(b"#" + (run / file).read_bytes()[1:])
+
+    shell.write(GOOD)
+    intact = shell.fit(CHEAP)
+    shell.write(GOOD[:1900])
+    damage(shell.fit(CHEAP))
+    assert "current (damaged)" in shell.tdg("runs list").stdout
+    refusal = shell.tdg("predict runs/cohort data.parquet --out p.csv --direct", status=2).stderr
+    assert f"tdg runs promote {intact}" in refusal
+
+    shell.write(GOOD[:500])
+    gate = manifest(shell.fit(f"{CHEAP} --gate hold", status=3))["gate"]
+    assert (gate["run"], gate["reasons"][0]) == (intact.name, "The rows fell from 2,000 to 500.")
+    damage(intact)
+    shell.write(GOOD[:1950])
+    assert "could not be checked" in shell.tdg(f"run cohort.toml {CHEAP} --gate hold", 3).stderr
+
+
+def test_a_refit_that_cannot_be_compared_is_held(shell, monkeypatch):
+    shell.write(GOOD)
+    shell.fit(CHEAP)
+    shell.write(GOOD[:1900])
+    monkeypatch.setattr(gating, "judge", lambda *models: 1 / 0)
+    assert "could not be compared" in shell.tdg(f"run cohort.toml {CHEAP} --gate hold", 3).stderr
+
+
+def test_data_that_was_rolled_back_stays_out_until_it_is_asked_for(shell):
+    shell.write(GOOD)
+    good = shell.fit(CHEAP)
+    shell.write(GOOD[:1900])  # which passes every check
+    shell.fit(CHEAP)
+    shell.tdg(f"runs promote {good} --reason incomplete")
+    said = shell.tdg(f"run cohort.toml {CHEAP}", status=3).stderr
+    assert re.search(r'was rolled back on .* UTC, by .+: "incomplete"', said)
+    assert open_run(good.parent).uri == str(good)
+    assert str(shell.fit(f"{CHEAP} --gate warn")) == open_run(good.parent).uri

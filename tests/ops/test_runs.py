@@ -1,12 +1,16 @@
 """A cohort's folder: `tdg runs`, promotion against races and kills, and retention."""
 
+import getpass
 import json
 import os
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
 from pathlib import Path
 
+import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from ops.support import REPOSITORY, manifest, small_table
@@ -202,3 +206,27 @@ def test_a_file_that_is_open_elsewhere_is_replaced_later(tmp_path, monkeypatch):
         refusals = [PermissionError()] * times
         files.write_bytes(str(tmp_path / "file"), content)
         assert [path.read_bytes() for path in tmp_path.iterdir()] == [content]
+
+
+def test_other_programs_get_json_and_the_run_behind_a_prediction(shell, cohort):
+    hold(cohort, C)
+    Path(cohort.path(A), "cells.parquet").write_bytes(b"")
+    shell.tdg(f"runs promote {B} --reason checked")
+    (listed,) = json.loads(shell.tdg("runs list --json").stdout)
+    assert [run["state"] for run in listed["runs"]] == ["held", "current", "damaged"]
+    (signature,) = listed["promotions"]
+    assert (signature["run"], signature["reason"]) == (B, "checked")
+    assert signature["by"].startswith(f"{getpass.getuser()}@")
+    assert datetime.fromisoformat(signature["time"]) <= datetime.now(UTC)
+    difference = json.loads(shell.tdg(f"runs compare {B} {C} --json").stdout)
+    assert (difference["after"], difference["changes"]["drift"]) == (cohort.path(C), 0)
+
+    model = open_run(cohort.uri).model()
+    rows = pd.read_parquet(FORMAT_1.parent / "predictions.parquet")
+    shell.write(rows[[*model.groups, *model.encoder.features]].assign(run="theirs"))
+    for name, read in (("p.csv", pd.read_csv), ("p.parquet", pd.read_parquet)):
+        shell.tdg(f"predict runs/old data.parquet --out {name} --direct")
+        written = read(shell.folder / name)
+        assert ({*written["run"]}, {*written.iloc[:, -1]}) == ({"theirs"}, {f"old/{B}"})
+    record = json.loads(pq.read_schema(shell.folder / "p.parquet").metadata[b"tdg"])
+    assert record["run"] == cohort.path(B)

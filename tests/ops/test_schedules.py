@@ -19,6 +19,7 @@ from ops.support import (
     flow_runs,
     manifest,
     prices,
+    small_table,
     spoiled,
     start_deployment,
 )
@@ -61,7 +62,7 @@ def test_a_schedule_holds_each_kind_of_bad_data(shell, listener):
         eventually(lambda: len({run["name"] for run in in_state(api, "Held")}) == 3, 300)
         assert eventually(lambda: events(api))[0]["event"] == "tdg.refit.held"
         assert "Held" in process.stdout.readline()
-    assert {message["cohort"] for message in listener.heard} == cohorts.keys()
+    assert sorted(message["cohort"] for message in listener.heard) == sorted(cohorts)
     for name in cohorts:
         after, said = predictions(shell, name)
         assert after == before
@@ -74,12 +75,8 @@ def test_one_cohort_of_real_data_through_one_fault_after_another(shell, listener
     def predicted():
         return predictions(shell, "cohort")
 
-    def distinct():
-        """Refits that overlap may each tell of the same run."""
-        return list({message["run"]: message for message in listener.heard}.values())
-
     def told(number):
-        return eventually(lambda: distinct()[number:], 300)[0]
+        return eventually(lambda: listener.heard[number:], 300)[0]
 
     (shell.folder / "cohort.toml").write_text(f'{COHORT}{OFTEN}notify = "{listener.url}"')
     frame = diamonds()
@@ -113,6 +110,7 @@ def test_one_cohort_of_real_data_through_one_fault_after_another(shell, listener
         process.terminate()
         out, err = process.communicate(timeout=120)
     assert "Held       fit cohort  The refit was held. The rows fell" in out
+    assert len(listener.heard) == 4
     assert "Failed     fit cohort" in out
     assert "Traceback" not in err
     assert SECRET not in out + err
@@ -183,3 +181,47 @@ def test_the_cohorts_of_a_scheduled_batch_are_gated(shell):
         api.call(f"/deployments/{deployment['id']}/schedules", [plan])
         eventually(lambda: len({run["name"] for run in in_state(api, "Held")}) == 2, 300)
     assert manifest(shell.runs()[1])["gate"]["run"] == good.name
+
+
+@pytest.mark.slow
+def test_a_refit_that_died_with_the_service_is_told_of_and_made_up(shell, listener):
+    (shell.folder / "cohort.toml").write_text(f'{COHORT}notify = "{listener.url}"')
+    shell.fit("--direct --set cache=other")
+    shell.write(small_table(rows=45))
+    with shell.serving("cohort.toml") as (_, api), shell.gate("ols") as held:
+        running = start_deployment(api, "tdg-fit/cohort")
+        held()
+        submitting = {"state": {"type": "PENDING", "name": "Submitting"}}
+        path = f"/deployments/{running['deployment_id']}/create_flow_run"
+        submitting = api.call(path, submitting)
+        shell.close()
+    with shell.gate("assemble") as held, shell.serving("cohort.toml") as (process, api):
+        assert [ended(api, run)["state_type"] for run in (running, submitting)] == ["CRASHED"] * 2
+        assert "Crashed" in process.stdout.readline()
+        assert eventually(lambda: listener.heard)[0]["text"].startswith("The run crashed.")
+        held()
+        assert "The run crashed" in shell.tdg("runs").stdout
+        (shell.folder / "gates" / "assemble.held").unlink()
+        eventually(lambda: in_state(api, "Completed"))
+        assert len(flow_runs(api, tags={"all_": ["made-up"]})) == 1
+    assert len(shell.runs()) == 2
+    assert "crashed" not in shell.tdg("runs").stdout
+    told = len(listener.heard)
+    with shell.serving("cohort.toml") as (_, api):
+        assert len(flow_runs(api)) == 3
+    assert len(listener.heard) == told
+
+
+@pytest.mark.slow
+def test_a_scheduled_refit_of_data_that_was_rolled_back_is_held(shell, listener):
+    (shell.folder / "cohort.toml").write_text(f'{COHORT}{OFTEN}notify = "{listener.url}"')
+    good = shell.fit("--direct")
+    shell.write(small_table(rows=45))
+    shell.fit("--direct")
+    shell.tdg(f"runs promote {good}")
+    with shell.serving("cohort.toml") as (_, api):
+        eventually(lambda: in_state(api, "Held")[1:], 300)
+        assert not in_state(api, "Unchanged", "Completed")
+    (message,) = listener.heard
+    assert "was rolled back" in message["text"]
+    assert len(shell.runs()) == 2

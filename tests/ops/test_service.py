@@ -104,6 +104,25 @@ def test_one_parameter_overrides_a_cohort_and_the_rest_stand(service):
     assert (settings["ranks"], settings["cv"]) == ([1, 1, 1], 2)
 
 
+@pytest.mark.slow
+def test_the_form_that_requires_data_still_takes_a_simulation(service):
+    simulation = {"simulate": {"features": 4, "rows": 30}, "response": "y", "groups": "g1,g2"}
+    run = start_deployment(service.api, "tdg-fit/fit", **simulation, method="pooled", name="made")
+    assert ended(service.api, run)["state_type"] == "COMPLETED"
+
+
+@pytest.mark.slow
+def test_a_served_run_that_is_stuck_times_out_and_frees_its_place(service, listener):
+    with service.shell.gate("ingest") as held:
+        stuck = {"name": "stuck", "cache": "stuck", "timeout": "10s", "notify": listener.url}
+        run = start_deployment(service.api, "tdg-fit/cohort", **stuck)
+        process = held()
+        assert ended(service.api, run)["state_name"] == "TimedOut"
+        eventually(lambda: not process.is_running())
+    assert "timed out" in listener.heard[0]["text"]
+    assert ended(service.api, run)["state_name"] == "TimedOut"
+
+
 def test_a_cohort_name_cannot_leave_the_runs_folder(service):
     run = ended(service.api, start_deployment(service.api, "tdg-fit/cohort", name="../outside"))
     assert run["state_type"] == "FAILED"
@@ -231,3 +250,8 @@ def test_a_team_server_with_a_process_worker(client, service, fitted):
     assert ended(service.api, run)["state_type"] == "COMPLETED"
     (folder,) = (client.folder / "runs" / "pooled").iterdir()
     assert estimates(folder) == estimates(fitted)
+
+    client.write(small_table(rows=20))  # started by hand, the pool's deployment holds too
+    run = start_deployment(service.api, "tdg-batch/nightly")
+    client.run("prefect", "worker", "start", "--pool", "tdg", "--run-once")
+    assert ended(service.api, run)["state_name"] == "Held"
