@@ -30,7 +30,10 @@ _CONVINCING = 7.0  # minus the logarithm of a chance: about one in a thousand
 def learn_outcome(
     source: Source, name: str, weight: str | None, asked: Outcome
 ) -> tuple[Outcome, list[Note]]:
-    """`asked`, with the labels and the form of the response `name`, and what to say of those."""
+    """`asked`, with the labels and the form of the response `name`, and what to say of those.
+
+    For the new rows of a fitted model, `asked` has the form of the model's own rows.
+    """
     outcome, notes = _with_labels(source, name, asked)
     if outcome.labels or not outcome.distribution.counts_events:
         return outcome, notes
@@ -39,6 +42,10 @@ def learn_outcome(
     seen: Counter[str] = Counter()
     for part in runtime.current().mapper(survey, source.pieces):
         seen.update(part)
+    is_zero_one = not (seen["fractions"] or seen["above one"])
+    is_tally = outcome.distribution.has_labels and is_zero_one and seen["ones of several"]
+    if outcome.is_ratio and not is_tally:  # a weight is the size, as it was for the model
+        outcome = replace(outcome, size=size)
     if not seen["fractions"]:
         return _of_whole_numbers(outcome, name, seen)
     if outcome.size:
@@ -49,8 +56,9 @@ def learn_outcome(
 def _of_whole_numbers(
     outcome: Outcome, name: str, seen: Counter[str]
 ) -> tuple[Outcome, list[Note]]:
-    """Counts; or zeros and ones alone, which may be proportions as well."""
-    if outcome.is_ratio and outcome.size and not seen["above one"]:  # as in the model's own rows
+    """Counts, unless the model's own rows were proportions or rounded rates, as these can be."""
+    can_be_ratio = not (seen["above one"] if outcome.distribution.has_labels else outcome.counted)
+    if outcome.is_ratio and outcome.size and can_be_ratio:
         return outcome, []
     counts = replace(outcome, is_ratio=False, counted=True)
     expected_twos = seen["ones of several"] ** 2 / (2 * max(seen["several"], 1))
@@ -71,10 +79,12 @@ def _of_fractions_with_sizes(
     """Proportions or rates already, or else totals that are not whole."""
     family, size, fits = outcome.distribution, outcome.size, not seen["no whole events"]
     is_shown = fits and seen["evidence"] > _CONVINCING
-    if not seen["above one"] if family.has_labels else is_shown or (outcome.is_ratio and fits):
+    if not seen["above one"] if family.has_labels else is_shown or outcome.is_ratio:
         text = f"{name!r} is read as a {family.ratio_name} already, and is not divided by {size!r}."
-        doubt = "" if fits else f" But {name!r} × {size!r} is not whole: check both columns."
-        return replace(outcome, is_ratio=True, counted=fits), [Note(text + doubt, not fits)]
+        if is_doubtful := outcome.counted and not fits:
+            text += f" But {name!r} × {size!r} is not whole: check both columns."
+        counted = outcome.counted and fits
+        return replace(outcome, is_ratio=True, counted=counted), [Note(text, is_doubtful)]
     text = (
         f"{name!r} is not whole, yet is read as a count and divided by {size!r}. If it is a "
         f"{family.ratio_name} already, give {size!r} as the 'weight' and not as "

@@ -25,7 +25,7 @@ from tdg.store import runs
 from tdg.system import files, limits
 from tdg.table.frames import column_names, is_frame, open_data
 from tdg.table.missing import check_columns, for_some_columns, with_missing
-from tdg.table.names import free_name
+from tdg.table.names import Header, free_name
 from tdg.table.source import Source
 from tdg.transfer.adapt import adapt
 
@@ -114,7 +114,12 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
     ) -> tuple[Source, Columns, Source | None]:
         """New rows with their response, and the table of subjects to join if they need it."""
         encoder, names = self._fitted.encoder, inputs.known_columns(self, X)
-        apart = [*encoder.categories, *filter(None, [encoder.size_column])]  # from the matrix
+        size = encoder.size_column
+        if size:
+            size = Header(names).find(size, f"the {encoder.outcome.distribution.size_setting}")
+        elif sample_weight is None and encoder.outcome.size in names and is_frame(X):
+            sample_weight = X[encoder.outcome.size]  # the fit's weights were its trials or exposure
+        apart = [*encoder.categories, *filter(None, [size])]  # from the matrix
         table = self._subject_table(X, names)
         joined = table.schema.names if table else ()
         subject = self._subject if self._subject in names else None

@@ -23,7 +23,7 @@ from tdg.system import runtime
 
 _EXACT_UP_TO = 600  # features; beyond, Lanczos iteration is faster than an eigendecomposition
 _GRAM_BYTES = 1 << 30  # for the folds' p × p matrices; beyond, every product is a pass over rows
-_PRIOR_DEVIATION = 2.5  # of a logit or log effect, which keeps it finite under separation
+PRIOR_DEVIATION = 2.5  # of a logit or log effect, which keeps it finite under separation
 _EVIDENCE = 12.0  # 2 log Bayes factor that the features left out need, to be used
 
 
@@ -110,7 +110,7 @@ def fit_pooled(
     means = design.mean - scaling.centre
     means *= usable / scaling.scale
     dispersion = design.dispersion or 0.0
-    least = dispersion / _PRIOR_DEVIATION**2
+    least = dispersion / PRIOR_DEVIATION**2
     levels = [MainEffects(cells[t], shape, design.weight[t], least) for t in trains]
     products = _Products(design, scaling, trains)
     screened = [support for support in supports if len(support) < scaling.usable.sum()]

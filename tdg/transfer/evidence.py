@@ -7,17 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdg.algebra.arrays import Floats
-from tdg.algebra.tensor import flat_index
+from tdg.algebra.tensor import every_cell, flat_index
 from tdg.design.shards import Shard, by_cell
 from tdg.design.weighting import WeightSums
 from tdg.encode.census import usable
 from tdg.encode.encoder import BATCH_ROWS, Encoder, located
 from tdg.errors import Note
+from tdg.model.coefficients import Terms
 from tdg.model.fitted import Model
 from tdg.model.predict import spelled_as
 from tdg.table.labels import distinct
 from tdg.table.names import plain_name
 from tdg.table.source import Source
+
+_OTHER_UNITS = 100  # a factor between two rates that is less likely real than a change of unit
 
 
 @dataclass(frozen=True)
@@ -67,8 +70,25 @@ def weigh_target(model: Model, source: Source, encoder: Encoder) -> tuple[Eviden
     if family.counts_events:
         mean = totals / np.where(sizes > 0, sizes, 1.0)
         events = precision * (sizes * family.variance(mean)).reshape(shape)
+    if family.predicts_totals:
+        notes += _doubt_units(model, encoder.response, totals, sizes)
     least, most = float(outcome.counted and family.counts_events), 1.0 if is_binary else np.inf
     return Evidence(rows, precision, events, least, most), notes + unknown
+
+
+def _doubt_units(model: Model, response: str, totals: Floats, sizes: Floats) -> list[Note]:
+    """A warning if the cells' `totals` are far from what the model expects of their `sizes`."""
+    vectors = model.coefficients.at(every_cell(model.rows.shape)[sizes > 0])
+    rates = model.encoder.outcome.distribution.mean(Terms.of(vectors).intercept)
+    event = model.uncertainty.dispersion  # one more on each side, as a few may be chance
+    ratio = (totals.sum() + event) / (rates @ sizes[sizes > 0] + event)
+    if not totals.any() or 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
+        return []
+    text = (
+        f"{response!r} is about {ratio:.2g} times what the model expects. Check that it and its "
+        "exposure have the same form and units as in the source rows."
+    )
+    return [Note(text, True)]
 
 
 def _shards(source: Source, encoder: Encoder, *, features: bool) -> Iterator[Shard]:

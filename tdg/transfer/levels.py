@@ -10,6 +10,7 @@ import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.tensor import mode_dot
+from tdg.mixed.pooled_ridge import PRIOR_DEVIATION
 from tdg.mixed.variances import learned
 from tdg.model.fitted import Model
 from tdg.model.parts import Part, part_indicators
@@ -21,9 +22,9 @@ from tdg.transfer.evidence import Evidence
 from tdg.transfer.target import Target
 
 _LEAST = 1e-3  # variance of a new level's own intercept, should the known levels all agree
-# With a link, rows without events cannot contradict a prior that is too narrow. This one allows a
-# new level odds or a rate twenty times above or below the average.
-_LEAST_WITH_LINK = 1.5**2
+# With a link, rows without events cannot contradict a prior that is too narrow. So a new level
+# gets the wide prior that a level has in a fit.
+_LEAST_WITH_LINK = PRIOR_DEVIATION**2
 _MOST_CELLS = 64  # of a level, in which the known levels are compared
 _BOOSTED_ROWS = 20  # at which the boosters' predictions for the known levels are compared
 _NOISE_ROUNDS = 4  # each takes the error of the noise down about tenfold

@@ -49,7 +49,9 @@ def fit(family, rows, role, **settings):
 
 
 @cache
-def fitted(family):
+def fitted(family, weighted=False):
+    if weighted:
+        return fit(family, ratio(counted(family)), "weight")
     return fit(family, counted(family), "trials" if family == "binomial" else "exposure")
 
 
@@ -217,6 +219,25 @@ def test_a_new_level_without_events_is_low_in_all_its_cells(family, size):
     assert (new["mean"] < 3 / size).all()
     assert 2 / size < new.upper[0] < 8 / size
     np.testing.assert_allclose(old["mean"], fitted(family).cell_means()["mean"])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("events", [1, 0])
+def test_transfer_reads_a_target_in_any_form(family, events):
+    rows = counted(family).query("site == 3 and year == 0")
+    rows = rows.assign(site=9, y=events * rows.y)
+    x, y, source = rows.drop(columns="y"), rows.y, fitted(family, weighted=True)
+    expected = fitted(family).transfer(x, y).cell_means()
+    for target in ((x, y), (x, y / x.n), (x.drop(columns="n"), y / x.n, x.n)):
+        pd.testing.assert_frame_equal(source.transfer(*target).cell_means(), expected, rtol=1e-3)
+
+
+def test_transfer_names_an_exposure_that_is_missing_or_in_other_units():
+    rows, model = counted("poisson")[:10], fitted("poisson")
+    with pytest.raises(InputError, match=r"no column 'n' \(the exposure\)"):
+        model.transfer(rows.drop(columns=["y", "n"]), rows.y)
+    with pytest.warns(TdgWarning, match="same form and units"):
+        model.transfer(rows.drop(columns="y").assign(n=rows.n / 365), rows.y)
 
 
 @pytest.mark.slow
