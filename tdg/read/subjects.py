@@ -11,7 +11,7 @@ from tdg.encode.plink_keys import FAMILY, INDIVIDUAL
 from tdg.errors import InputError, Note
 from tdg.read import paths
 from tdg.read.genotypes import plink
-from tdg.read.genotypes.transposed import listed_subjects, transposed
+from tdg.read.genotypes.transposed import is_traw, listed_subjects, transposed
 from tdg.read.genotypes.vcf import open_vcf
 from tdg.read.options import ReadOptions
 from tdg.read.table import open_table
@@ -91,7 +91,9 @@ def by_subject(table: Source, linked: Linked, missing: Sequence[str], folder: st
     names, subject = table.schema.names, linked.subject
     key = next((name for name in names if plain_name(name) == plain_name(subject)), None)
     if columns := listed_subjects(names) or _subjects_in_columns(table, linked, key):
-        table = transposed(table, columns, subject, linked.labels, linked.known, folder)
+        keys = [_individual(name, linked) for name in columns] if is_traw(names) else columns
+        subjects = dict(zip(columns, keys, strict=True))
+        table = transposed(table, subjects, subject, linked.labels, linked.known, folder)
         # An entry for a feature can take effect only now that the feature is a column.
         return with_missing(table, [e for e in missing if e not in for_every_column(missing)])
     if key is None:
@@ -99,6 +101,13 @@ def by_subject(table: Source, linked: Linked, missing: Sequence[str], folder: st
     table = replace(table, descriptive=table.descriptive | {ROW_NAMES})
     labels = matching([key or subject, *linked.labels], table.schema.names)
     return with_doses(table, labels, linked.known)
+
+
+def _individual(name: str, linked: Linked) -> str:
+    """PLINK names a column FID_IID. The key is that, or the longest end of it that the rows use."""
+    parts = name.split("_")
+    ends = ("_".join(parts[start:]) for start in range(len(parts)))
+    return next((end for end in ends if plain_name(end) in linked.keys), name)
 
 
 def _subjects_in_columns(table: Source, linked: Linked, key: str | None) -> list[str]:

@@ -51,6 +51,8 @@ def r_variables(file: File, options: ReadOptions, notes: list[Note]) -> list[Var
             ) from None
     table = _chosen(content, options.sheet, file, notes)
     if isinstance(table, _Frame):
+        if not isinstance(table.columns, dict):
+            raise InputError(f"The data frame in {file.uri} has no named columns. Name them.")
         names, row_names = list(map(str, table.attributes["names"])), table.attributes["row.names"]
         refuse_duplicates(names, file.uri)
         columns = list(table.columns.values())
@@ -86,6 +88,8 @@ def _chosen(content: RObject, name: str | None, file: File, notes: list[Note]) -
 def _variable(name: str, column: RObject, file: File) -> Variable:
     if isinstance(column, Variable):
         return replace(column, name=name.strip())
+    if getattr(column, "shape", ())[1:] == (1,):  # as scale() returns it
+        column = column[:, 0]
     if getattr(column, "ndim", 0) != 1 or column.dtype.kind in "cS":
         raise InputError(
             f"The column {name!r} of {file.uri} is a list, a matrix, complex numbers or text of an "

@@ -1,7 +1,7 @@
 """Tables with a row for each feature and a column for each subject, HapMap files among them."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,8 +31,11 @@ _TABLE = "'subject_features'"
 
 def listed_subjects(names: Sequence[str]) -> list[str]:
     """The subjects' columns of a HapMap file or of PLINK's .traw, and none of any other table."""
-    is_traw = tuple(names[: len(_TRAW)]) == _TRAW
-    return list(names[len(_TRAW) :]) if is_traw else hapmap_subjects(names)
+    return list(names[len(_TRAW) :]) if is_traw(names) else hapmap_subjects(names)
+
+
+def is_traw(names: Sequence[str]) -> bool:
+    return tuple(names[: len(_TRAW)]) == _TRAW
 
 
 def hapmap_subjects(names: Sequence[str]) -> list[str]:
@@ -43,17 +46,17 @@ def hapmap_subjects(names: Sequence[str]) -> list[str]:
 
 def transposed(
     table: Source,
-    subjects: list[str],
+    keys: Mapping[str, str],
     subject: str,
     labels: Sequence[str],
     known: Variants | None,
     folder: str,
 ) -> Source:
-    """The columns `subjects` as rows, with their names in the column `subject`.
+    """Each column among `keys` as a row, with its key in the column `subject`.
 
     Calls become doses as in `with_doses`, which explains `labels` and `known`.
     """
-    pieces = tuple(map(with_every_column, table.pieces))
+    subjects, pieces = list(keys), tuple(map(with_every_column, table.pieces))
     ids = _feature_names(table, pieces, subjects)
     rows = _Rows(pieces, ids, subjects, frozenset(matching(labels, ids)))
     stated = _stated_variants(table.schema.names, pieces, ids)
@@ -67,11 +70,10 @@ def transposed(
     columns = {name: place for place, name in enumerate(table.schema.names, 1)}
     locate = _Places(pieces, [columns[name] for name in subjects], rows.places)
     source = wide_source(
-        {subject: pa.array(subjects)} | rows.texts, matrix, rows.names, locate, _TABLE
+        {subject: pa.array([*keys.values()])} | rows.texts, matrix, rows.names, locate, _TABLE
     )
     # What was said of the old columns is of no use now, and a run's notes name no subject.
-    keys = set(columns)
-    notes = [n for n in table.notes if keys.isdisjoint(re.findall(r"'([^']*)'", n.text))]
+    notes = [n for n in table.notes if columns.keys().isdisjoint(re.findall(r"'([^']*)'", n.text))]
     text = f"Read {count(len(subjects), 'column')} as subjects, and the rows as features."
     notes += [Note(text), *calls_note(sites)]
     return replace(source, notes=tuple(notes), variants=Variants.of(rows.variants))
