@@ -1,16 +1,18 @@
 """New rows whose features are coded otherwise than in training, though each value is in range."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import special
 
-from tdg.algebra.arrays import Array, Floats, Indices
-from tdg.encode.profile import Profiles
+from tdg.algebra.arrays import Array, Floats, Indices, Mask
+from tdg.encode.profile import Profiles, has_long_tail
 from tdg.errors import Note, count, listing
 
-_MOST_VALUES = 1 << 24  # that are looked at, from the first rows on
-_MOST_ROWS = 4_096
+_SAMPLED_VALUES = 1 << 20  # of each batch
+_SAMPLED_ROWS = (32, 512)  # the least and the most
+_MOST_COUNTED = 100_000  # different rows; beyond that, chance plays no part
 _LEAST_FEATURES = 5  # that share a shift
 _LEAST_ROWS = 10  # that differ from each other
 _AGREEING = 0.8  # the share of the features that move the same way
@@ -21,19 +23,17 @@ _SPREAD = 1.6  # times as wide or as narrow; doses of 0 to 2 against 0 to 1 give
 _ROWS_FOR_SPREAD = 30
 _FALSE_ALARMS = 1e-3  # the chance that any marker of a random sample looks mirrored
 _MOSTLY_MIRRORED = -0.5  # the correlation of old and new frequencies, each less a half
+_DOSE_RANGE = 2  # as in 0, 1, 2 and -1, 0, 1
 _CHI2_MEDIAN = 0.455
 
 
 @dataclass
 class Shifts:
-    """Compares the different rows that it has seen with the `profiles` and `means` of training.
-
-    A subject's rows may repeat its features, and then count once.
-    """
+    """Compares a sample of the rows that it sees with the `profiles` and `means` of training."""
 
     profiles: Profiles
     means: Floats
-    _seen: set[float] = field(default_factory=set)
+    _copies: Counter[float] = field(default_factory=Counter)  # of each different row
     _sums: Floats = field(init=False)  # rows, values and squares, less the means: 3 × features
 
     def __post_init__(self) -> None:
@@ -42,31 +42,34 @@ class Shifts:
     def see(self, x: Array) -> None:
         """A batch of encoded rows, with NaN where a value is missing."""
         width = self._sums.shape[1]
-        room = int(np.clip(_MOST_VALUES // max(width, 1), 1, _MOST_ROWS)) - len(self._seen)
-        if sparse.issparse(x) or width < _LEAST_FEATURES or room <= 0:
+        if width < _LEAST_FEATURES:
             return
-        moved = x[:room, :width] - self.means[:width]
+        rows = min(int(np.clip(_SAMPLED_VALUES // width, *_SAMPLED_ROWS)), len(x))
+        chosen = np.random.default_rng(len(x)).choice(len(x), rows, replace=False)
+        moved = x[np.sort(chosen), :width] - self.means[:width]
         is_known = ~np.isnan(moved)
         moved[~is_known] = 0
-        # Joined features come last, so the later half of the columns tells subjects apart.
-        half = moved[:, width // 2 :]
-        prints = np.einsum("ij,j->i", half, np.sqrt(np.arange(half.shape[1]) + np.pi))
-        prints, first = np.unique(prints, return_index=True)
-        new = first[[each not in self._seen for each in prints.tolist()]]
-        self._seen.update(prints.tolist())
-        moved = moved[new]
-        self._sums += is_known[new].sum(axis=0), moved.sum(axis=0), np.square(moved).sum(axis=0)
+        self._sums += is_known.sum(axis=0), moved.sum(axis=0), np.square(moved).sum(axis=0)
+        if len(self._copies) < _MOST_COUNTED:
+            half = moved[:, width // 2 :]  # joined features come last, and tell subjects apart
+            self._copies.update((half * np.sqrt(np.arange(half.shape[1]) + np.pi)).sum(1).tolist())
+
+    @property
+    def _independent(self) -> Floats:
+        """How many independent values each feature's are worth, as a subject's rows repeat them."""
+        copies = np.array([*self._copies.values()], float)
+        return self._sums[0] * copies.sum() / (copies @ copies)
 
     @property
     def notes(self) -> list[Note]:
-        if len(self._seen) < _LEAST_ROWS:
+        if not self._copies:
             return []
         profiles = self.profiles
         low, high, middle = profiles.low[:-1], profiles.high[:-1], profiles.quantiles[:-1]
         is_usable = (np.array(profiles.kinds[:-1]) == "number") & (high > low)
-        is_usable &= (self._sums[0] >= _LEAST_ROWS) & (profiles.deviation[:-1] > 0)
+        is_usable &= (self._independent >= _LEAST_ROWS) & (profiles.deviation[:-1] > 0)
         is_whole = (np.column_stack([low, high, middle]) % 1 == 0).all(axis=1)
-        is_dose = is_whole & (low >= -1) & (high - low <= 2) & (high <= 2)
+        is_dose = is_whole & (low >= -1) & (high - low <= _DOSE_RANGE) & (high <= _DOSE_RANGE)
         doses, others = np.flatnonzero(is_usable & is_dose), np.flatnonzero(is_usable & ~is_dose)
         texts = [self._all_mirrored(doses) or self._shared(doses) or self._mirrored(doses)]
         return [Note(text, True) for text in (*texts, self._shared(others)) if text]
@@ -79,7 +82,8 @@ class Shifts:
         deviation = self.profiles.deviation[columns]
         shift = np.clip(sums / rows / deviation, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
         spread = np.sqrt(np.maximum(squares / rows - (sums / rows) ** 2, 0)) / deviation
-        error = np.sqrt(self._mean_correlation(columns) / np.median(rows))
+        independent = np.median(self._independent[columns])
+        error = np.sqrt(self._mean_correlation(columns) / independent)
         size, agree = abs(shift.mean()), shift * np.sign(shift.mean()) > _SHIFT / 3
         if size >= max(_SHIFT, _STANDARD_ERRORS * error) and agree.mean() >= _AGREEING:
             change = f"are {'higher' if shift.mean() > 0 else 'lower'} than in training"
@@ -87,13 +91,18 @@ class Shifts:
         else:
             is_wider = np.median(spread) > 1
             agree = spread > _SPREAD if is_wider else (spread < 1 / _SPREAD) & (spread > 0.01)
-            if agree.mean() < _AGREEING or np.median(rows) < _ROWS_FOR_SPREAD:
+            agree &= is_wider | ~self._is_skewed(columns)  # few rows reach into a long tail
+            if agree.mean() < _AGREEING or independent < _ROWS_FOR_SPREAD:
                 return ""
             change = f"vary {np.median(spread):.2g} times as much as in training"
         return (
             f"{count(int(agree.sum()), 'feature')} of {len(columns):,} {change}: "
             f"{self._names(columns[agree])}. Check that they have the same coding and units."
         )
+
+    def _is_skewed(self, columns: Indices) -> Mask:
+        low, high = self.profiles.low[columns], self.profiles.high[columns]
+        return has_long_tail(low, self.means[columns], high) & (high - low > _DOSE_RANGE)
 
     def _mean_correlation(self, columns: Indices) -> float:
         """The variance of the mean of these features in one row, each being standardised."""
@@ -113,7 +122,7 @@ class Shifts:
             return ""
         old, new = self._off_centre(doses)
         size = np.sqrt((old @ old) * (new @ new))
-        noise = self.profiles.deviation[doses] ** 2 / self._sums[0, doses]
+        noise = self.profiles.deviation[doses] ** 2 / self._independent[doses]
         # Squared standard errors by which the mirror image fits better than the original.
         gain = np.sum(((new - old) ** 2 - (new + old) ** 2) / noise)
         is_clear = old @ old > 2 * noise.sum() and gain > _STANDARD_ERRORS**2
@@ -128,10 +137,10 @@ class Shifts:
         if len(doses) < _LEAST_FEATURES:
             return ""
         old, new = self._off_centre(doses)
-        noise = self.profiles.deviation[doses] ** 2 / self._sums[0, doses]
+        noise = self.profiles.deviation[doses] ** 2 / self._independent[doses]
         # Relatives, or another population, move every frequency. The median shows by how much.
         noise *= max(float(np.median((new - old) ** 2 / noise)) / _CHI2_MEDIAN, 1.0)
-        bound = stats.chi2.isf(_FALSE_ALARMS / len(doses), 1)
+        bound = special.chdtri(1, _FALSE_ALARMS / len(doses))
         is_mirrored = ((new - old) ** 2 - (new + old) ** 2 > bound * noise) & (
             (new + old) ** 2 < _MOST_DEVIATIONS**2 * noise
         )

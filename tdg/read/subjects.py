@@ -93,7 +93,7 @@ def by_subject(table: Source, linked: Linked, missing: Sequence[str], folder: st
     if columns := listed_subjects(names) or _subjects_in_columns(table, linked, key):
         keys = [_individual(name, linked) for name in columns] if is_traw(names) else columns
         subjects = dict(zip(columns, keys, strict=True))
-        table = transposed(table, subjects, subject, linked.labels, linked.known, folder)
+        table = transposed(table, subjects, subject, linked.labels, missing, linked.known, folder)
         # An entry for a feature can take effect only now that the feature is a column.
         return with_missing(table, [e for e in missing if e not in for_every_column(missing)])
     if key is None:

@@ -17,7 +17,7 @@ from tdg.table.source import Source
 
 _ROLE = "in 'response_columns'"
 # yield_Ames, score.w2, bmi2019, or just 2019. One letter, as in x1, names no measurement.
-_SERIES = re.compile(r"([^\W\d_]{2,}[_. -]).+|([^\W\d_]{3,})\d{1,4}|(19|20)\d\d")
+_SERIES = re.compile(r"([^\W\d_]{2,}[_. -])[^\W_]+|([^\W\d_]{3,})\d{1,4}|(19|20)\d\d")
 _MOST_WAVES = 60  # more columns with one stem are markers or wavelengths
 
 
@@ -99,7 +99,8 @@ def suggested_columns(schema: pa.Schema, response: str = "") -> list[str]:
         options = [own, series[""]] if not matching([response], schema.names) else []
         options += [names for names in series.values() if response in names]
     else:
-        options = sorted(series.values(), key=len, reverse=True)
+        options = [names for names in series.values() if len(names) > 2]  # a pair is common
+        options.sort(key=len, reverse=True)
     return next((names for names in options if 2 <= len(names) <= _MOST_WAVES), [])
 
 

@@ -19,6 +19,7 @@ from tdg.read.parquet.slabs import as_matrix
 from tdg.table.calls import Cells, Sites, calls_note, find_calls, known_calls
 from tdg.table.frames import with_every_column
 from tdg.table.labels import spells_no_number, spells_number
+from tdg.table.missing import Codes, for_some_columns, spelled
 from tdg.table.names import matching, plain_name
 from tdg.table.numbers import PLAIN_TYPES, holds_text
 from tdg.table.source import ROW_NAMES, Piece, Source, place_of
@@ -49,16 +50,19 @@ def transposed(
     keys: Mapping[str, str],
     subject: str,
     labels: Sequence[str],
+    missing: Sequence[str],
     known: Variants | None,
     folder: str,
 ) -> Source:
     """Each column among `keys` as a row, with its key in the column `subject`.
 
-    Calls become doses as in `with_doses`, which explains `labels` and `known`.
+    Calls become doses as in `with_doses`, which explains `labels` and `known`. A word that
+    `missing` lists for a feature is emptied first, so that the feature's other values are numbers.
     """
     subjects, pieces = list(keys), tuple(map(with_every_column, table.pieces))
     ids = _feature_names(table, pieces, subjects)
-    rows = _Rows(pieces, ids, subjects, frozenset(matching(labels, ids)))
+    codes = for_some_columns(missing, ids)
+    rows = _Rows(pieces, ids, subjects, frozenset(matching(labels, ids)), codes)
     stated = _stated_variants(table.schema.names, pieces, ids)
     has_text = any(holds_text(table.schema.field(name).type) for name in subjects)
     texts = rows.different_texts() if has_text else {}
@@ -130,6 +134,7 @@ class _Rows:
     ids: list[str]
     subjects: list[str]
     labels: frozenset[str]
+    missing: Codes
     names: list[str] = field(default_factory=list)
     texts: dict[str, Any] = field(default_factory=dict)
     places: dict[str, int] = field(default_factory=dict)
@@ -142,10 +147,19 @@ class _Rows:
                 yield self.ids[start : start + batch.num_rows], batch
                 start += batch.num_rows
 
+    def _cells(self, ids: list[str], batch: pa.RecordBatch) -> Cells:
+        cells = Cells.of(batch.columns, by_marker=False)
+        texts, codes = pa.array([text or "" for text in cells.texts]), cells.codes.copy()
+        for row, name in enumerate(ids):
+            if name in self.missing:
+                is_code = spelled(texts, self.missing[name])
+                codes[row, is_code[codes[row]]] = cells.texts.index(None)
+        return Cells(cells.texts, codes)
+
     def different_texts(self) -> dict[str, frozenset[str]]:
         texts: dict[str, frozenset[str]] = {}
         for ids, batch in self._batches():
-            found = Cells.of(batch.columns, by_marker=False).different_texts()
+            found = self._cells(ids, batch).different_texts()
             texts.update(zip(ids, found, strict=True))
         return {name: found for name, found in texts.items() if name not in self.labels}
 
@@ -157,7 +171,7 @@ class _Rows:
                 self.names += ids
                 yield compact(as_matrix(pa.table(batch)).astype(float))
             else:
-                yield self._of_text(ids, Cells.of(batch.columns, by_marker=False), sites)
+                yield self._of_text(ids, self._cells(ids, batch), sites)
 
     def _of_text(self, ids: list[str], cells: Cells, sites: Sites) -> Array:
         values = np.array(
