@@ -25,11 +25,12 @@ from tdg import InputError
 from tdg.checks.shifts import Shifts
 from tdg.design.scaling import pooled_moments
 from tdg.encode.levels import check_continuous
+from tdg.fits.cohort import Cohort
 from tdg.model.flags import FAR, Flags
 from tdg.read.options import ReadOptions
 from tdg.read.table import open_table
 from tdg.settings import Columns, Settings
-from tdg.stages.ingest import Cohort, ingest
+from tdg.stages.ingest import ingest
 from tdg.table.long import long_table_advice
 from tdg.table.source import Source, from_table
 

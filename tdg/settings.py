@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError,
 
 from tdg.errors import InputError, suggestion
 
-Method = Literal["auto", "refined", "spectral", "additive", "pooled"]
+Method = Literal["auto", "refined", "spectral", "additive", "pooled", "dense"]
 Family = Literal["gaussian", "binomial", "poisson"]
 Nonlinear = Literal["none", "splines", "boosted", "auto"]
 Solver = Literal["block", "group-lasso"]
@@ -87,7 +87,7 @@ class Settings(Checked):
 
     method: Method = Field(
         "auto",
-        description="One of refined, spectral, additive and pooled, or auto for their stack.",
+        description="refined, spectral, additive, pooled or dense; or auto for their stack.",
     )
     ranks: tuple[PositiveInt, ...] | None = Field(
         None, description="Tucker ranks, the features' first. Default: chosen from the data."

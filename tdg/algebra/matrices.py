@@ -177,3 +177,20 @@ def block_sums(x: Any, fill: Array | None, weights: Array, bounds: Array) -> Arr
             for span, tile in tiles(x[start:stop], fill, dtype):
                 total[span] = weights[start:stop] @ tile
     return out
+
+
+def squared_lengths(x: Any, fill: Array | None, centre: Array, factor: Array) -> Array:
+    """‖(x_i − centre) × factor‖² for each row."""
+    if isinstance(x, Repeated):
+        (own, shared), width = x.fills(fill), x.own.shape[1]
+        of_subjects = squared_lengths(x.distinct, shared, centre[width:], factor[width:])
+        return of_subjects[x.index] + squared_lengths(x.own, own, centre[:width], factor[:width])
+    if sparse.issparse(x):
+        x, weights = x.astype(float), factor**2
+        return np.asarray(
+            x.multiply(x) @ weights - 2 * x @ (centre * weights) + centre**2 @ weights
+        )
+    out = np.zeros(len(x))
+    for span, tile in tiles(x, fill):
+        out += np.square(tile - centre[span]) @ factor[span] ** 2
+    return out

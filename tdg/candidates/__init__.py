@@ -2,15 +2,17 @@
 
 from tdg.candidates.additive import Additive
 from tdg.candidates.base import Candidate, Training
+from tdg.candidates.dense import Dense
 from tdg.candidates.pooled import Pooled
 from tdg.candidates.refined import Refined
 from tdg.candidates.sparse import Sparse
 from tdg.candidates.spectral import Spectral
 
-CANDIDATES: list[type[Candidate]] = [Pooled, Additive, Refined, Spectral, Sparse]
+CANDIDATES: list[type[Candidate]] = [Pooled, Additive, Refined, Spectral, Sparse, Dense]
 # Two roles, which every fit fills. The others must beat the baseline to get weight. The fallback
 # stands in for methods without cell effects, where a cell has rows or nothing was held out.
 BASELINE, FALLBACK = Pooled.name, Additive.name
+DENSE = Dense.name  # takes both roles for the slopes, where the evidence has called for it
 
 
 def fit_candidates(method: str, training: Training) -> list[Candidate]:

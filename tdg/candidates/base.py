@@ -12,6 +12,7 @@ from tdg.algebra.tensor import Tucker
 from tdg.completion.algorithms import CellEstimates
 from tdg.completion.cells import CellData
 from tdg.covariances.base import Covariance
+from tdg.dense.fit import DenseFit
 from tdg.errors import Note
 from tdg.mixed.pooled_ridge import PooledRidge
 from tdg.mixed.random_slopes import RandomSlopes
@@ -30,7 +31,8 @@ class Training:
 
     In `data`, y is measured from `centre`, and the ridge on the features outside `support` is
     taken off. `completion()` is the paper's estimate, and `raw()` the cells' plain statistics.
-    `sparse` is there if the features were rescreened. `is_final` is false within a fold.
+    `sparse` is there if the features were rescreened. `dense` is there if that model was fitted,
+    and `less_dense()` is then what its slopes leave of y. `is_final` is false within a fold.
     """
 
     groups: list[str]
@@ -42,7 +44,9 @@ class Training:
     random_slopes: RandomSlopes
     completion: Callable[[], tuple[CellEstimates, Tucker]]
     raw: Callable[[], CellData]
+    less_dense: Callable[[], CellData]
     sparse: SparseFit | None
+    dense: DenseFit | None
     ranks: tuple[int, ...] | None
     is_final: bool
 
@@ -84,6 +88,7 @@ class Candidate(ABC):
     name: ClassVar[str]
     stackable: ClassVar[bool] = True  # whether "auto" may give it weight
     has_cell_effects: ClassVar[bool] = True  # whether a cell's own rows move it off its completion
+    is_dense: ClassVar[bool] = False  # whether the dense model's slopes add to its coefficients
 
     def __init__(self, training: Training) -> None:
         self.training = training

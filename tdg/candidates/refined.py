@@ -30,7 +30,7 @@ class Refined(Candidate):
         )
 
     def coefficients(self) -> Coefficients:
-        return blend([self._coefficients(state) for state in self.states], self.shares, self.shares)
+        return blend([self._coefficients(state) for state in self.states], *[self.shares] * 3)
 
     def _coefficients(self, state: State) -> Coefficients:
         training, likelihood, scale = self.training, self.likelihood, self.likelihood.scale

@@ -8,11 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, matvec, normal_draws
+from tdg.algebra.arrays import Array, normal_draws
 from tdg.candidates.base import Candidate, Training, Variances
+from tdg.candidates.intercepts import Intercepts
 from tdg.errors import Note
-from tdg.mixed.random_slopes import fit_random_slopes
-from tdg.mixed.whitening import whiten
 from tdg.model.coefficients import Coefficients, Terms, joined
 from tdg.model.parts import SLOPE_PARTS, Part, variance_parts
 from tdg.model.uncertainty import Correlation
@@ -32,27 +31,15 @@ class Sparse(Candidate):
         place = training.support == self.fit.columns[:, None]
         self.weights, self.own = place.T @ self.fit.weights, self.fit.own @ place
         slopes = self.fit.slab.loadings(data.cells) @ self.weights.T + self.own
-        residual = np.column_stack([-slopes, np.ones(len(slopes))])
-        squares = np.maximum((residual * matvec(data.gram, residual)).sum(axis=1), 0)
-        mean = (residual * data.mean).sum(axis=1, keepdims=True)
-        left = replace(data, gram=squares[:, None, None], mean=mean)
-        self.intercepts = (
-            fit_random_slopes(whiten(left), training.covariances) if data.intercept else None
-        )
+        self.intercepts = Intercepts(training, data, slopes)
 
     def coefficients(self) -> Coefficients:
-        constant, slab = self.training.constant(self.training.centre), self.fit.slab
+        found, slab = self.intercepts.coefficients(), self.fit.slab
         common, others = self.weights[:, 0], self.weights[:, 1:]
-        effects, own = constant.effects, joined(self.own)
-        Terms.of(effects[: constant.shape[0]]).slopes[:] = common
-        if fit := self.intercepts:
-            no_slopes = np.zeros((len(fit.effects), len(common)))
-            constant = constant.with_effects(
-                fit.covariances, joined(no_slopes, fit.effects.ravel())
-            )
-            Terms.of(own).intercept[:] = self.intercepts.own.ravel()
+        Terms.of(found.effects[: found.shape[0]]).slopes[:] = common
+        Terms.of(found.own).slopes[:] = self.own
         tuckers = (replace(slab.kronecker, basis=joined(others.T).T),) if slab.factors else ()
-        return replace(constant, tuckers=constant.tuckers + tuckers, own=own)
+        return replace(found, tuckers=found.tuckers + tuckers)
 
     def variances(self, cells: Array) -> Variances:
         """The slopes' summed variance, z' spread z + σ² df / N, divided among the coordinates."""
@@ -61,11 +48,8 @@ class Sparse(Candidate):
         of_factors = self.fit.slab.df * training.pooled_variance(cells)[:, Part.OTHER]
         completion = ((z @ self.fit.spread * z).sum(axis=1) + of_factors) / leverage
         own = self.fit.slab.own * len(self.fit.columns) / leverage
-        level, own_level = np.zeros(len(cells)), 0.0
-        if self.intercepts:
-            level = self.intercepts.variance(cells)[:, Part.INTERCEPT]
-            own_level = self.intercepts.own_variance[Part.INTERCEPT]
-        misfit = variance_parts(intercept=own_level, slopes=own)
+        level = self.intercepts.variance(cells)
+        misfit = variance_parts(intercept=self.intercepts.own_variance, slopes=own)
         return Variances(variance_parts(intercept=level, slopes=completion), misfit, misfit)
 
     def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
@@ -74,10 +58,7 @@ class Sparse(Candidate):
         size = self.fit.slab.df * training.pooled_variance(cells)[:, Part.OTHER].mean()
         slopes = by_levels.other * np.sqrt(size / np.square(by_levels.other).mean())
         slopes += self.fit.slab.loadings(cells) @ normal_draws(self.fit.spread, draws, rng)
-        intercept = by_levels.intercept
-        if self.intercepts:
-            intercept = self.intercepts.error_draws(cells, Part.INTERCEPT, draws, rng)
-        return Correlation(intercept, slopes, slopes)
+        return self.intercepts.beside(Correlation(by_levels.intercept, slopes, slopes), cells, rng)
 
     def shared_variance(self) -> float:
         return 0.0

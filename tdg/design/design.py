@@ -41,6 +41,13 @@ def even_shares(rows: Array, most: float) -> Array:
     return shares
 
 
+def ranks_within(cell: Array, seed: int) -> Array:
+    """For rows that are sorted by `cell`, each one's place in a random order of its cell's."""
+    counts = np.unique(cell, return_counts=True)[1].tolist()
+    orders = {n: np.random.default_rng([seed, n]).permutation(n) for n in set(counts)}
+    return np.concatenate([orders[n] for n in counts])
+
+
 @dataclass(frozen=True)
 class Design:
     """G observed cells and p features; the last column of each G × (p + 1) array is y.
@@ -84,7 +91,7 @@ class Design:
     def is_narrow(self) -> bool:
         return is_narrow(self.features, self.stored_rows) and not self.is_sparse
 
-    def _centres(self, columns: Array | None = None) -> Array:
+    def centres(self, columns: Array | None = None) -> Array:
         """What to subtract from the stored [X[:, columns], y] of each cell."""
         mean = self.mean if columns is None else self.mean.take(np.append(columns, -1), axis=1)
         return np.zeros_like(mean) if self.condensed else mean
@@ -103,16 +110,28 @@ class Design:
         self, function: Callable[..., Any], own: Sequence[tuple[Any, ...]], common: tuple[Any, ...]
     ) -> Iterator[Any]:
         call = partial(_on_shard, function, self.fill, common)
-        # Shards in memory never leave the process.
-        mapper = runtime.current().mapper if is_on_shelf(self.shards[0]) else runtime.threaded
-        return iter(mapper(call, list(zip(self.shards, own, strict=True))))
+        return iter(self.mapper(call, list(zip(self.shards, own, strict=True))))
+
+    @property
+    def mapper(self) -> runtime.Mapper:
+        """Who runs a pass. Shards in memory never leave the process."""
+        return runtime.current().mapper if is_on_shelf(self.shards[0]) else runtime.threaded
+
+    @cached_property
+    def row_cells(self) -> list[Array]:
+        """For each shard, the cell of each of its rows."""
+        return list(self.each(_cells))
+
+    def by_shard(self, values: Array) -> list[Array]:
+        """Values for all stored rows, divided among the shards."""
+        return np.split(values, np.cumsum([len(cell) for cell in self.row_cells])[:-1])
 
     def gradient(self, columns: Array, coefficients: Array, active: Array) -> Array:
         """X_g'W(y_g − X_g[:, columns] b_g) for the `active` cells, else zero: G × p."""
         out = np.zeros((len(self.weight), self.features))
         sums = np.zeros(len(self.weight))
-        centres = self._centres(columns)
-        arguments = columns, centres, coefficients, active, self._precision
+        centres = self.centres(columns)
+        arguments = columns, centres, coefficients, active, self.precision
         for cells, products, totals in self.each(_gradient, *arguments):
             for cell, product in zip(cells, products, strict=True):
                 out[cell] += product
@@ -122,7 +141,7 @@ class Design:
         if len(far := self._far_from_zero):
             both = np.append(columns, far)
             out[:, far] = 0.0
-            centred = both, self._centres(both), coefficients, active
+            centred = both, self.centres(both), coefficients, active
             for cells, products in self.each(_centred_gradient, *centred):
                 out[np.ix_(cells, far)] += products
         if self.unit != 1:
@@ -132,24 +151,24 @@ class Design:
     @cached_property
     def _far_from_zero(self) -> Array:
         """The features whose products lose their digits unless they are centred first."""
-        means, within = self._centres()[:, :-1], self.squares[:, :-1].sum(axis=0)
+        means, within = self.centres()[:, :-1], self.squares[:, :-1].sum(axis=0)
         raw = np.einsum("g,gj,gj->j", self.weight, means, means)
         return np.flatnonzero((raw > _CENTRE_FIRST**2 * within) & (within > 0))
 
-    def _compressed(
-        self, function: Callable[..., Any], columns: Array, directions: Array | None
-    ) -> Iterator[Any]:
-        centres = self._centres(columns)
-        if directions is not None:
-            scores = self._centres()[:, :-1] @ directions
-            centres = np.hstack([centres[:, :-1], scores, centres[:, -1:]])
-        return self.each(function, columns, directions, centres)
+    def grams(
+        self, columns: Array, directions: Array | None = None, added: Sequence[Array] | None = None
+    ) -> Array:
+        """Each cell's Gram matrix of [X[:, columns], X @ directions, y].
 
-    def grams(self, columns: Array, directions: Array | None = None) -> Array:
-        """Each cell's Gram matrix of [X[:, columns], X @ directions, y]."""
-        width = len(columns) + (0 if directions is None else directions.shape[1]) + 1
-        out = np.zeros((len(self.weight), width, width))
-        for cells, grams in self._compressed(_grams, columns, directions):
+        Each shard may have centred values (rows × k), which are `added` to the last k scores.
+        """
+        centres = self.centres(columns)
+        if directions is not None:
+            scores = self.centres()[:, :-1] @ directions
+            centres = np.hstack([centres[:, :-1], scores, centres[:, -1:]])
+        out = np.zeros((len(self.weight), centres.shape[1], centres.shape[1]))
+        each = added or [np.empty((0, 0))] * len(self.shards)
+        for cells, grams in self.each_with(each, _grams, columns, directions, centres):
             for cell, gram in zip(cells, grams, strict=True):
                 out[cell] += gram
         out /= self.unit
@@ -158,14 +177,14 @@ class Design:
     def cross_products(self, rows: Array, columns: Array) -> Array:
         """Each cell's X[:, rows]' W X[:, columns]."""
         out, both = np.zeros((len(self.weight), len(rows), len(columns))), np.append(rows, columns)
-        for cells, products in self.each(_crossed, len(rows), both, None, self._centres(both)):
+        for cells, products in self.each(_crossed, len(rows), both, None, self.centres(both)):
             out[cells] += products
         return out / self.unit
 
     def summed_gram(self, columns: Array, active: Array, *, with_y: bool = False) -> Array:
         """Σ_g X_g'W X_g over the `active` cells, for some `columns` and perhaps then y."""
         out = np.zeros((len(columns) + 1, len(columns) + 1))
-        for gram in self.each(_summed_gram, active, columns, None, self._centres(columns)):
+        for gram in self.each(_summed_gram, active, columns, None, self.centres(columns)):
             out += gram
         return (out if with_y else out[:-1, :-1]) / self.unit
 
@@ -173,7 +192,7 @@ class Design:
         """F_g with F_g'F_g = grams(columns), padded with at least one row of zeros."""
         out = np.zeros((len(self.weight), self.stored_rows.max() + 1, len(columns) + 1))
         used = np.zeros(len(self.weight), int)
-        for cells, blocks in self._compressed(_blocks, columns, None):
+        for cells, blocks in self.each(_blocks, columns, None, self.centres(columns)):
             for cell, block in zip(cells, blocks, strict=True):
                 out[cell, used[cell] : used[cell] + len(block)] = block
                 used[cell] += len(block)
@@ -181,9 +200,9 @@ class Design:
 
     def pooled_products(self, vectors: Array, member: Array) -> Array:
         """Column j is Σ_g member[g, j] X_g'W X_g vectors[:, j]: p × m."""
-        means = self._centres()[:, :-1]
+        means = self.centres()[:, :-1]
         out, sums = np.zeros(vectors.shape[::-1]).T, np.zeros(member.shape)
-        rounded: Array = np.ascontiguousarray(vectors, self._precision)
+        rounded: Array = np.ascontiguousarray(vectors, self.precision)
         for cells, products, totals in self.each(_products, rounded, means @ vectors, member):
             out += products
             sums[cells] += totals
@@ -191,7 +210,7 @@ class Design:
         return result
 
     @property
-    def _precision(self) -> type:
+    def precision(self) -> type:
         return np.float32 if self.single else np.float64
 
     def rounded(self) -> "Design":
@@ -219,8 +238,8 @@ class Design:
         Cells of a negative part are left out.
         """
         out = np.zeros((part.max() + 1, len(columns), self.features))
-        sums, means = np.zeros((len(part), len(columns))), self._centres()[:, :-1]
-        arguments = columns, self._centres(columns), part, self._precision
+        sums, means = np.zeros((len(part), len(columns))), self.centres()[:, :-1]
+        arguments = columns, self.centres(columns), part, self.precision
         for found, cells, totals in self.each(_columns, *arguments):
             for number, products in found:
                 out[number] += products
@@ -239,7 +258,7 @@ class Design:
             for start in range(0, len(self.shards), _SHARDS_PER_CALL)
         ]
         mapper = runtime.current().mapper if is_on_shelf(self.shards[0]) else runtime.threaded
-        call = partial(_pooled_gram, self.fill, self._centres(), part)
+        call = partial(_pooled_gram, self.fill, self.centres(), part)
         for (number, _), gram in zip(jobs, mapper(call, jobs), strict=True):
             out[number] += gram
         out /= self.unit
@@ -256,8 +275,7 @@ class Design:
         cell, y, score, w = np.hstack(keys)
         order = np.lexsort((w, score, y, cell))
         rank = np.empty(len(order), int)
-        for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
-            rank[rows] = np.random.default_rng([seed, len(rows)]).permutation(len(rows))
+        rank[order] = ranks_within(cell[order], seed)
         return np.split(rank, np.cumsum([key.shape[1] for key in keys])[:-1])
 
     def partition(
@@ -278,9 +296,9 @@ class Design:
         pairs = zip(self.shards, keeps, strict=True)
         return self.part([opened(stored).take(keep) for stored, keep in pairs])
 
-    def where(self, keeps: Sequence[Array], *, condense: bool = False) -> "Design":
-        """The rows in each shard's mask, which stay where they are stored."""
-        pairs = zip(self.shards, keeps, strict=True)
+    def where(self, mask: Array, *, condense: bool = False) -> "Design":
+        """The rows in a mask over all stored rows. They stay where they are stored."""
+        pairs = zip(self.shards, self.by_shard(mask), strict=True)
         some = [Patched(stored, keep=keep) for stored, keep in pairs if keep.any()]
         return self.part(some, condense=condense)
 
@@ -308,8 +326,8 @@ class Design:
     def values(self, columns: Array, directions: Array, share: Array) -> "RowSample":
         """Real rows of [X[:, columns], X @ directions, y]: the `share` (G) of each cell's."""
         parts = zip(*self.each(_values, columns, directions, share), strict=True)
-        cell, values, weight, size, subject = map(np.concatenate, parts)
-        whole = RowSample(cell, values, weight / self.unit, size, subject)
+        cell, values, weight, size, subject, drawn = map(np.concatenate, parts)
+        whole = RowSample(cell, values, weight / self.unit, size, subject, np.flatnonzero(drawn))
         return whole.take(np.argsort(cell, kind="stable"))
 
 
@@ -317,7 +335,8 @@ class Design:
 class RowSample:
     """Rows in the order of their `cell`, with their `weight` and their trials or exposure.
 
-    `subject` numbers their subjects, and is zero where the data names none.
+    `subject` numbers their subjects, and is zero where the data names none. `position` is each
+    row's number among all that are stored.
     """
 
     cell: Array
@@ -325,6 +344,7 @@ class RowSample:
     weight: Array
     size: Array
     subject: Array
+    position: Array
 
     def take(self, rows: Array) -> "RowSample":
         return RowSample(*(values[rows] for values in vars(self).values()))
@@ -370,10 +390,9 @@ def regressors(shard: Shard, fill: Array, columns: Array, directions: Array) -> 
 def _values(
     shard: Shard, fill: Array, columns: Array, directions: Array, share: Array
 ) -> tuple[Array, ...]:
-    shard = shard.thinned(share)
+    drawn, shard = shard.drawn(share), shard.thinned(share)
     values = np.column_stack([regressors(shard, fill, columns, directions), shard.y])
-    subject = np.zeros(len(values), np.int32) if shard.subject is None else shard.subject
-    return shard.cell, values, shard.w, shard.sizes, subject
+    return shard.cell, values, shard.w, shard.sizes, shard.subjects, drawn
 
 
 def _on_shard(
@@ -433,9 +452,15 @@ def _blocks(shard: Shard, *arguments: Any) -> tuple[Array, list[Array]]:
     return shard.cells, [values[rows] for _, rows in shard.blocks()]
 
 
-def _grams(shard: Shard, *arguments: Any) -> tuple[Array, list[Array]]:
-    cells, blocks = _blocks(shard, *arguments)
-    return cells, [block.T @ block for block in blocks]
+def _grams(shard: Shard, fill: Array, added: Array, *arguments: Any) -> tuple[Array, list[Array]]:
+    values = _centred(shard, fill, *arguments)
+    if added.size:
+        values[:, -1 - added.shape[1] : -1] += added * np.sqrt(shard.w[:, None])
+    return shard.cells, [values[rows].T @ values[rows] for _, rows in shard.blocks()]
+
+
+def _cells(shard: Shard, fill: Array) -> Array:
+    return shard.cell
 
 
 def _crossed(shard: Shard, fill: Array, rows: int, *arguments: Any) -> tuple[Array, Array]:

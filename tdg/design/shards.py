@@ -38,6 +38,10 @@ class Shard:
     def sizes(self) -> Array:
         return np.ones(len(self.y)) if self.size is None else self.size
 
+    @property
+    def subjects(self) -> Array:
+        return np.zeros(len(self.y), np.int32) if self.subject is None else self.subject
+
     def take(self, keep: Array) -> "Shard":
         """The rows in the mask `keep`."""
         cells, counts = np.unique(self.cell[keep], return_counts=True)
@@ -57,12 +61,13 @@ class Shard:
         size, subject = (None if each is None else each[at] for each in (self.size, self.subject))
         return Shard(cells, bounds, self.x[at], self.y[at], self.w[at], self.gaps, size, subject)
 
+    def drawn(self, share: Array) -> Array:
+        """The mask of about the `share` (G) of each cell's rows, at random."""
+        return np.random.default_rng(len(self.y)).random(len(self.y)) < share[self.cell]
+
     def thinned(self, share: Array) -> "Shard":
-        """About the `share` (G) of each cell's rows, at random."""
-        if (share[self.cells] >= 1).all():
-            return self
-        drawn = np.random.default_rng(len(self.y)).random(len(self.y)) < share[self.cell]
-        return self.take(drawn)
+        """The rows that are `drawn`."""
+        return self if (share[self.cells] >= 1).all() else self.take(self.drawn(share))
 
     def blocks(self) -> Iterator[tuple[int, slice]]:
         for cell, start, stop in zip(self.cells, self.bounds, self.bounds[1:], strict=False):

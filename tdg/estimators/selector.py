@@ -16,11 +16,12 @@ from tdg.design.scaling import pooled_scaling
 from tdg.encode.census import take_census
 from tdg.errors import InputError, Note
 from tdg.estimators import inputs
+from tdg.fits.cohort import Cohort
 from tdg.screening import group_lasso, penalty
 from tdg.screening.group_lasso import Problem, Solution
 from tdg.screening.in_place import design_in_place, is_matrix
 from tdg.settings import Columns, Settings, Solver
-from tdg.stages.ingest import Cohort, ingest
+from tdg.stages.ingest import ingest
 from tdg.system import runtime
 from tdg.table.frames import column_names, is_frame
 from tdg.table.names import Header

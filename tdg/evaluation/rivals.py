@@ -11,9 +11,9 @@ from tdg.encode.encoder import BATCH_ROWS, located
 from tdg.errors import Note
 from tdg.evaluation import baselines
 from tdg.evaluation.subset import subset
+from tdg.fits.folds import FINAL
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor
-from tdg.stages.folds import FINAL
 from tdg.stages.graph import Fitted
 from tdg.table.source import Source
 from tdg.transfer.correction import cross_validated_lasso
@@ -68,7 +68,7 @@ def boosting(model: Model, source: Source, train: Mask) -> tuple[Rival, list[Not
 def maximin_fit(paper: Fitted) -> Rival:
     """The same coefficients for every held-out cell."""
     statistics, start = paper.statistics, int(paper.model.scaling.intercept)
-    data, estimates = statistics.cell_data(FINAL, less_unselected=False), statistics.estimates
+    data, estimates = statistics.cell_data(FINAL), statistics.estimates
     means = np.hstack([np.ones((len(data.size), start)), data.mean[:, :-1]])
     moment = means.T @ (data.size[:, None] * means)
     moment[start:, start:] += data.gram.sum(axis=0)[:-1, :-1]

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import linalg
 
 from tdg.algebra.arrays import Floats, Indices
+from tdg.algebra.averages import cell_weights
 from tdg.algebra.pattern import indicators
 from tdg.mixed.posterior import Posterior
 
 _ROUNDING = 1e-11  # what the levels leave of a standardised mean that they explain exactly
+_NEARLY_NONE = 1e-3  # cells' worth of shrinkage, which gives a level without rows the mean
 
 
 class MainEffects:
@@ -27,7 +29,7 @@ class MainEffects:
 
     def fit(self, values: Floats) -> Floats:
         """The levels' effects (L), with the overall mean in those of the first group column."""
-        centre = np.average(values, weights=self.weight)
+        centre = np.average(values, axis=0, weights=self.weight)
         effects = self.posterior.mean(values - centre)
         effects[: self.shape[0]] += centre
         return effects
@@ -46,3 +48,8 @@ class MainEffects:
         rest[np.abs(rest) < _ROUNDING] = 0.0
         of_prior = [np.sqrt(self.penalty) * self.about_mean @ effects] if self.penalty else []
         return np.vstack([rest, *of_prior])
+
+
+def cell_offsets(cells: Indices, shape: Sequence[int], size: Floats) -> MainEffects:
+    """For what slopes add at the mean features of `cells`, to carry it to cells without rows."""
+    return MainEffects(cells, shape, cell_weights(size), _NEARLY_NONE)

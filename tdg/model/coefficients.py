@@ -146,12 +146,20 @@ class Coefficients:
         return replace(self, shape=shape, effects=np.vstack(effects), tuckers=tuckers)
 
 
-def blend(parts: Sequence[Coefficients], unseen: Array, observed: Array) -> Coefficients:
-    """A weighted sum, with other weights in the observed cells."""
-    effects, cells = np.tensordot(unseen, [part.effects for part in parts], 1), parts[0].cells
-    weighted = [(w, t) for w, part in zip(unseen, parts, strict=True) if w for t in part.tuckers]
-    tuckers = tuple(replace(tucker, core=w * tucker.core) for w, tucker in weighted)
-    mixed = replace(parts[0], effects=effects, tuckers=tuckers)
+def blend(
+    parts: Sequence[Coefficients], level: Floats, unseen: Floats, observed: Floats
+) -> Coefficients:
+    """A weighted sum. Unseen cells weigh intercepts by `level` and all slopes by `unseen`."""
+    first, cells = parts[0], parts[0].cells
+    weights = joined(np.tile(unseen[:, None], len(first.columns)), level, unseen[:, None])
+    effects = np.einsum("md,mld->ld", weights, [part.effects for part in parts])
+    tuckers = tuple(
+        replace(tucker, basis=w[:, None] * tucker.basis)
+        for w, part in zip(weights, parts, strict=True)
+        for tucker in part.tuckers
+        if (w[:, None] * tucker.basis).any()
+    )
+    mixed = replace(first, effects=effects, tuckers=tuckers)
     own = np.tensordot(observed, [part.at(cells) for part in parts], 1) - mixed.completed(cells)
     own[np.abs(own) < 1e-14] = 0.0  # rounding error, which would count as support
     return replace(mixed, own=own)

@@ -32,6 +32,22 @@ class Score:
 
 
 @dataclass(frozen=True)
+class KindError:
+    """The model's error in one `kind` of prediction, on so many held-out `rows`.
+
+    `mse` and `se` are as in a `Score`. `correlation` is between prediction and response within
+    cells, and `weights` are those of the candidates' slopes in such predictions.
+    """
+
+    kind: str
+    rows: int
+    mse: float
+    se: float | None
+    correlation: float | None
+    weights: dict[str, float]
+
+
+@dataclass(frozen=True)
 class RankCheck:
     """(joint rank, arm rank) by each criterion. If `violated`, the body misses a direction."""
 
@@ -108,6 +124,7 @@ class Diagnostics:
     references: tuple[Score, ...] = ()
     residuals: ResidualBins | None = None
     subjects: SubjectErrors | None = None
+    errors: tuple[KindError, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -156,8 +173,15 @@ class Model:
         return self.encoder.group_names
 
     @property
+    def selected(self) -> Array:
+        """The sorted features with per-cell slopes, apart from those of a dense background."""
+        is_dense = any(error.weights.get("dense") for error in self.diagnostics.errors)
+        is_dense = is_dense or self.method == "dense"
+        return np.sort(self.uncertainty.columns if is_dense else self.coefficients.columns)
+
+    @property
     def probability(self) -> Array:
-        """Each feature's of being real; NaN where it was not estimated."""
+        """Each feature's probability of being real; NaN where it was not estimated."""
         return self.inclusion.probability if self.inclusion else np.full(len(self.fill), np.nan)
 
     def response(self, predictor: Array, cells: Array) -> tuple[Array, Array]:
@@ -195,7 +219,8 @@ class Model:
         )
         own[:, len(errors.columns) :] = errors.shared_variance
         rows = self.coefficients.own_row(cells)
-        own[rows >= 0] = np.maximum(own[rows >= 0], errors.own_slope_variance[rows[rows >= 0]])
+        bound = errors.own_slope_variance[rows[rows >= 0]]
+        own[rows >= 0, : bound.shape[1]] = np.maximum(own[rows >= 0, : bound.shape[1]], bound)
         slopes = np.full((len(cells), len(features)), errors.shared_variance)
         here = np.isin(columns, features)
         slopes[:, np.searchsorted(features, columns[here])] = own[:, here]

@@ -187,13 +187,14 @@ class Predictor:
         within = errors_by_part[:, SLOPE_PARTS].sum(axis=1) + noise * (
             not model.encoder.outcome.has_link
         )
+        observed = (model.rows.flat[flat] > 0) & (levels.min(axis=1) >= 0)
+        within += np.take(errors.background, observed.astype(int))
         total = errors.spread.at(value) * within + errors_by_part[:, Part.INTERCEPT] + between
         total += _filled_variance(model, x, vectors, variance)
         if (boosting := model.encoder.derived.variance) and not model.encoder.outcome.covers_rows:
             # An interval for a row has the trees' error in its noise. One for a mean has not.
             slope = model.coefficients.slopes(vectors, np.array([len(model.fill) - 1]))[:, 0]
             total += boosting * np.square(slope / model.scaling.scale[-2])
-        observed = (model.rows.flat[flat] > 0) & (levels.min(axis=1) >= 0)
         centre, unit = model.scaling.centre[-1], model.scaling.scale[-1]
         margin = unit * np.sqrt(total) * errors.multiplier(self.level, observed)
         bounds = model.encoder.outcome.interval(

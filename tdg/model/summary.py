@@ -40,6 +40,7 @@ def summarise(model: Model) -> dict[str, Any]:
         "candidates": [asdict(score) for score in diagnostics.scores],
         "held_out_rows": on_rows if diagnostics.held_out_rows else None,
         "references": [asdict(score) for score in diagnostics.references],
+        "errors": [asdict(error) for error in diagnostics.errors],
         "subjects": asdict(diagnostics.subjects) if diagnostics.subjects else None,
         "family": encoder.outcome.family,
         "log_response": encoder.outcome.log,

@@ -34,7 +34,7 @@ def cell_table(model: Model) -> Any:
     index, errors = model.status.index.ravel(), model.uncertainty
     error = model.scaling.scale[-1] * np.sqrt(errors.noise + errors.completion_error())
     if model.encoder.outcome.has_link:  # a working response's noise means nothing to people
-        error = np.sqrt(errors.completion_error())
+        error = np.sqrt(errors.completion_error() + np.take(errors.background, np.sign(model.rows)))
     columns = {
         "rows": model.rows.ravel(),
         "status": pa.array(model.status.statuses).take(index),
@@ -53,16 +53,16 @@ def feature_table(model: Model) -> Any:
             "term": pa.array(model.encoder.terms, pa.string()),
             "inclusion": pa.array(model.probability, from_pandas=True),
             "set": pa.array(sets + 1, mask=sets == NO_SET),
-            "selected": np.isin(everything, model.coefficients.columns),
+            "selected": np.isin(everything, model.selected),
             "in_support": model.coefficients.support,
         }
     )
 
 
 def listed_features(model: Model) -> Array:
-    """The support; if that is too long a table, the features with per-cell slopes, or none."""
+    """The support; if that is too long a table, the selected features, or none."""
     coefficients = model.coefficients
-    for features in (np.flatnonzero(coefficients.support), np.sort(coefficients.columns)):
+    for features in (np.flatnonzero(coefficients.support), model.selected):
         if len(features) * model.rows.size <= MOST_COEFFICIENTS:
             return features
     return np.empty(0, int)

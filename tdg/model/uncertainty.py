@@ -80,8 +80,9 @@ class Uncertainty:
     may say little about some feature. `shared_variance` is the mean one of the other slopes.
 
     With a link, all of these are on its scale, and `dispersion` is a count's variance over its
-    mean. For a logged response, `smearing` corrects the lognormal mean. Format 1 has no
-    `correlation`.
+    mean. `background` is then a row's error from the dense model's slopes, in cells without rows
+    and with; other families count it as noise. For a logged response, `smearing` corrects the
+    lognormal mean. Format 1 has no `correlation`.
     """
 
     columns: Array
@@ -98,6 +99,7 @@ class Uncertainty:
     dispersion: float = 1.0
     smearing: float = 1.0
     correlation: Correlation | None = None
+    background: tuple[float, float] = (0.0, 0.0)
 
     def root(self, part: Part) -> Array:
         """L (cells × r): in one coordinate, two cells' errors have correlation L_g · L_h."""

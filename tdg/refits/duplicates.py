@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from tdg.algebra.arrays import Indices
 from tdg.encode.encoder import BATCH_ROWS, Duplicates
+from tdg.fits.cohort import Cohort
 from tdg.model.fitted import Model
-from tdg.stages.ingest import Cohort
 from tdg.system import runtime
 from tdg.table.source import Piece, Source
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdg.errors import count, listing
+from tdg.fits.cohort import Cohort
 from tdg.model.fitted import Model
 from tdg.model.status import FEW_ROWS
 from tdg.model.summary import summarise
@@ -18,7 +19,6 @@ from tdg.refits.columns import column_changes, suspect_columns
 from tdg.refits.duplicates import more_duplicates
 from tdg.refits.scoring import Errors, cells_in, errors_on
 from tdg.refits.standing import figure, held_out_score
-from tdg.stages.ingest import Cohort
 from tdg.table.labels import Labels
 
 _MOST_ROWS_LOST = 0.2  # more than removing duplicates, or moving a window, usually takes

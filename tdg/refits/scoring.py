@@ -10,10 +10,10 @@ import numpy as np
 from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.tensor import flat_index
 from tdg.encode.encoder import Encoder
+from tdg.fits.cohort import Cohort
 from tdg.model.fitted import Model
 from tdg.model.summary import held_out_error
 from tdg.model.tables import cell_table
-from tdg.stages.ingest import Cohort
 from tdg.table.names import free_name
 
 _SAMPLE_VALUES = 1 << 22

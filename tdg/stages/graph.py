@@ -5,21 +5,22 @@ from dataclasses import dataclass
 from typing import Concatenate, ParamSpec, TypeVar
 
 from tdg.families import FAMILIES
+from tdg.fits.cohort import Cohort
+from tdg.fits.statistics import Statistics
 from tdg.model.fitted import Model
 from tdg.settings import Columns, Settings
-from tdg.stages.ingest import Cohort, ingest
+from tdg.stages.dense import dense
+from tdg.stages.ingest import ingest
 from tdg.stages.ols import ols
 from tdg.stages.prepare import prepare
-from tdg.stages.refine import FullFit, refine
+from tdg.stages.refine import Refined, refine
 from tdg.stages.rescreen import rescreen
 from tdg.stages.reweigh import reweigh
 from tdg.stages.screen import screen
 from tdg.stages.select import select
 from tdg.stages.spectral import Spectral, assemble, gamma, svd
-from tdg.stages.statistics import Statistics
 from tdg.system import heap, runtime
 from tdg.table.source import Source
-from tdg.validation.held_out import HeldOut
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -58,7 +59,7 @@ class Fitted:
 
     statistics: Statistics
     spectral: Spectral
-    fits: list[FullFit | HeldOut | None]
+    fits: list[Refined]
     model: Model
 
 
@@ -72,7 +73,7 @@ def fit_graph(run: Executor, cohort: Cohort, groups: int) -> Fitted:
     screened = run(rescreen, cohort, run(screen, cohort))
     if has_link:
         cohort = run(reweigh, cohort, screened)
-    statistics = run(ols, cohort, screened)
+    statistics = run(ols, cohort, screened, run(dense, cohort, screened))
     bases = [run(svd, statistics, mode=t) for t in modes]
     loadings = [run(gamma, statistics, bases[t], mode=t) for t in modes]
     spectral = run(assemble, statistics, *loadings)

@@ -15,39 +15,15 @@ from tdg.design.moments import Moments, moments
 from tdg.design.shards import Shard, Stored, opened, regrouped, shelved
 from tdg.design.weighting import WeightSums
 from tdg.encode.census import Census, take_census
-from tdg.encode.encoder import Encoder
 from tdg.encode.outcome import asked_outcome
 from tdg.encode.profile import Sketch
 from tdg.errors import Note
+from tdg.fits.cohort import Cohort
 from tdg.settings import Columns, Settings, reads
 from tdg.system import runtime
 from tdg.table.source import Source
 
 _SAMPLE_VALUES, _SAMPLE_ROWS = 1 << 22, 200_000  # kept of narrow data, to check fits on
-
-
-@dataclass(frozen=True)
-class Subjects:
-    """The `column` that names them, and all real `rows` if the design has none."""
-
-    column: str
-    rows: Design | None
-
-
-@dataclass(frozen=True)
-class Cohort:
-    """`cells` (G × q level indices, sorted) are the observed cells and `rows` their counts.
-
-    Narrow data has a `sample` of real rows too: small cells whole, and a part of large ones.
-    """
-
-    encoder: Encoder
-    cells: Indices
-    rows: Indices
-    design: Design
-    notes: tuple[Note, ...]
-    sample: Design | None
-    subjects: Subjects | None = field(default=None, kw_only=True)
 
 
 @dataclass
@@ -78,8 +54,9 @@ def ingest(
     p, cells = len(census.encoder.origins), len(census.cells)
     is_sparse = any(sparse.issparse(getattr(piece, "matrix", None)) for piece in source.pieces)
     narrow = not is_sparse and is_narrow(p, census.rows)
-    condense = narrow and not settings.needs_rows
-    read = partial(_read, sharding.shares(source, census, narrow=narrow), census, condense, narrow)
+    sampled = narrow and not census.subjects  # folds of subjects need all real rows
+    condense = sampled and not settings.needs_rows
+    read = partial(_read, sharding.shares(source, census, narrow=narrow), census, condense, sampled)
     reading = read(None, profiled)
     sketch = reading.sketch
     fill = _pooled_mean(reading.moments.mean[:, :-1], reading.moments.weight[:, :-1])
@@ -97,17 +74,13 @@ def ingest(
     )
     outcome = replace(census.encoder.outcome, weighting=weighting)
     encoder = replace(census.encoder, profiles=profiles, outcome=outcome)
-    sample = subjects = None
-    if narrow:
+    sample = None
+    if sampled:
         (whole,) = regrouped(reading.sample, int(census.rows.sum()))
         sample = design.part([shelved(whole, runtime.current().shelf)])
-    if census.subjects:
-        real = replace(
-            design, shards=tuple(reading.shards), condensed=False, stored_rows=census.rows
-        )
-        subjects = Subjects(census.subjects.name, real if condense else None)
+    subject = census.subjects.name if census.subjects else None
     said = (*census.notes, *notes, *found)
-    return Cohort(encoder, census.cells, census.rows, design, said, sample, subjects=subjects)
+    return Cohort(encoder, census.cells, census.rows, design, said, sample, subject=subject)
 
 
 def _pooled_mean(means: Floats, weights: Floats) -> Floats:
@@ -183,7 +156,7 @@ def _read_shards(
             out.weights.see(shard.cell, shard.w)
             if share is not None:
                 out.sample.append(shard.thinned(share))
-            if not condense or census.subjects:
+            if not condense:
                 out.shards.append(shelved(shard, shelf))
     return out
 

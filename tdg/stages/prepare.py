@@ -13,16 +13,17 @@ from tdg.design.scaling import pooled_scaling
 from tdg.design.shards import Shard, Stored, shelved
 from tdg.encode.derived import Derived, find_splines, has_lightgbm, lightgbm
 from tdg.errors import InputError, Note
+from tdg.fits.cohort import Cohort
+from tdg.fits.folds import FINAL, Folds, Prepared, View, draw_folds, views
+from tdg.fits.testing import held_out
 from tdg.glm.working import Response, fit_pooled_glm
 from tdg.settings import Settings, reads
-from tdg.stages.folds import FINAL, Folds, Prepared, View, draw_folds, views
-from tdg.stages.ingest import Cohort
+from tdg.stages.dense import Dense
 from tdg.stages.ols import ols
-from tdg.stages.refine import held_out
 from tdg.stages.rescreen import rescreen
 from tdg.stages.screen import screen
 from tdg.system import runtime
-from tdg.validation.held_out import HeldOut
+from tdg.validation.held_out import HeldOut, by_kind
 from tdg.validation.weights import least_error
 
 _KNOT_VALUES = 1 << 22  # sampled to place the knots
@@ -45,7 +46,7 @@ def prepare(settings: Settings, cohort: Cohort) -> Prepared:
         return builder.build(*_CHOICES[settings.nonlinear])
     names = [name for name, (_, boosted) in _CHOICES.items() if has_lightgbm() or not boosted]
     trials = {}
-    for name in names if builder.folds.fits > 1 else names[:1]:
+    for name in names if len(builder.folds.splits) > 1 else names[:1]:
         trials[name] = builder.build(*_CHOICES[name])
         runtime.current().progress(len(trials) / (len(names) + 1))
     chosen, text = _chosen(settings, trials)
@@ -54,7 +55,7 @@ def prepare(settings: Settings, cohort: Cohort) -> Prepared:
 
 
 def _chosen(settings: Settings, trials: dict[str, Prepared]) -> tuple[str, str]:
-    """By the held-out error of the stack of the two quickest candidates."""
+    """By the held-out error of the two quickest candidates, in every kind of prediction."""
     if len(trials) == 1:
         return "none", "Nothing can be held out to choose 'nonlinear' by, so the fit is linear."
     quick = Settings.checked(
@@ -62,10 +63,12 @@ def _chosen(settings: Settings, trials: dict[str, Prepared]) -> tuple[str, str]:
     )
     losses, errors = {}, {}
     for name, cohort in trials.items():
-        statistics = ols(quick, cohort, rescreen(quick, cohort, screen(quick, cohort)))
-        held = HeldOut.joined([held_out(quick, statistics, k) for k in range(1, cohort.folds.fits)])
-        held, weights = held.under(cohort.encoder.outcome.family), held.size
-        losses[name] = held.losses(least_error(np.average(held.products, 0, weights)))
+        statistics = ols(quick, cohort, rescreen(quick, cohort, screen(quick, cohort)), Dense())
+        folds = range(1, len(cohort.folds.splits))
+        results = [one for fold in folds for one in held_out(quick, statistics, fold)]
+        tests = by_kind(results, cohort.encoder.outcome.family).values()
+        losses[name] = np.concatenate([_least_losses(held) for held in tests])
+        weights = np.concatenate([held.size / held.size.sum() for held in tests])
         errors[name] = float(np.average(losses[name], weights=weights))
     best = "none"
     for name, error in errors.items():
@@ -77,14 +80,18 @@ def _chosen(settings: Settings, trials: dict[str, Prepared]) -> tuple[str, str]:
     return best, f"'nonlinear' chose {best}. Held-out errors of a quick fit, relatively: {ratios}."
 
 
+def _least_losses(held: HeldOut) -> Floats:
+    return held.losses(least_error(np.average(held.products(), 0, held.size)))
+
+
 class _Builder:
     """Builds a cohort for each choice of features. The boosted predictions serve all of them."""
 
     def __init__(self, settings: Settings, cohort: Cohort, folds: Folds) -> None:
         self.settings, self.cohort, self.folds = settings, cohort, folds
-        real = cohort if folds.of_rows else replace(cohort, sample=None)
         self.plain = [
-            replace(view, rows=view.held_out or view.design) for view in views(real, folds)
+            view if view.split.divides_cells else replace(view, rows=view.design)
+            for view in views(cohort, folds)
         ]
         self.boosted: list[tuple[Derived, View]] = []
 
@@ -102,7 +109,7 @@ class _Builder:
         if family.has_link:  # the link's scale needs no standardising
             scaling.centre[-1], scaling.scale[-1] = 0.0, 1.0
         for view in each:
-            condense = view.design.is_narrow and not settings.splits_rows
+            condense = view.design.is_narrow and not settings.splits_rows and not cohort.subject
             if family.has_link:
                 response = Response.of(view.design, view.active, cohort.encoder.outcome)
                 pooled, design = fit_pooled_glm(
@@ -116,7 +123,7 @@ class _Builder:
             ready.append(view)
         encoder = replace(cohort.encoder, derived=derived)
         whole = (encoder, cohort.cells, cohort.rows, ready[FINAL].design, cohort.notes, None)
-        return Prepared(*whole, scaling, self.folds, tuple(ready))
+        return Prepared(*whole, scaling, self.folds, tuple(ready), subject=cohort.subject)
 
     def _splines(self) -> Derived:
         design = self.cohort.design
@@ -126,14 +133,13 @@ class _Builder:
 
     def _with_boosted(self, view: View) -> tuple[Derived, View]:
         cells, family = self.cohort.cells, self.cohort.encoder.outcome.distribution
-        ranks, held = view.design.shuffled_ranks(self.settings.random_state), view.held_out
+        ranks = view.design.shuffled_ranks(self.settings.random_state)
         boosters = fit_boosters(view.design, ranks, cells, view.active, family)
-        design = with_boosted(view.design, ranks, cells, view.active, boosters)
-        if held:  # the boosters saw none of these rows
-            held = with_boosted(
-                held, held.shuffled_ranks(0), cells, np.zeros_like(view.active), boosters
-            )
-        return boosters, View(design, view.active, held or design, held)
+        design = rows = with_boosted(view.design, ranks, cells, view.active, boosters)
+        if view.split.divides_cells:  # the boosters saw none of these rows
+            nowhere = np.zeros_like(view.active)
+            rows = with_boosted(view.rows, view.rows.shuffled_ranks(0), cells, nowhere, boosters)
+        return boosters, View(view.split, design, rows)
 
     def _with_splines(self, each: list[View], derived: Derived) -> list[View]:
         """Designs that several views share are extended once."""
@@ -148,12 +154,7 @@ class _Builder:
                 done[id(design)] = design.with_rows(shards, fill)
             return done[id(design)]
 
-        return [
-            View(
-                extended(v.design), v.active, extended(v.rows), v.held_out and extended(v.held_out)
-            )
-            for v in each
-        ]
+        return [View(view.split, extended(view.design), extended(view.rows)) for view in each]
 
 
 def _extended(

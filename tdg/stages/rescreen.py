@@ -11,13 +11,14 @@ import numpy as np
 from tdg.algebra.arrays import Array
 from tdg.design.gram_columns import GramColumns
 from tdg.errors import Note, count
+from tdg.fits.cohort import Cohort
+from tdg.fits.folds import FINAL
+from tdg.fits.selection import Screened, Selection
 from tdg.screening.dense import signal_remains
 from tdg.screening.group_lasso import Problem
 from tdg.screening.spike_slab import SparseFit, fit_spike_slab
 from tdg.settings import Settings, reads
-from tdg.stages.folds import FINAL
-from tdg.stages.ingest import Cohort
-from tdg.stages.screen import Screened, Selection, is_rescreened, never_nothing, problems
+from tdg.stages.screen import is_rescreened, never_nothing, problems
 from tdg.system import limits, runtime
 
 _KEEP_ALL_UP_TO = 500  # features, where the signal turns out to be spread over them
@@ -26,11 +27,10 @@ _KEEP_ALL_UP_TO = 500  # features, where the signal turns out to be spread over 
 @reads("screening", "alpha", "method")
 def rescreen(settings: Settings, cohort: Cohort, screened: Screened) -> Screened:
     """Give each feature its probability of being real, and keep those over one half."""
-    if not is_rescreened(settings) or not screened.scaling.usable.any():
+    if screened.is_skipped or not is_rescreened(settings) or not screened.scaling.usable.any():
         return replace(screened, notes=())
 
-    folds = screened.folds
-    sets = np.array([folds.training(fit) for fit in range(folds.fits)])
+    sets = np.array([~split.cells for split in screened.folds.splits if not split.divides_cells])
     shared = GramColumns(cohort.design.rounded(), sets)
 
     def sparse_fit(problem: Problem, start: Array) -> SparseFit | None:
@@ -41,9 +41,7 @@ def rescreen(settings: Settings, cohort: Cohort, screened: Screened) -> Screened
         return fit_spike_slab(problem, cells, cohort.encoder.shape, start, gram)
 
     each = problems(cohort, screened.scaling, screened.folds)
-    if (
-        screened.selections[FINAL].alpha is None
-    ):  # the cells are large enough for every feature to stay
+    if screened.selections[FINAL].alpha is None:  # the cells are large enough for every feature
         fit = sparse_fit(next(each), screened.selections[FINAL].columns)
         return replace(screened, inclusion=fit.inclusion if fit else None)
     selections = []

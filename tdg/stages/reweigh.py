@@ -8,14 +8,14 @@ import numpy as np
 from tdg.algebra.arrays import Floats
 from tdg.candidates import FALLBACK, fit_candidate
 from tdg.design.design import Design
+from tdg.fits.cohort import Cohort
+from tdg.fits.folds import FINAL, Prepared, View
+from tdg.fits.selection import Screened
+from tdg.fits.summing import pooled_fits, summarised
+from tdg.fits.training import training_for
 from tdg.glm.reweighting import reweighed
 from tdg.glm.working import LinearPredictor, pooled_vectors, steps
 from tdg.settings import Settings, reads
-from tdg.stages.folds import FINAL, Prepared, View
-from tdg.stages.ingest import Cohort
-from tdg.stages.ols import pooled_fits, summarised
-from tdg.stages.refine import training_for
-from tdg.stages.screen import Screened
 from tdg.system import runtime
 from tdg.tucker.likelihood import parameters
 
@@ -98,7 +98,7 @@ class _Newton:
         """A step from `point` towards the candidate's fit to the `working` response."""
         view = replace(self.view, design=working)
         statistics = summarised(self.cohort, self.screened, [view], [self.fit], interim=self.pooled)
-        training = replace(training_for(self.settings, statistics, FINAL), ranks=point.ranks)
+        training = training_for(statistics, FINAL, point.ranks)
         found, df = fit_candidate(name, training).coefficients(), training.random_slopes.df
         ranks = found.tuckers[0].ranks if found.tuckers else point.ranks
         if found.tuckers:

@@ -4,47 +4,26 @@ The folds are drawn here, and each is screened without the cells or rows that it
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from tdg.algebra.arrays import Array
+from tdg.dense.rows import count_units
 from tdg.design.design import Design
 from tdg.design.scaling import Scaling
 from tdg.errors import Note, count
-from tdg.model.inclusion import Inclusion
+from tdg.fits.cohort import Cohort
+from tdg.fits.folds import FINAL, LARGE, Folds, draw_folds, views
+from tdg.fits.selection import Screened, Selection
 from tdg.screening import group_lasso, penalty
 from tdg.screening.group_lasso import Problem
-from tdg.screening.spike_slab import SparseFit
 from tdg.settings import Settings, reads
-from tdg.stages.folds import FINAL, Folds, draw_folds, views
-from tdg.stages.ingest import Cohort
 from tdg.system import limits, runtime
 
 _ROWS_PER_FEATURE = 1.5  # with fewer in the median cell, OLS has twice the noise in excess error
 _OLS_SHARE = 0.75  # of the median cell's rows: the most features that the paper's OLS is given
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The `columns` kept. No `alpha` means no screening. `rescreen` adds `sparse`."""
-
-    columns: Array
-    alpha: float | None = None
-    notes: tuple[Note, ...] = ()
-    sparse: SparseFit | None = None
-
-
-@dataclass(frozen=True)
-class Screened:
-    """There is one of `selections` for each fit. `rescreen` adds `inclusion`."""
-
-    scaling: Scaling
-    folds: Folds
-    selections: tuple[Selection, ...]
-    notes: tuple[Note, ...]
-    inclusion: Inclusion | None = None
+_REPEATS = 2  # rows for each distinct set of features, from which the rows are far from independent
 
 
 @reads(
@@ -53,7 +32,10 @@ class Screened:
 def screen(settings: Settings, cohort: Cohort) -> Screened:
     """Draw the folds, and run the group Lasso for each where the cells are too small for OLS."""
     design, (scaling, folds) = cohort.design, draw_folds(settings, cohort)
-    fits = folds.all_fits
+    fits = len(folds.splits)
+    if skipped := _is_left_to_dense(settings, cohort, folds):
+        nothing = (Selection(np.empty(0, int), notes=(Note(skipped),)),) * fits
+        return Screened(scaling, folds, nothing, nothing[FINAL].notes, is_skipped=True)
     if not _screens(settings, design, scaling):
         return Screened(scaling, folds, (Selection(np.flatnonzero(scaling.usable)),) * fits, ())
     selections = []
@@ -68,10 +50,33 @@ def problems(cohort: Cohort, scaling: Scaling, folds: Folds) -> Iterator[Problem
     return (Problem(view.design, scaling, view.active) for view in views(cohort, folds))
 
 
+def _is_left_to_dense(settings: Settings, cohort: Cohort, folds: Folds) -> str | None:
+    """Why screening is skipped, if it is. It would take long, and mistake repeats for evidence."""
+    design, rows = cohort.design, int(cohort.rows.sum())
+    if settings.screening != "auto" or settings.alpha is not None:
+        return None
+    text = "'dense' looks for large effects itself"
+    if settings.method == "dense":
+        return f"Screening was skipped, as {text}." if _is_small(design) else None
+    if settings.method != "auto" or rows * design.features <= LARGE or not _is_small(design):
+        return None
+    distinct = len(folds.repetition.is_known) if folds.repetition else count_units(design)
+    if _REPEATS * distinct > rows:
+        return None
+    repeats = f"the {rows:,} rows repeat only {distinct:,} sets of features"
+    return f"Screening was skipped, as {repeats} and it takes rows to be independent. {text}."
+
+
+def _is_small(design: Design, features: int | None = None) -> bool:
+    """Whether the cells have too few rows, or memory too little room, for OLS on all features."""
+    features = design.features if features is None else features
+    is_small = np.median(design.size) <= _ROWS_PER_FEATURE * features
+    return bool(is_small or features > limits.gram_columns(len(design.size)))
+
+
 def _screens(settings: Settings, design: Design, scaling: Scaling) -> bool:
     features, cells = int(scaling.usable.sum()), len(design.size)
-    is_small = np.median(design.size) <= _ROWS_PER_FEATURE * features
-    is_due = is_small or settings.alpha is not None or features > limits.gram_columns(cells)
+    is_due = _is_small(design, features) or settings.alpha is not None
     if features and (is_due if settings.screening == "auto" else settings.screening):
         return True
     limits.check_memory(

@@ -7,9 +7,9 @@ from tdg.algebra.tensor import Tucker
 from tdg.completion.algorithms import Basis, arm_loadings, complete, mode_basis
 from tdg.completion.rank_check import rank_check
 from tdg.errors import InputError, Note, count, listing
+from tdg.fits.statistics import Statistics
 from tdg.model.fitted import RankCheck
 from tdg.settings import Settings, reads
-from tdg.stages.statistics import Statistics
 
 
 @dataclass(frozen=True)

@@ -189,7 +189,9 @@ def _with_room(model: Model, cell: Indices, columns: Indices) -> Model:
     coefficients, errors = model.coefficients.with_columns(columns), model.uncertainty
     new = cell[model.coefficients.own_row(cell) < 0]
     own = np.pad(coefficients.own, ((0, len(new)), (0, 0)))
-    floor = np.pad(errors.own_slope_variance, ((0, len(new)), (0, len(columns))))
+    floor = errors.own_slope_variance
+    width = len(model.coefficients.columns) + len(columns)
+    floor = np.pad(floor, ((0, len(new)), (0, width - floor.shape[1])))
     return replace(
         model,
         coefficients=replace(coefficients, cells=np.vstack([coefficients.cells, new]), own=own),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats
 from tdg.algebra.averages import cell_weights, standard_error
 from tdg.algebra.tensor import every_cell
 from tdg.mixed.main_effects import MainEffects
@@ -21,10 +21,21 @@ _LEVELS_PRIOR = 0.5  # cells' worth of shrinkage of a level's effect on the nois
 _HALF_WEIGHT_ROWS = 30  # a log variance from these has about the spread between real cells
 
 
-def correlated(weights: Array, variances: list[Array] | Array) -> Array:
-    """(Σ_m w_m √v_m)²: the variance of a weighted sum of errors that all point the same way."""
-    variance: Array = np.tensordot(weights, np.sqrt(np.maximum(variances, 0)), 1) ** 2
-    return variance
+def correlated(weights: Floats, variances: list[Floats] | Floats) -> Floats:
+    """(Σ_m w_m √v_m)²: the variance of a weighted sum of errors that all point the same way.
+
+    A candidate has one weight, or one for each `Part`.
+    """
+    pairs = zip(weights, variances, strict=True)
+    return np.asarray(sum(w * np.sqrt(np.maximum(variance, 0)) for w, variance in pairs) ** 2)
+
+
+def beyond_chance(values: Floats, weights: Floats, errors: float) -> float:
+    """The weighted mean of `values`, less so many standard `errors`."""
+    error = standard_error(values, weights)
+    return float(np.average(values, weights=weights)) - errors * (
+        np.inf if error is None else error
+    )
 
 
 def out_of_sample(noise: Array, leverage: float) -> Array:
@@ -41,17 +52,19 @@ def noise_by_levels(data: Whitened, noise: Array) -> Array:
 
 
 def calibrate(
-    held: HeldOut, stack: Array, data: Whitened, noise: Array, by_levels: Array
+    held: HeldOut, stack: Array, data: Whitened, noise: Array, by_levels: Array, outside: float
 ) -> tuple[Array, float, Calibration]:
     """excess = mean(found − sampling − predicted error) / mean noise, for intercepts and slopes.
 
-    `noise` is each observed cell's own. Returns the excess of one coordinate by part, that for
-    which the model has no coordinate, and the intervals' calibration with both in.
+    `noise` is each observed cell's own, and the share `outside` of the slopes lies outside the
+    support. Returns the excess of one coordinate by part, the excess for which the model has no
+    coordinate, and the intervals' calibration with both in.
     """
     weights, noise = cell_weights(held.size), noise[held.cells]
     by_levels = by_levels[tuple(data.cells[held.cells].T)]
     bias, variance = held.bias @ stack, losses(held.within, stack)
     predicted = correlated(stack, held.predicted.swapaxes(0, 1))
+    predicted[:, Part.OTHER] += held.missed
     found = [
         bias**2 - noise / held.size - predicted[:, Part.INTERCEPT],
         variance - noise * np.maximum(1 - 1 / held.size, 0) - predicted[:, SLOPE_PARTS].sum(axis=1),
@@ -61,20 +74,21 @@ def calibrate(
         # Were the candidates right, chance would still move the intercepts' mean by this much.
         chance = 2 * np.square(weights * (bias**2 - found[0])).sum() / weights.sum() ** 2
         mean[0] *= max(1 - chance / max(mean[0] ** 2, 1e-300), 0)
-    if held.family != "gaussian":  # a working response is so noisy that chance alone would dominate
-        mean[1] -= 2 * (standard_error(found[1], weights) or np.inf)
+    if held.distribution.has_link:  # a working response is so noisy that chance would dominate
+        mean[1] = beyond_chance(found[1], weights, 2)
     excess = np.maximum(mean / np.average(by_levels, weights=weights), 0)
     total = by_levels * (1 + excess.sum()) + predicted.sum(axis=1)
     in_intercept = (predicted[:, Part.INTERCEPT] + excess[0] * by_levels) / total
     df = _degrees_of_freedom(in_intercept, weights)
     calibration = Calibration(bias / np.sqrt(total), np.sqrt(variance / total), weights, df)
-    if held.family != "gaussian":  # those residuals are mostly the family's noise, which is known
+    if held.distribution.has_link:  # those residuals are mostly the family's noise, which is known
         df = _degrees_of_freedom(np.ones(len(weights)), weights)
         calibration = replace(UNCALIBRATED, weights=weights, df=df)
     leverage = np.array([data.mean_leverage[Part.INTERCEPT], data.mean_leverage[SLOPE_PARTS].sum()])
-    intercept, slopes = excess / np.where(leverage > 0, leverage, np.inf)
+    inside = excess * [1, 1 - outside] * (leverage > 0)
+    intercept, slopes = inside / np.where(leverage > 0, leverage, np.inf)
     by_part = variance_parts(intercept=intercept, slopes=slopes)
-    return by_part, float(excess[leverage == 0].sum()), calibration
+    return by_part, float((excess - inside).sum()), calibration
 
 
 def _degrees_of_freedom(share: Array, weights: Array) -> float:

@@ -24,16 +24,15 @@ def compacted(draws: Array) -> Array:
 
 
 def mixed(each: Sequence[Correlation], weights: Array, shared: Array) -> Correlation:
-    """The candidates' correlations averaged with each cell's `weights` (cells × m).
+    """The candidates' correlations averaged with each cell's `weights` (cells × m × 3).
 
     Only the share `shared` (p_1 × … × p_q × 3) of a cell's variance is that of completion.
     """
 
     def root(part: Part) -> Array:
         roots = [one.of(part) for one in each]
-        scaled = [
-            np.sqrt(w)[:, None] * one for w, one in zip(weights.T, roots, strict=True) if w.any()
-        ]
+        pairs = zip(weights[..., part].T, roots, strict=True)
+        scaled = [np.sqrt(w)[:, None] * one for w, one in pairs if w.any()]
         # Independent draws may be added up. Triangular roots are not, and stand side by side.
         is_square = scaled[0].shape[1] == len(weights)
         together = compacted(np.hstack(scaled) if is_square else np.sum(scaled, axis=0))

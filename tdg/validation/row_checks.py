@@ -4,7 +4,6 @@ import numpy as np
 from scipy import special
 
 from tdg.algebra.arrays import Array
-from tdg.families import FAMILIES
 from tdg.model.fitted import ResidualBins
 from tdg.model.uncertainty import Spread
 from tdg.validation.held_out import HeldOut
@@ -61,7 +60,7 @@ def residual_bins(
     held: HeldOut, stack: Array, margin: Array, dispersion: float, centre: float, unit: float
 ) -> ResidualBins | None:
     """For the report. `margin` is each row's 95% half-width on the linear predictor's scale."""
-    predictor, family, weight = held.predictors @ stack, FAMILIES[held.family], held.weight
+    predictor, family, weight = held.predictors @ stack, held.distribution, held.weight
     if len(predictor) < 2 * _ROWS_PER_SHOWN_BIN:
         return None
     mean, y = centre + unit * family.mean(predictor), centre + unit * held.y

@@ -57,12 +57,3 @@ def stack_weights(products: Array, weights: Array, baseline: Array) -> Array:
     stack[stack < _NEGLIGIBLE] = 0.0
     weighted: Array = stack / stack.sum()
     return weighted
-
-
-def cross_fitted(products: Array, weights: Array, baseline: Array, fold: Array) -> Array:
-    """For each cell, the stack chosen without its fold: H × m."""
-    stacks = np.tile(baseline, (len(fold), 1))
-    for number in np.unique(fold):
-        if (others := fold != number).any():
-            stacks[~others] = stack_weights(products[others], weights[others], baseline)
-    return stacks

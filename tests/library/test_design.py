@@ -72,7 +72,7 @@ def test_mypy_rejects_a_stage_given_the_wrong_input(tmp_path):
     pytest.importorskip("mypy")
     graph = (ROOT / "tdg" / "stages" / "graph.py").read_text(encoding="utf-8")
     wrong = tmp_path / "wrong.py"
-    wrong.write_text(graph.replace("run(ols, cohort, screened)", "run(ols, screened, cohort)"))
+    wrong.write_text(graph.replace("run(ols, cohort, screened,", "run(ols, screened, cohort,"))
     line = [sys.executable, "-m", "mypy", wrong]
     found = subprocess.run(line, cwd=ROOT, capture_output=True, text=True).stdout
     assert 'incompatible type "Screened"; expected "Cohort"' in found

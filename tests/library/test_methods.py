@@ -128,18 +128,18 @@ def test_a_fold_learns_nothing_from_its_held_out_responses():
     def stages(y):
         cohort = run(ingest, from_table(replace(truth, y=y).table()), columns)
         found = fit_graph(run, cohort, 2)
-        return found.statistics, found.fits[1]
+        return found.statistics, found.fits[1][0]
 
     before, held = stages(truth.y)
     cells = before.cells[held.cells]
     rows = (truth.cells[:, None] == cells).all(axis=2).any(axis=1)
     spurious = np.flatnonzero(~truth.coef.any(axis=(1, 2)))[0]
     after, moved = stages(truth.y + 30 * rows * truth.x[:, spurious])
-    np.testing.assert_array_equal(after.screened.folds.of_cell, before.screened.folds.of_cell)
+    np.testing.assert_array_equal(after.folds.of_cell, before.folds.of_cell)
     assert spurious in after.supports[0]
     np.testing.assert_array_equal(after.supports[1], before.supports[1])
     shift = [30 * truth.x[(truth.cells == cell).all(axis=1), spurious].mean() for cell in cells]
-    was, now = (h.bias * s.screened.scaling.scale[-1] for s, h in ((before, held), (after, moved)))
+    was, now = (h.bias * s.scaling.scale[-1] for s, h in ((before, held), (after, moved)))
     np.testing.assert_allclose(now - was, np.tile(shift, (4, 1)).T, atol=2e-3)
 
 

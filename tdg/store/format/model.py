@@ -7,6 +7,7 @@ from tdg.model.coefficients import Coefficients
 from tdg.model.fitted import (
     Adaptation,
     Diagnostics,
+    KindError,
     Model,
     Population,
     RankCheck,
@@ -48,8 +49,19 @@ UNCERTAINTY = record(
     dispersion=SCALAR,
     smearing=SCALAR,
     correlation=record(Correlation, intercept=ARRAY, common=ARRAY, other=ARRAY),
+    # From format 3:
+    background=SCALARS,
 )
 SCORE = record(Score, method=SCALAR, weight=SCALAR, mse=SCALAR, se=SCALAR, se_difference=SCALAR)
+KIND_ERROR = record(
+    KindError,
+    kind=SCALAR,
+    rows=SCALAR,
+    mse=SCALAR,
+    se=SCALAR,
+    correlation=SCALAR,
+    weights=dict_of(SCALAR),
+)
 RANK_CHECK = record(RankCheck, eigen_ratio=SCALARS, information=SCALARS, violated=SCALAR)
 SPECTRUM = record(Spectrum, eigenvalues=SCALARS, threshold=SCALAR, rank=SCALAR, check=RANK_CHECK)
 DIAGNOSTICS = record(
@@ -85,6 +97,8 @@ DIAGNOSTICS = record(
         se_difference=SCALAR,
         correlation=SCALAR,
     ),
+    # From format 3:
+    errors=tuple_of(KIND_ERROR),
 )
 ADAPTATION = record(
     Adaptation, cell=SCALARS, rows=SCALAR, outcome=SCALAR, alpha=SCALAR, moved=dict_of(SCALAR)

@@ -6,12 +6,14 @@ import numpy as np
 from scipy import special
 
 from tdg.algebra.arrays import Floats
+from tdg.candidates.estimate import FullFit
 from tdg.errors import Note
 from tdg.glm.exposure import doubt_exposure
-from tdg.model.coefficients import Coefficients, joined
+from tdg.fits.folds import FINAL
+from tdg.fits.statistics import Statistics
+from tdg.model.coefficients import joined
 from tdg.model.uncertainty import Spread
-from tdg.stages.folds import FINAL
-from tdg.stages.statistics import Statistics
+from tdg.stacking.stack import Stack
 
 _MOST_ROWS = 10_000  # enough to measure a share of the error to about 1%
 _MOST_FEATURES = 30
@@ -24,18 +26,20 @@ _LEAST_SKEW = 0.5  # that of a Poisson with mean 4; ratings and years of school 
 
 
 def advise(
-    statistics: Statistics, coefficients: Coefficients, spread: Spread, is_linear: bool
+    statistics: Statistics, full: FullFit, stack: Stack, spread: Spread, is_linear: bool
 ) -> list[Note]:
-    rows = statistics.rows_of(FINAL, np.arange(len(statistics.cells)))
-    outcome, scaling = statistics.encoder.outcome, statistics.screened.scaling
+    rows = statistics.rows_of(FINAL)
+    outcome, scaling = statistics.encoder.outcome, statistics.scaling
     name, y = statistics.encoder.response, rows.values[:, -1]
     notes = []
     if outcome.distribution.is_linear:
         notes += _of_response(name, scaling.centre[-1] + scaling.scale[-1] * y, spread)
     some = slice(None, None, 1 + len(y) // _MOST_ROWS)
-    x, scores = np.split(rows.values[some, :-1], [len(coefficients.columns)], axis=1)
-    vectors = coefficients.at(statistics.cells)[rows.cell[some]]
-    predictor = np.einsum("ij,ij->i", joined(x, 1.0, scores), vectors)
+    x, scores = np.split(rows.values[some, :-2], [len(statistics.supports[FINAL])], axis=1)
+    each = [c.coefficients.at(statistics.cells) for c in full.candidates.values()]
+    vectors = np.tensordot(stack.observed, each, 1)[rows.cell[some]]
+    predictor = np.vecdot(joined(x, 1.0, scores), vectors)
+    predictor += full.dense_share(stack.observed) * rows.values[some, -2]
     weight, size = rows.weight[some], rows.size[some]
     if is_linear:
         z, variance = outcome.distribution.linearised(y[some], predictor)

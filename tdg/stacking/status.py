@@ -4,34 +4,31 @@ import numpy as np
 
 from tdg.algebra.pattern import identifiable
 from tdg.algebra.tensor import every_cell
+from tdg.candidates.estimate import Estimate
 from tdg.errors import Note, count
+from tdg.fits.statistics import Statistics
+from tdg.model.fitted import RankCheck
 from tdg.model.status import COMPLETED, FEW_ROWS, OBSERVED, UNIDENTIFIED, WEAK, Status, of_level
 from tdg.model.uncertainty import Uncertainty
-from tdg.stages.refine import Estimate
-from tdg.stages.spectral import Spectral
-from tdg.stages.statistics import Statistics
 
-_NOTICEABLE = (
-    0.05  # share of the response's variance; a smaller error is no worry, even if noise is
-)
+_NOTICEABLE = 0.05  # share of the response's variance; a smaller error is no worry
 
 
-def judge(
+def status_of(
     statistics: Statistics,
-    spectral: Spectral,
+    checks: list[RankCheck | None],
     uncertainty: Uncertainty,
     used: list[Estimate],
-    is_low_rank: bool,
 ) -> tuple[Status, list[Note]]:
+    """With a warning for each doubt. A model of low rank has the group columns' `checks`."""
     shape, layout = statistics.encoder.shape, statistics.estimates.layout
     status = Status.everywhere(shape, COMPLETED, "Its levels are well observed in other cells.")
     large = uncertainty.completion_error() > np.maximum(uncertainty.noise, _NOTICEABLE)
     status = status.where(large, WEAK, "The expected error of completion exceeds a row's noise.")
-    if not statistics.screened.folds.of_cell.any():
+    if not statistics.folds.of_cell.any():
         status = Status.everywhere(shape, WEAK, "No cell was held out, so completion is unchecked.")
     for t, labels in enumerate(statistics.encoder.groups):
-        mode = spectral.modes[t + 1]
-        if is_low_rank and mode.check and mode.check.violated:
+        if (check := checks[t]) and check.violated:
             reason = f"The rank check fired for {labels.name}, and this level is outside the body."
             status = status.where(~of_level(shape, t, layout.body[t]), WEAK, reason)
         for levels, reason in (weak for candidate in used for weak in candidate.weak_levels[t]):

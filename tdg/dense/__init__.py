@@ -1,0 +1,1 @@
+"""The mixed model in which every feature has a small slope in every cell."""

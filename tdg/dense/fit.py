@@ -1,0 +1,287 @@
+"""Every feature has a slope in every cell, under a covariance over the cells that is learned.
+
+Rows i and j, of subjects s and t in cells g and h, covary as
+
+    d_g d_h (K_ij A_gh + K*_ij A*_gh + [s = t] B_gh) + [i = j] σ²_g / w_i
+
+K is the kernel of all features, and K* that of the few whose effects stand out. B is what no
+feature explains of a subject. A, A* and B are sums of the cohort's covariances.
+"""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from tdg.algebra.arrays import Floats, Indices, Mask, Sparse
+from tdg.covariances.base import COMMON, Covariance, joint_root
+from tdg.dense.effects import FeatureEffect, RandomEffect, SubjectEffect
+from tdg.dense.evidence import standouts
+from tdg.dense.features import InMemory, grids
+from tdg.dense.rows import RowReader, Rows, sampled
+from tdg.dense.solver import Learner, RowModel
+from tdg.mixed.posterior import Posterior
+from tdg.mixed.variances import moderated
+
+_RANK, _CELLS_PER_RANK = 2, 2
+_ROUNDS = (4, 12)  # before and after F is started; sixty gain under 1% on real trials
+_MOST_SEARCHES, _ROUNDS_PER_SEARCH = 3, 6  # for large effects
+_MOST_LARGE = 100
+_FEATURES, _SUBJECTS, _LARGE, _NOISE = 0.4, 0.1, 0.2, 0.5  # shares of the variance to start from
+_SAMPLE_UNITS, _SAMPLE_ROWS = 1_000, 20_000  # to learn from; a heritability is then known to 0.1
+_PROBES, _FEW_PROBES = 8, 4  # m of them add 1 / m to the sampling variance of a variance
+_MANY_SLOPES = 1 << 16  # cells times units, from which probes are most of the work
+_TOLERANCE, _SINGLE_TOLERANCE = 1e-9, 1e-3  # of the last solve
+_MOST_OWN = 1 << 25  # slopes of the observed cells' own: a quarter of a gigabyte in a stored run
+
+
+@dataclass(frozen=True)
+class DenseFit:
+    """Standardised `slopes` (G × p) for every observed cell, of which the fit may have seen some.
+
+    Any other cell gets the `effects` (m × p) of `dense_covariances`. The features `large` stand
+    out. For a new row in each cell, `noise` is the variance that no slope could explain, and
+    `error` that from the slopes' errors. `slope_variance` is the mean posterior one of a slope.
+
+    `components` are the mean variances in a row by source, and `root` (G × r) with `own` (G) gives
+    the covariance of the features' effects between cells, as root root' + diag(own).
+    """
+
+    slopes: Floats
+    effects: Floats
+    large: Indices
+    noise: Floats
+    error: Floats
+    slope_variance: float
+    components: dict[str, float]
+    root: Floats
+    own: Floats
+    converged: bool
+    has_own: bool
+
+    def without_slopes(self) -> "DenseFit":
+        """All that a fold needs once its rows are scored."""
+        return replace(self, slopes=np.empty((0, 0)), effects=np.empty((0, 0)))
+
+    def in_cells(self, seen: Mask) -> "DenseFit":
+        """With `noise` and `error` for some of the cells alone."""
+        return replace(self, noise=self.noise[seen], error=self.error[seen])
+
+
+def dense_covariances(covariances: Sequence[Covariance], cells: Indices) -> list[Covariance]:
+    """The common one, and those that differ from the own effects of the observed `cells`."""
+    roots = (covariance.root(cells) for covariance in covariances)
+    is_shared = (np.bincount(root.indices).max(initial=0) > 1 for root in roots)
+    return [COMMON, *(c for c, shared in zip(covariances, is_shared, strict=True) if shared)]
+
+
+def fit_dense(
+    reader: RowReader, cells: Indices, covariances: Sequence[Covariance], cell_rank: Indices
+) -> DenseFit:
+    """The variances are learned on a bounded sample, and the slopes from all rows.
+
+    `cell_rank` orders the cells by their content, so that level names do not sway the probes.
+    """
+    fit = _Fit(reader, cells, dense_covariances(covariances, cells), cell_rank)
+    fit.learner.run(_ROUNDS[0])
+    rank = min(_RANK, int(fit.active.sum()) // _CELLS_PER_RANK)
+    fit.background.start_low_rank(fit.learner.gradient().solved, rank)
+    fit.learner.run(_ROUNDS[1])
+    gradient, converged = fit.gradient()
+    for _ in range(_MOST_SEARCHES):
+        found = standouts(gradient, fit.spread(), reader, fit.rows)
+        found = found[~np.isin(found, fit.large)][: _MOST_LARGE - len(fit.large)]
+        if not len(found):
+            break
+        fit.add_large(found)
+        fit.learner.run(_ROUNDS_PER_SEARCH)
+        gradient, converged = fit.gradient()
+    return fit.result(gradient, converged)
+
+
+class _Fit:
+    """The model of the `sample`, whose variances are those of the model of all `rows` too."""
+
+    def __init__(
+        self, reader: RowReader, cells: Indices, covariances: list[Covariance], cell_rank: Indices
+    ) -> None:
+        design, scaling = reader.design, reader.scaling
+        self.reader, self.cells, self.covariances = reader, cells, covariances
+        self.roots: list[Sparse] = [covariance.root(cells) for covariance in covariances]
+        stored = np.bincount(reader.rows.cell, minlength=len(cells))
+        # Weights that count rows add evidence. Any others only say how precise each row is.
+        self.active, count = stored > 0, np.maximum(design.size, stored)
+        per_row = count / np.maximum(design.weight, 1e-300)
+        self.rows = replace(reader.rows, weight=reader.rows.weight * per_row[reader.rows.cell])
+        self.sample = sample = sampled(self.rows, _SAMPLE_UNITS, _SAMPLE_ROWS)
+        features, lengths = reader.in_memory(sample)
+        self.is_single = features.precision is np.float32
+        self.all_features = (
+            features if len(sample) == len(self.rows) else reader.cheapest(self.rows)
+        )
+        self.length = float(np.average(lengths, weights=sample.weight)) or 1.0
+
+        if design.dispersion:
+            scale, noise = np.ones(len(cells)), design.dispersion * per_row
+        else:
+            squares = design.squares[:, -1] * per_row / scaling.scale[-1] ** 2
+            variance = _cell_variances(squares, count - scaling.intercept, self.active)
+            scale, noise = np.sqrt(variance), _NOISE * variance
+        self.background = FeatureEffect(features, self.roots, _FEATURES / self.length)
+        self.subjects = _subject_effect(sample, self.roots)
+        self.large, self.large_effect = np.empty(0, int), None
+        centred = scaling.intercept and not design.condensed
+        self.model = RowModel(sample.cell, sample.weight, centred, self.effects, scale, noise)
+
+        slopes = len(cells) * len(np.unique(sample.unit))
+        signs = np.empty((len(sample), _FEW_PROBES if slopes > _MANY_SLOPES else _PROBES))
+        order = np.lexsort((lengths.round(6), np.abs(sample.y).round(6), cell_rank[sample.cell]))
+        signs[order] = np.random.default_rng(0).choice([-1.0, 1.0], signs.shape)
+        signs *= np.where(sample.y < 0, -1.0, 1.0)[:, None] if design.condensed else 1.0
+        share = np.bincount(sample.cell, minlength=len(cells)) / np.maximum(stored, 1)
+        count = share * (count - design.condensed)
+        self.learner = Learner(self.model, sample.y, signs, count, is_known=bool(design.dispersion))
+
+    large_effect: FeatureEffect | None
+
+    @property
+    def effects(self) -> list[RandomEffect]:
+        return [e for e in (self.background, self.subjects, self.large_effect) if e is not None]
+
+    def add_large(self, columns: Indices) -> None:
+        self.large = np.append(self.large, columns)
+        self.large_effect = FeatureEffect(self._large_features(self.sample), self.roots, _LARGE)
+        self.model.effects = self.effects
+
+    def _large_features(self, rows: Rows) -> InMemory:
+        x = self.reader.columns(rows, self.large) * self._large_factor
+        found = list(grids(x, np.arange(len(rows)), rows.cell))
+        return InMemory(found, len(rows), len(self.cells))
+
+    @property
+    def _large_factor(self) -> Floats:
+        """With the standardised features so scaled, their squares add up to about one."""
+        reader = self.reader
+        squares = reader.design.squares[self.active][:, self.large].sum(axis=0)
+        deviation = np.sqrt(squares / reader.design.weight[self.active].sum())
+        return np.asarray(reader.scaling.scale[self.large] / deviation / np.sqrt(len(self.large)))
+
+    def gradient(self) -> tuple[Floats, bool]:
+        """d_g X_g'V⁻¹y for all rows (G × p), and whether the solver converged."""
+        rows, model, start = self.rows, self.model, None
+        if len(rows) == len(self.sample):
+            start = self.learner.solution[:, :1]
+        else:
+            effects = [copy(effect) for effect in self.effects]
+            for effect, original in zip(effects, self.effects, strict=True):
+                if isinstance(effect, SubjectEffect):
+                    effect.use_rows(rows.subject, rows.cell)
+                elif isinstance(effect, FeatureEffect):
+                    is_large = original is self.large_effect
+                    effect.features = self._large_features(rows) if is_large else self.all_features
+            model = replace(model, cell=rows.cell, weight=rows.weight, effects=effects)
+        tolerance = _SINGLE_TOLERANCE if self.is_single else _TOLERANCE
+        solution, converged = model.solve(model.whitened(rows.y), start, tolerance)
+        return self.reader.by_passes(rows).sums(model.gain * solution)[:, 0], converged
+
+    def spread(self) -> Floats:
+        """What the variance of the `gradient` is about proportional to."""
+        design, model = self.reader.design, self.model
+        precision = self.active * model.scale**2 / model.noise
+        return np.asarray(design.squares[:, :-1] * self.reader.factor**2 * precision[:, None])
+
+    def result(self, gradient: Floats, converged: bool) -> DenseFit:
+        reader, model, background = self.reader, self.model, self.background
+        share = 1 / np.sqrt(max(reader.scaling.usable.sum(), 1))  # a feature's, in the kernel
+        slopes, effects = (share * part for part in self._slopes(background, gradient))
+        if self.large_effect:
+            factor = self._large_factor
+            more = self._slopes(self.large_effect, gradient[:, self.large] / share * factor)
+            slopes[:, self.large] += more[0] * factor
+            effects[:, self.large] += more[1] * factor
+        has_own = slopes.size <= _MOST_OWN
+        by_levels = ~self.active if has_own else np.ones(len(slopes), bool)
+        slopes[by_levels] = joint_root(self.covariances, self.cells[by_levels]) @ effects
+
+        counted, squared = self.learner.count > 0, model.scale**2
+        noise = model.noise + (
+            squared * self.subjects.by_component().sum(0) if self.subjects else 0
+        )
+        # A row that is left out has the variance 1 / V⁻¹_ii, and V⁻¹_ii is about df / (n σ²).
+        free = np.maximum(self.learner.count - model.centred, 0).sum()
+        inflation = max(free / max(self.learner.residual_df()[counted].sum(), 1.0), 1.0)
+        prior = squared * background.by_component().sum(axis=0)
+        learned = min(free * (1 - 1 / inflation) / max(slopes.shape[1], 1), 1.0)
+        root = sparse.csr_array(background.shared_root()).toarray() * model.scale[:, None]
+        return DenseFit(
+            slopes=slopes,
+            effects=effects,
+            large=np.sort(self.large),
+            noise=noise,
+            error=np.minimum(model.noise * (inflation - 1), prior * self.length + noise),
+            slope_variance=float(prior[counted].mean() * share**2 * (1 - learned / 2)),
+            components=self._components(),
+            root=root * np.sqrt(self.length),
+            own=squared * background.variances[-1] * self.length,
+            converged=converged,
+            has_own=has_own,
+        )
+
+    def _slopes(self, effect: FeatureEffect, gradient: Floats) -> tuple[Floats, Floats]:
+        """The observed cells' slopes, and the covariances' effects that reach any other cell.
+
+        A cell's scale, and its loadings on the factors, are predicted there from its levels.
+        """
+        scale, active = self.model.scale, self.active
+        slopes = effect.slopes(gradient[:, None])[:, 0] * scale[:, None].astype(gradient.dtype)
+        root = sparse.csr_array(effect.shared_root())
+        factors, columns = root.T.astype(gradient.dtype) @ gradient, sum(effect.widths)
+        design = joint_root(self.covariances, self.cells)[active]
+        prior = np.append(0.0, np.ones(columns - 1))  # a level's effect is shrunk by one cell
+        of_all = [0, *range(columns, root.shape[1])]
+        loadings = root[active][:, of_all].toarray() * scale[active, None]
+        effects = Posterior(design, np.ones(active.sum()), prior).mean(loadings) @ factors[of_all]
+        uses = design * design
+        mean_scale = uses.T @ scale[active] / np.maximum(uses.sum(axis=0), 1e-300)
+        deviations = np.repeat(np.sqrt(effect.variances[:-1]), effect.widths)
+        effects[1:] += (mean_scale * deviations)[1:, None] * factors[1:columns]
+        return slopes, effects
+
+    def _components(self) -> dict[str, float]:
+        model, weights = self.model, self.learner.count
+        names = [
+            "in common",
+            *(f"by {c.name}" for c in self.covariances[1:]),
+            "by cell",
+            "low rank",
+        ]
+
+        def mean(variances: Floats) -> Floats:
+            return np.asarray(np.average(variances, axis=-1, weights=weights))
+
+        features = self.length * mean(self.background.by_component() * model.scale**2)
+        found = {f"features, {name}": float(v) for name, v in zip(names, features, strict=True)}
+        for name, effect in (("large effects", self.large_effect), ("subject", self.subjects)):
+            if effect:
+                found[name] = float(mean(effect.by_component().sum(axis=0) * model.scale**2))
+        return found | {"noise": float(mean(model.noise))}
+
+
+def _cell_variances(squares: Floats, df: Floats, active: Mask) -> Floats:
+    """Each cell's variance of y, moderated. A cell that the fit does not see gets their mean."""
+    found = moderated(squares[active], np.maximum(df[active], 1e-3))
+    variance = np.full(len(active), found.mean())
+    variance[active] = found
+    return variance
+
+
+def _subject_effect(rows: Rows, roots: list[Sparse]) -> SubjectEffect | None:
+    """If subjects recur. A subject has an effect of its own in a cell only if it recurs there."""
+    if rows.subject.min() < 0 or len(np.unique(rows.subject)) == len(rows):
+        return None
+    cells = roots[0].shape[0]
+    if len(np.unique(rows.subject * np.int64(cells) + rows.cell)) < len(rows):
+        roots = [*roots, sparse.eye_array(cells, format="csr")]
+    return SubjectEffect(rows.subject, rows.cell, roots, _SUBJECTS)

@@ -1,0 +1,1 @@
+"""From the fitted candidates to one model: weights, uncertainty, status and diagnostics."""
