@@ -130,9 +130,14 @@ class Settings(Checked):
         return self.sample_split or self.alpha == "cv"
 
     @property
+    def has_curves(self) -> bool:
+        """Whether features are derived from the encoded ones."""
+        return self.nonlinear != "none"
+
+    @property
     def needs_rows(self) -> bool:
         """Whether a stage needs single rows, so that ingest may not condense them."""
-        return self.splits_rows or self.family != "gaussian" or self.nonlinear != "none"
+        return self.splits_rows or self.family != "gaussian" or self.has_curves
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -145,15 +145,23 @@ class SubjectEffect(RandomEffect):
 
     def use_rows(self, subject: Indices, cell: Indices) -> None:
         """Keep the variances, but take these rows in place of the earlier ones."""
-        self.designs = [_crossed(subject, root[cell]) for root in self.roots]
+        designs = [_crossed(subject, root[cell]) for root in self.roots]
+        self.widths, self.design = [one.shape[1] for one in designs], sparse.hstack(designs, "csr")
+        self._summing = self.design.T.tocsr()
+
+    def effects(self, values: Floats) -> Floats:
+        """The subjects' independent effects, if `values` is V⁻¹ y."""
+        return np.asarray(
+            np.repeat(self.variances, self.widths)[:, None] * (self._summing @ values)
+        )
 
     def product(self, values: Floats) -> Floats:
-        pairs = zip(self.variances, self.designs, strict=True)
-        return np.asarray(sum(design @ (v * (design.T @ values)) for v, design in pairs))
+        return np.asarray(self.design @ self.effects(values))
 
     def steps(self, gradient: Gradient) -> tuple[Floats, Floats]:
-        each = [(z.T @ gradient.solved) * (z.T @ gradient.probes) for z in self.designs]
-        return self._variance_step(np.array([one.sum(axis=0) for one in each])), self.loadings
+        products = (self._summing @ gradient.solved) * (self._summing @ gradient.probes)
+        starts = np.cumsum([0, *self.widths[:-1]])
+        return self._variance_step(np.add.reduceat(products, starts)), self.loadings
 
 
 def _crossed(subject: Indices, root: Sparse) -> Sparse:

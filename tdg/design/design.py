@@ -298,9 +298,14 @@ class Design:
 
     def where(self, mask: Array, *, condense: bool = False) -> "Design":
         """The rows in a mask over all stored rows. They stay where they are stored."""
+        return self.part(self.rows_in(mask).shards, condense=condense)
+
+    def rows_in(self, mask: Array) -> "Design":
+        """The same without a pass, for rows that are only read. The moments stay those of all."""
         pairs = zip(self.shards, self.by_shard(mask), strict=True)
-        some = [Patched(stored, keep=keep) for stored, keep in pairs if keep.any()]
-        return self.part(some, condense=condense)
+        some = tuple(Patched(stored, keep=keep) for stored, keep in pairs if keep.any())
+        rows = np.bincount(np.concatenate(self.row_cells)[mask], minlength=len(self.size))
+        return replace(self, shards=some, stored_rows=rows)
 
     def part(self, shards: Sequence[Stored], *, condense: bool = False) -> "Design":
         """The design of some of these rows."""

@@ -22,10 +22,11 @@ from tdg.table.source import Piece, Source, SubjectTable
 Shards = Callable[[], Iterator[Shard]]  # one worker's share; it can be pickled
 _HALVE_ABOVE = 1 << 22  # values of a matrix in memory; a smaller one is not worth a thread
 _REGROUPED_BYTES = 1 << 27  # of rows held back, so that a shard has many rows of few cells
-_JOINED_VALUES = 1 << 24  # that a shard of repeated subjects stands for; boosting builds them
+_JOINED_VALUES = 1 << 28  # that a shard of repeated subjects stands for
+_WIDENED_VALUES = 1 << 24  # the same where curves will build the joined rows
 
 
-def shares(source: Source, census: Census, *, narrow: bool) -> list[Shards]:
+def shares(source: Source, census: Census, *, narrow: bool, widened: bool) -> list[Shards]:
     """The work of one pass. A matrix in memory is copied only if it has gaps or is unsorted."""
     encoder, table = census.encoder, source.subjects
     if table and not narrow:
@@ -33,7 +34,8 @@ def shares(source: Source, census: Census, *, narrow: bool) -> list[Shards]:
         own = encoder.of_features([name for name in encoder.features if name not in theirs])
         shared = encoder.of_features([name for name in encoder.features if name in theirs])
         if len(own.origins) < len(shared.origins):
-            return _by_subject(source.pieces, census, table, own, shared)
+            most = (_WIDENED_VALUES if widened else _JOINED_VALUES) // len(shared.origins)
+            return _by_subject(source.pieces, census, table, own, shared, most)
     pieces = [part for piece in source.pieces for part in _divided(piece, encoder)]
     return [partial(_of_piece, census, narrow, piece) for piece in pieces]
 
@@ -128,9 +130,14 @@ def _refuse_gaps(x: Any) -> None:
 
 
 def _by_subject(
-    pieces: Sequence[Piece], census: Census, table: SubjectTable, own: Encoder, shared: Encoder
+    pieces: Sequence[Piece],
+    census: Census,
+    table: SubjectTable,
+    own: Encoder,
+    shared: Encoder,
+    most: int,
 ) -> list[Shards]:
-    """Each piece of the subjects' table, with all rows of its subjects."""
+    """Each piece of the subjects' table, with all rows of its subjects, `most` in a shard."""
     read = runtime.current().mapper(partial(_own_rows, census, table, own), pieces)
     parts = [part for found in read for part in found]
     rows = _Rows.joined([rows for rows, _ in parts])
@@ -139,7 +146,9 @@ def _by_subject(
     for piece in table.pieces:
         if (here := (positions >= 0) & (positions < piece.rows)).any():
             work.append(
-                partial(_of_subjects, shared, table.keys.name, piece, rows[here], positions[here])
+                partial(
+                    _of_subjects, shared, table.keys.name, most, piece, rows[here], positions[here]
+                )
             )
         positions = positions - piece.rows
     return work
@@ -158,9 +167,9 @@ def _own_rows(
 
 
 def _of_subjects(
-    shared: Encoder, key: str, piece: Piece, rows: _Rows, positions: Array
+    shared: Encoder, key: str, most: int, piece: Piece, rows: _Rows, positions: Array
 ) -> Iterator[Shard]:
-    most, start = max(_JOINED_VALUES // len(shared.origins), shared.batch_rows), 0
+    most, start = max(most, shared.batch_rows), 0
     order = np.argsort(positions, kind="stable")
     ordered = positions[order]
     for _, x, where in shared.batches(piece, [key]):

@@ -120,4 +120,4 @@ def views(cohort: Cohort, folds: Folds) -> Iterator[View]:
             continue
         removed, cell = split.removed(row_subjects(rows)), np.concatenate(rows.row_cells)
         training = rows.where(~removed, condense=cohort.design.condensed)
-        yield View(split, training, rows.where(removed | split.cells[cell]))
+        yield View(split, training, rows.rows_in(removed | split.cells[cell]))

@@ -68,7 +68,7 @@ def fit_graph(run: Executor, cohort: Cohort, groups: int) -> Fitted:
     modes, folds = range(groups + 1), range(run.settings.cv + 1)
     has_link = FAMILIES[run.settings.family].has_link
 
-    if has_link or run.settings.nonlinear != "none":
+    if has_link or run.settings.has_curves:
         cohort = run(prepare, cohort)
     screened = run(rescreen, cohort, run(screen, cohort))
     if has_link:

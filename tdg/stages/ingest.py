@@ -38,7 +38,7 @@ class _Reading:
     sample: list[Shard] = field(default_factory=list)
 
 
-@reads("fit_intercept", "needs_rows", "weighting", "family", "log_response")
+@reads("fit_intercept", "needs_rows", "has_curves", "weighting", "family", "log_response")
 def ingest(
     settings: Settings, source: Source, columns: Columns, *, profiled: bool = True
 ) -> Cohort:
@@ -56,7 +56,8 @@ def ingest(
     narrow = not is_sparse and is_narrow(p, census.rows)
     sampled = narrow and not census.subjects  # folds of subjects need all real rows
     condense = sampled and not settings.needs_rows
-    read = partial(_read, sharding.shares(source, census, narrow=narrow), census, condense, sampled)
+    work = sharding.shares(source, census, narrow=narrow, widened=settings.has_curves)
+    read = partial(_read, work, census, condense, sampled)
     reading = read(None, profiled)
     sketch = reading.sketch
     fill = _pooled_mean(reading.moments.mean[:, :-1], reading.moments.weight[:, :-1])
