@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
 from tdg.errors import count, listing
+from tdg.model.kinds import ROWS, SUBJECTS
 
 if TYPE_CHECKING:
     from tdg.families.family import Family
@@ -15,6 +16,7 @@ HELD, DOUBTED = "Held: ", "Unlike the run before: "  # how the gate's reasons st
 _NEGLIGIBLE = 0.01  # share of the error: under half a percent of a prediction's typical miss
 _NEARLY_NONE = 0.005  # a share that is shown as 0%
 _NEAR = 0.05  # a larger gain that few cells leave in doubt is not "nothing"
+_WEAK = 0.1  # a correlation that explains 1% of the variance
 _REFERENCES = {"mean": "the overall mean", "group means": "the groups' means"}
 
 
@@ -56,14 +58,36 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def verdict(manifest: Manifest) -> list[str]:
     """Which cells can be predicted, how well, against which baseline, for which subjects."""
-    return [*_for_cells(manifest), *_for_subjects(manifest)]
+    return [*_for_cells(manifest), *_for_subjects(manifest), *_for_kinds(manifest)]
+
+
+def _for_kinds(manifest: Manifest) -> list[str]:
+    """The error and the correlation within cells, for each kind of prediction that was tested."""
+    errors, sentences = manifest.get("errors") or [], []
+    loss, power = ("mean deviance", 1.0) if _has_link(manifest) else ("error", 0.5)
+    for error in errors:
+        facts = [f"the {loss} is {number(error['mse'] ** power, 3)}"] if errors[1:] else []
+        if error["correlation"] is not None:
+            facts.append(f"the correlation within cells is {error['correlation']:.2f}")
+        if facts:
+            sentences.append(f"For {_kind(manifest, error['kind'])}, {_series(facts)}.")
+    return sentences
+
+
+def _kind(manifest: Manifest, kind: str) -> str:
+    if kind == ROWS:
+        return f"new rows {'of known subjects ' * bool(manifest.get('subjects'))}in cells with rows"
+    return f"{kind} in cells with rows" if kind == SUBJECTS else kind
 
 
 def _for_subjects(manifest: Manifest) -> list[str]:
     if not (found := manifest.get("subjects")):
         return []
     share, name = found["known_share"], f"subjects ({found['column']})"
-    if share is None:
+    kinds = [error["kind"] for error in manifest.get("errors") or []]
+    if share is None and SUBJECTS in kinds:
+        text = f"The error above is for new {name}, which were held out with all their rows."
+    elif share is None:
         text = f"The error above is for known {name}, as held-out rows share them with the fit."
     elif _NEARLY_NONE < share < 1 - _NEARLY_NONE:
         text = f"The error above is for a mix: {share:.0%} of those rows are of known {name}."
@@ -71,6 +95,8 @@ def _for_subjects(manifest: Manifest) -> list[str]:
         text = f"The error above is for known {name}, which have other rows in the fit."
     else:
         text = f"The error above is for new {name}, which have no other rows in the fit."
+    if SUBJECTS in kinds:
+        return [text, "Intervals are for new subjects."]
     loss, power = ("mean deviance", 1.0) if _has_link(manifest) else ("error", 0.5)
     errors = [
         f"{number(found[kind] ** power, 3)} for {kind} subjects"
@@ -124,7 +150,7 @@ def _for_cells(manifest: Manifest) -> list[str]:
     rivals = [] if own is pooled else [f"{shown(pooled)} for one pooled regression"]
     rivals += [f"{shown(score)} for {_REFERENCES[score['method']]}" for score in references[::-1]]
     sentences.append(f"{text}, against {_series(rivals)}." if rivals else f"{text}.")
-    if any(_is_as_good(score, own) for score in references):
+    if any(_is_as_good(score, own) for score in references) and not _ranks_rows(manifest):
         if not manifest["features"]:
             return sentences
         where = "held-out cells" if manifest["held_out_cells"] else "held-out rows"
@@ -152,6 +178,12 @@ def _is_as_good(reference: Manifest, own: Manifest) -> bool:
     """Whether a prediction without features comes near the model, and is not clearly behind."""
     is_near = own["mse"] >= (1 - _NEAR) * reference["mse"]
     return is_near and not _is_clear_gain(own, reference, reference["se_difference"])
+
+
+def _ranks_rows(manifest: Manifest) -> bool:
+    """Whether predictions follow the response within cells, however far off the levels are."""
+    errors = manifest.get("errors") or []
+    return any((e["correlation"] or 0) > max(_WEAK, 3 / max(e["rows"], 1) ** 0.5) for e in errors)
 
 
 def _series(items: list[str]) -> str:

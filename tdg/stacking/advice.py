@@ -8,9 +8,9 @@ from scipy import special
 from tdg.algebra.arrays import Floats
 from tdg.candidates.estimate import FullFit
 from tdg.errors import Note
-from tdg.glm.exposure import doubt_exposure
 from tdg.fits.folds import FINAL
 from tdg.fits.statistics import Statistics
+from tdg.glm.exposure import doubt_exposure
 from tdg.model.coefficients import joined
 from tdg.model.uncertainty import Spread
 from tdg.stacking.stack import Stack

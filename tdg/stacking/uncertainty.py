@@ -68,15 +68,22 @@ def _cell_noise(statistics: Statistics, full: FullFit, stack: Stack) -> Floats:
     doubt = sparse.inclusion.doubt if sparse else 0.0  # a feature may be wrongly in or out
     noise = calibration.out_of_sample(full.noise, leverage) + doubt
     if dense := statistics.final_dense:
-        noise += full.dense_share(stack.observed) * (dense.noise + dense.error - noise)
+        noise += full.dense_share(stack.observed) * (
+            dense.noise + _outside(statistics) * dense.error - noise
+        )
     return noise
+
+
+def _outside(statistics: Statistics) -> float:
+    """The share of the features outside the support, whose slopes have no variance of their own."""
+    return 1 - len(statistics.supports[FINAL]) / max(np.count_nonzero(statistics.scaling.usable), 1)
 
 
 def _background(statistics: Statistics, full: FullFit, stack: Stack) -> tuple[float, float]:
     """`Uncertainty.background`. Only a family with a link has no noise that could hold it."""
     if not (dense := statistics.final_dense) or not statistics.dispersion:
         return 0.0, 0.0
-    error = float(np.average(dense.error, weights=full.data.size))
+    error = _outside(statistics) * float(np.average(dense.error, weights=full.data.size))
     unseen = error + float(np.average(dense.own, weights=full.data.size))
     return full.dense_share(stack.unseen) * unseen, full.dense_share(stack.observed) * error
 
@@ -100,7 +107,9 @@ def _as_if_unseen(
     each = [c.variances.completion.reshape(shape) + c.variances.misfit for c in candidates]
     variance, noise = correlated(stack.by_part, each), calibration.noise_by_levels(data, cell_noise)
     if held:
-        outside = full.dense_share(stack.unseen) * (not statistics.dispersion)
+        outside = (
+            full.dense_share(stack.unseen) * _outside(statistics) * (not statistics.dispersion)
+        )
         excess, in_noise, calibrated = calibration.calibrate(
             *stack.applied_to(held), data, cell_noise, noise, outside
         )

@@ -25,6 +25,7 @@ SETTINGS = {
     "second_table": [False, True],
     "sparse": [False, True],
     "groups": [2, 1, 3],
+    "method": ["auto", "dense"],
 }
 REFUSED = [
     ({"family": "gaussian", "size": True}, "'exposure' needs the family"),

@@ -6,12 +6,12 @@ from typing import Any
 
 from tdg.config import Config
 from tdg.errors import InputError
+from tdg.fits.cohort import Cohort
 from tdg.model.fitted import Model
 from tdg.model.summary import summarise
 from tdg.refits import history, standing
 from tdg.refits.causes import causes
 from tdg.refits.gate import Judgement, judge
-from tdg.stages.ingest import Cohort
 from tdg.store import runs
 from tdg.store.cohorts import CohortFolder
 from tdg_tasks.execution.caching import cached
