@@ -13,6 +13,7 @@ from tdg.mixed.variances import learned
 
 _NOISE_DF = 8.0  # of the prior on a cell's noise: a deviation of 0.5 in its logarithm
 _MOST_STEPS = 300  # of conjugate gradients
+_KEPT_RESIDUALS = 32  # the first ones span the directions in which rounding error grows fastest
 _ROUGHLY = 0.03  # relative residual while variances are learned; a larger one makes them swing
 _MOMENTUM = 0.5  # the variances are confounded, so that plain steps creep
 _LONGEST = 1.0  # step of a cell's log noise
@@ -73,13 +74,16 @@ class RowModel:
         solution = np.zeros(sides.shape) if start is None else start.copy()
         direction = residual = sides if start is None else sides - apply(start)
         size, goal = _dot(residual, residual), tolerance**2 * _dot(sides, sides)
-        for _ in range(_MOST_STEPS):
+        earlier = np.empty((sides.shape[1], _KEPT_RESIDUALS, len(sides)))
+        for step in range(_MOST_STEPS):
             if size.sum() <= goal.sum() and size[0] <= goal[0]:
                 return solution, True
+            if step < _KEPT_RESIDUALS:
+                earlier[:, step] = (residual / np.sqrt(np.maximum(size, 1e-300))).T
             image = apply(direction)
             length = size / np.maximum(_dot(direction, image), 1e-300)
             solution += length * direction
-            residual = residual - length * image
+            residual = _orthogonal(residual - length * image, earlier[:, : step + 1])
             size, previous = _dot(residual, residual), size
             direction = residual + size / np.maximum(previous, 1e-300) * direction
         return solution, False
@@ -87,6 +91,14 @@ class RowModel:
 
 def _dot(left: Floats, right: Floats) -> Floats:
     return np.asarray(np.einsum("ij,ij->j", left, right))
+
+
+def _orthogonal(vectors: Floats, bases: Floats) -> Floats:
+    """Each of m `vectors` (N × m), less its part in its own of the `bases` (m × k × N).
+
+    Residuals would be orthogonal but for rounding error, which otherwise grows with every step.
+    """
+    return np.asarray(vectors - ((bases @ vectors.T[:, :, None]).mT @ bases)[:, 0].T)
 
 
 class Learner:

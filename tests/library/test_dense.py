@@ -112,7 +112,7 @@ def test_the_model_stays_linear_and_survives_saving(tmp_path):
     slopes = model.coef_[:, x.site, x.year].T
     by_hand = model.intercept_[x.site, x.year] + np.vecdot(x[model.terms_].to_numpy(), slopes)
     np.testing.assert_allclose(model.predict(x), by_hand, atol=1e-9)
-    assert slopes.all() and model.feature_table().selected.sum() < 5
+    assert slopes.all() and len(model.summary_["selected"]) < 5
     model.save(tmp_path)
     np.testing.assert_array_equal(load(tmp_path).predict_interval(x), model.predict_interval(x))
 
