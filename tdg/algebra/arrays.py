@@ -17,7 +17,11 @@ NULL = 1e-10  # eigenvalues of a Gram matrix below this share of the largest are
 _MOST_DENSE = 10_000  # entries, up to which a dense product beats a sparse one's overhead
 
 
-def dense_if_small(matrix: Any) -> Any:
+def as_dense(matrix: Matrix) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
+def dense_if_small(matrix: Sparse) -> Matrix:
     return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE else matrix
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 from pydantic import Field
 
 from tdg.algebra.arrays import Indices, Mask
@@ -40,8 +41,8 @@ class Holdout(Checked):
 class RowLabels:
     """Each row's flat `cell`, which is −1 if it is not usable, and the rank of its `subject`."""
 
-    cell: Indices
-    subject: Indices | None
+    cell: NDArray[np.int32]
+    subject: NDArray[np.int32] | None
     subjects: int
 
 

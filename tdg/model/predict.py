@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from tdg.algebra.arrays import Array, Floats, Indices, Mask, Matrix
+from tdg.algebra.arrays import Array, Floats, Indices, Mask, Matrix, as_dense
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.checks.shifts import Shifts
 from tdg.encode.encoder import BATCH_VALUES, Encoder, Unseen, located
@@ -108,9 +108,9 @@ class Predictor:
             if not np.isfinite(x.data).all():
                 raise InputError("The sparse matrix holds NaN or infinity. Fill them first.")
             self._flags.check(x, None, {}, where)
-            own, scores = x[:, columns].toarray() - centre[columns], x @ shared - centre @ shared
+            own, scores = as_dense(x[:, columns]) - centre[columns], x @ shared - centre @ shared
         elif model.encoder.derived:
-            x = self.centred(x.toarray() if sparse.issparse(x) else x, levels, where)
+            x = self.centred(as_dense(x), levels, where)
             own, scores = x[:, columns], x @ shared
         else:
             has_gaps = self._checked(x, where) is not None

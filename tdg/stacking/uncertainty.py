@@ -76,7 +76,8 @@ def _cell_noise(statistics: Statistics, full: FullFit, stack: Stack) -> Floats:
 
 def _outside(statistics: Statistics) -> float:
     """The share of the features outside the support, whose slopes have no variance of their own."""
-    return 1 - len(statistics.supports[FINAL]) / max(np.count_nonzero(statistics.scaling.usable), 1)
+    usable = int(np.count_nonzero(statistics.scaling.usable))
+    return 1 - len(statistics.supports[FINAL]) / max(usable, 1)
 
 
 def _background(statistics: Statistics, full: FullFit, stack: Stack) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from tdg import InputError, TensorDG
 from tdg_tasks.steps.predicting import Prediction, predict
 
 TRUTH = small(features=80, sparsity=3)
-ADDED = ["prediction", "lower", "upper", "status", "flags"]
+ADDED = ["prediction", "lower", "upper", "status", "flags", "run"]
 
 
 @pytest.fixture(scope="module")

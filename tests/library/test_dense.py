@@ -178,7 +178,7 @@ def test_pointless_work_is_skipped_and_the_run_says_so(monkeypatch):
 
 
 def test_a_wild_level_in_each_cell_does_not_decide_the_slopes():
-    x, value, y = trial(lines=60, markers=100, sites=5)
+    x, value, y = trial(lines=90, markers=100, sites=5)
     cell = 2 * x.site + x.year
     shifted, old = y + 30 * np.random.default_rng(0).standard_normal(10)[cell], cell < 9
     calm, wild = (TensorDG(GROUPS, subject="line", cv=3).fit(x[old], r[old]) for r in (y, shifted))

@@ -11,6 +11,7 @@ from tdg.config import Config, simulation_options
 from tdg.encode.alignment import aligned
 from tdg.encode.subjects import join, lacked_features
 from tdg.errors import InputError, Note, listing
+from tdg.fits.cohort import Cohort
 from tdg.model.fitted import Model
 from tdg.read.options import ReadOptions
 from tdg.read.subjects import Linked, open_subjects
@@ -239,11 +240,11 @@ def cached_on_data(job: Job[Any], name: str, read: Callable[[], T], depends_on: 
     return ref
 
 
-def ingest(job: Job[Config]) -> Ref[stage.Cohort]:
+def ingest(job: Job[Config]) -> Ref[Cohort]:
     """Read, check and encode the cohort's rows."""
     columns, settings = job.config.part(Columns), job.config.part(Settings)
 
-    def read() -> stage.Cohort:
+    def read() -> Cohort:
         with cohort_source(job.config, job.cache) as source:
             return with_duplicates(Executor(settings)(stage.ingest, source, columns), source)
 
