@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats, Indices, Mask
 from tdg.checks.leaks import Scatter, reproducing
 from tdg.design.design import Design
 from tdg.design.scaling import pooled_moments
@@ -23,7 +23,7 @@ _SERIAL_GAPS = 0.1  # the share of serial numbers that may be absent, their rows
 
 
 def findings(
-    encoder: Encoder, design: Design, gaps: Array, rows: Array, products: Scatter
+    encoder: Encoder, design: Design, gaps: Indices, rows: Indices, products: Scatter
 ) -> list[Note]:
     mean, variance, covariance = pooled_moments(design)
     terms = np.array(encoder.terms, dtype=object)
@@ -63,7 +63,7 @@ def findings(
     return notes
 
 
-def suspect_features(encoder: Encoder, profiles: Profiles, sample: Array, rows: int) -> list[Note]:
+def suspect_features(encoder: Encoder, profiles: Profiles, sample: Floats, rows: int) -> list[Note]:
     """Identifiers and huge offsets. `sample` holds each column's sorted sample."""
     notes, is_number = [], np.array(profiles.kinds[:-1]) == "number"
     is_unique = count_distinct(sample[:-1]) == sample.shape[1]
@@ -81,7 +81,7 @@ def suspect_features(encoder: Encoder, profiles: Profiles, sample: Array, rows: 
     return notes
 
 
-def _duplicates(design: Design, terms: Array, varies: Array) -> list[str]:
+def _duplicates(design: Design, terms: Array, varies: Mask) -> list[str]:
     """Features whose moments agree in every cell, by way of one mixture of the cells."""
     mixture = np.sqrt(np.arange(2, len(design.weight) + 2))
     prints = np.stack([mixture @ m[:, :-1] for m in (design.with_y, design.squares, design.mean)])
@@ -94,7 +94,7 @@ def _duplicates(design: Design, terms: Array, varies: Array) -> list[str]:
     return [f"{names[j]} = {names[i]}" for i, j in sorted(pairs.tolist())]
 
 
-def _disguises(encoder: Encoder, mean: Array, variance: Array, covariance: Array) -> list[str]:
+def _disguises(encoder: Encoder, mean: Floats, variance: Floats, covariance: Floats) -> list[str]:
     explained = covariance[:-1] ** 2 / np.where(variance[:-1] > 0, variance[:-1], np.inf)
     suspects = set(encoder.origins[explained > _DISGUISE * variance[-1]])
     for name in encoder.categories:
@@ -107,7 +107,7 @@ def _disguises(encoder: Encoder, mean: Array, variance: Array, covariance: Array
     return [encoder.features[origin] for origin in sorted(suspects)]
 
 
-def _serial(profiles: Profiles, sample: Array, columns: Array, rows: int) -> Array:
+def _serial(profiles: Profiles, sample: Floats, columns: Indices, rows: int) -> Indices:
     """Those of `columns` that number the rows in equal steps, in any order."""
     if rows <= _SERIAL_ROWS:
         return columns[:0]
@@ -121,5 +121,4 @@ def _serial(profiles: Profiles, sample: Array, columns: Array, rows: int) -> Arr
         if not (steps % 1).any():
             slots = 1 + span[place] / np.gcd.reduce(steps.astype(int))
             is_serial[place] |= rows <= slots <= (1 + _SERIAL_GAPS) * rows
-    serial: Array = columns[is_serial]
-    return serial
+    return columns[is_serial]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats, Indices
 from tdg.design.design import Design
 from tdg.system import limits
 
@@ -18,12 +18,12 @@ _SPARE_ROWS = 10  # beyond two for each column, so that no exact fit comes about
 class Scatter:
     """Cross-products of [X[:, columns], y], `within` the cells and in `total`."""
 
-    columns: Array
-    within: Array
-    total: Array
+    columns: Indices
+    within: Floats
+    total: Floats
 
     @property
-    def correlation(self) -> Array:
+    def correlation(self) -> Floats:
         """Among the features, over all rows."""
         size = np.sqrt(np.diagonal(self.total)[:-1])
         size = np.where(size > 0, size, np.inf)
@@ -44,7 +44,7 @@ def scatter(design: Design) -> Scatter:
     return Scatter(columns, within, within + (means.T * design.weight) @ means)
 
 
-def reproducing(found: Scatter, degrees_of_freedom: int) -> Array:
+def reproducing(found: Scatter, degrees_of_freedom: int) -> Indices:
     """A few features whose one linear combination is the response within all cells; or none."""
     size = np.sqrt(np.diagonal(found.within))
     if not size[-1]:
@@ -60,7 +60,7 @@ def reproducing(found: Scatter, degrees_of_freedom: int) -> Array:
     return found.columns[sorted(chosen)]
 
 
-def _forward(correlation: Array, candidates: list[int]) -> list[int]:
+def _forward(correlation: Floats, candidates: list[int]) -> list[int]:
     """Forward selection, until next to nothing of y is left. Empty if that never happens."""
     left = correlation[np.ix_([*candidates, -1], [*candidates, -1])]
     chosen = []
@@ -75,7 +75,6 @@ def _forward(correlation: Array, candidates: list[int]) -> list[int]:
     return chosen
 
 
-def _strength(with_y: Array, squares: Array) -> Array:
+def _strength(with_y: Floats, squares: Floats) -> Floats:
     """The root of the sum of squares of y that each column explains alone."""
-    strength: Array = np.abs(with_y) / np.sqrt(np.where(squares > 0, squares, np.inf))
-    return strength
+    return np.asarray(np.abs(with_y) / np.sqrt(np.where(squares > 0, squares, np.inf)))

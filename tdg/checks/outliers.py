@@ -13,7 +13,7 @@ from string import digits
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array, Floats, Indices, Mask
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.checks.small_codes import dose_code, may_be_scales, scale_codes
 from tdg.encode.census import usable
 from tdg.encode.encoder import Encoder
@@ -65,16 +65,15 @@ class _Apart:
     high: float
 
 
-def is_code(values: Array) -> Array:
+def is_code(values: Floats) -> Mask:
     """Which values are among those that stand for missing by custom, such as -999 and 99."""
     with np.errstate(over="ignore"):
         size = np.abs(values).astype(np.float32)
-    found: Array = _CODES[np.searchsorted(_CODES[:-1], size)] == size
-    return found
+    return np.asarray(_CODES[np.searchsorted(_CODES[:-1], size)] == size)
 
 
 def find_outliers(
-    source: Source, encoder: Encoder, profiles: Profiles, sample: Array, rows: int
+    source: Source, encoder: Encoder, profiles: Profiles, sample: Floats, rows: int
 ) -> tuple[Profiles, list[Note]]:
     """The warnings, and the profiles with `low` and `high` short of the values warned of.
 
@@ -129,7 +128,7 @@ def _suspects(
     return suspects[np.lexsort((-reach[suspects], ~coded[suspects], is_feature))]
 
 
-def _stands_alone(extreme: Array, sample: Array, among: Array) -> Array:
+def _stands_alone(extreme: Floats, sample: Floats, among: Mask) -> Mask:
     """Which of the columns `among` have no sampled value but codes anywhere near their extreme."""
     values, alone = sample[among], among.copy()
     share = values / extreme[among, None]
@@ -137,7 +136,7 @@ def _stands_alone(extreme: Array, sample: Array, among: Array) -> Array:
     return alone
 
 
-def _tails(encoder: Encoder, columns: Array, numbered: tuple[int, Piece]) -> list[list[Value]]:
+def _tails(encoder: Encoder, columns: Indices, numbered: tuple[int, Piece]) -> list[list[Value]]:
     """The least and the greatest values of some columns of [X, y], in one piece."""
     number, piece = numbered
     features = columns[columns < len(encoder.origins)]
@@ -162,11 +161,10 @@ def _tails(encoder: Encoder, columns: Array, numbered: tuple[int, Piece]) -> lis
     return tails
 
 
-def _could_enter(tail: list[Value], values: Array) -> Array | bool:
+def _could_enter(tail: list[Value], values: Floats) -> Mask | bool:
     if len(tail) < 2 * _TAIL:
         return True
-    outer: Array = (values <= tail[_TAIL - 1].value) | (values >= tail[-_TAIL].value)
-    return outer
+    return np.asarray((values <= tail[_TAIL - 1].value) | (values >= tail[-_TAIL].value))
 
 
 def _ends(size: int) -> list[int]:

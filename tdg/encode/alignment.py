@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -135,10 +135,10 @@ class _Aligning(Rewrite):
     turned: Mapping[str, int]
     emptied: frozenset[str]
 
-    def columns(self, batch: Any, names: list[str]) -> list[Any]:
+    def columns(self, batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
         return [self._column(batch[self.origins[name][0]], name) for name in names]
 
-    def _column(self, doses: Any, name: str) -> Any:
+    def _column(self, doses: pa.Array, name: str) -> pa.Array:
         if name in self.emptied:
             return pa.nulls(len(doses), doses.type)
         if name in self.turned:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from tdg.algebra.arrays import Array, Mask
+from tdg.algebra.arrays import Array, Floats, Indices, Mask
 from tdg.encode.derived import Derived
 from tdg.encode.outcome import Outcome, weights
 from tdg.encode.profile import Profiles
@@ -27,7 +27,7 @@ BATCH_VALUES = 1 << 22  # numbers encoded at a time
 BATCH_ROWS = 1 << 16  # at most; more would leave the processor's cache
 _LEAST_ROWS = 256  # in a batch of wide data, whose cost is in the columns
 _WIDE = 500  # features, from which a batch costs more for its columns than for its values
-Unseen = dict[int, Array]  # for a feature's position, a batch's rows with an unknown category
+Unseen = dict[int, Mask]  # for a feature's position, a batch's rows with an unknown category
 _PLAIN = {pa.int8(), pa.uint8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64()}
 
 
@@ -103,7 +103,7 @@ class Encoder:
         """The column of trials or exposure, unless the weights stand for those."""
         return None if self.outcome.size == self.weight else self.outcome.size
 
-    def outcomes(self, batch: Any, where: Where) -> tuple[Array, Array]:
+    def outcomes(self, batch: pa.RecordBatch, where: Where) -> tuple[Floats, Floats]:
         """The y and the weights of a batch, NaN where missing. A size is not a weight too."""
         weight = None if self.weight == self.outcome.size else self.weight
         return self.outcome.values(batch, self.response, where), weights(batch, weight, where)
@@ -121,7 +121,7 @@ class Encoder:
         return len(category.shown) if category else self.widths.get(name, 1)
 
     @cached_property
-    def origins(self) -> Array:
+    def origins(self) -> Indices:
         """For each of the p encoded features, the index of its input column."""
         expands = self.categories or self.widths
         widths = np.array([self.width(name) for name in self.features], int) if expands else 1
@@ -154,21 +154,20 @@ class Encoder:
             kinds={name: kind for name, kind in self.kinds.items() if name in kept},
         )
 
-    def cell_name(self, cell: Sequence[int] | Array) -> str:
+    def cell_name(self, cell: Sequence[int] | Indices) -> str:
         return " × ".join(labels.texts[i] for labels, i in zip(self.groups, cell, strict=True))
 
-    def levels(self, batch: Any) -> Array:
+    def levels(self, batch: pa.RecordBatch) -> Indices:
         """Each row's level indices (rows × q); negative where a label is missing or unknown."""
         return np.column_stack([labels.codes(batch[labels.name]) for labels in self.groups])
 
-    def matrix(self, batch: Any, where: Where, unseen: Unseen | None = None) -> Array:
+    def matrix(self, batch: pa.RecordBatch, where: Where, unseen: Unseen | None = None) -> Array:
         """The encoded features of `batch`: NaN where missing, or where a category is `unseen`."""
         names, batch = self.features, batch.select(list(self.features))
         types = zip(names, batch.schema.types, strict=True)
         kinds = {kind for name, kind in types if name not in self.categories}
         if len(kinds) == 1 and kinds <= _PLAIN and batch.num_rows and self._takes_numbers:
-            whole: Array = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
-            return whole
+            return np.asarray(batch.to_tensor(null_to_nan=True, row_major=False).to_numpy())
         dtype = np.float32 if all(map(fits_float32, kinds)) else np.float64
         order: Any = "C" if len(names) <= len(self.widths) else "F"
         out = np.empty((batch.num_rows, sum(map(self.width, names))), dtype, order)
@@ -240,11 +239,11 @@ def _cutter(matrices: Iterator[Any]) -> Callable[[int], Any]:
     return next_rows
 
 
-def _calls(column: Any, variant: Variant) -> tuple[Array, Mask] | None:
+def _calls(column: pa.Array, variant: Variant) -> tuple[Floats, Mask] | None:
     return column_doses(column, variant) if holds_text(column.type) else None
 
 
-def _refuse_numbers(column: Any, labels: Labels, where: Where) -> None:
+def _refuse_numbers(column: pa.Array, labels: Labels, where: Where) -> None:
     """Raise if a column of words now holds nothing but numbers, which are no new categories."""
     texts, rows = distinct(column)
     is_number = np.array([spells_number(text) for text in texts])[rows]
@@ -258,7 +257,9 @@ def _refuse_numbers(column: Any, labels: Labels, where: Where) -> None:
         )
 
 
-def located(piece: Piece, columns: Sequence[str], rows: int) -> Iterator[tuple[Any, Where]]:
+def located(
+    piece: Piece, columns: Sequence[str], rows: int
+) -> Iterator[tuple[pa.RecordBatch, Where]]:
     """The batches of `piece`, each with the function that says where one of its rows is."""
     start = 0
     for batch in piece.read(columns, rows):

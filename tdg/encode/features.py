@@ -1,7 +1,6 @@
 """How a column that holds no plain numbers becomes features: as categories, dates or lists."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -32,7 +31,7 @@ _CLOCK = re.compile(r"\d\d:|.*(:.*:|[mM]$)")  # as in 09:30 and 9:30 pm; 1:20 ma
 _DATED = re.compile(DOUBTFUL.replace(r"\pL", r"[^\W\d]") + r"|\d{4}-\d\d-\d\d.*")
 
 
-def labelled_features(columns: Columns, types: dict[str, Any]) -> list[str]:
+def labelled_features(columns: Columns, types: dict[str, pa.DataType]) -> list[str]:
     """The features whose labels must be counted before their kind is known."""
     declared = {*columns.categorical, *columns.recode}
     labelled = []
@@ -65,7 +64,9 @@ def called_features(
     return {name: variant for name, [variant] in sites.items()}
 
 
-def feature_kind(name: str, kind: Any, tally: Tally, columns: Columns, notes: list[Note]) -> str:
+def feature_kind(
+    name: str, kind: pa.DataType, tally: Tally, columns: Columns, notes: list[Note]
+) -> str:
     """Whether a column of labels is a "category", "unused", or spells numbers of some kind."""
     labels = len(tally.labels[name])
     if name in columns.categorical or name in columns.recode:
@@ -112,7 +113,7 @@ def _why_unused(name: str, texts: list[str]) -> str:
 
 
 def learn_category(
-    name: str, kind: Any, tally: Tally, columns: Columns, intercept: bool, notes: list[Note]
+    name: str, kind: pa.DataType, tally: Tally, columns: Columns, intercept: bool, notes: list[Note]
 ) -> Category:
     """The labels of a categorical feature. With an `intercept`, the commonest is the reference."""
     counts, recode = tally.labels[name], columns.recode.get(name, {})

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -89,7 +88,7 @@ class Lookup:
             notes.append(Note(text, True))
         return [match.positions for match in found], notes
 
-    def _check_type(self, column: str, kind: Any) -> None:
+    def _check_type(self, column: str, kind: pa.DataType) -> None:
         if pa.types.is_nested(kind):
             raise InputError(f"The {self.noun} {column!r} holds {kind}, not labels.")
 

@@ -3,9 +3,9 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from tdg.encode.tally import Tally
 from tdg.errors import InputError, Note, listing
@@ -22,7 +22,7 @@ _WHOLE = re.compile(r"[-+]?\d+")
 
 
 def learn_levels(
-    name: str, mode: int, kind: Any, tally: Tally, columns: Columns, notes: list[Note]
+    name: str, mode: int, kind: pa.DataType, tally: Tally, columns: Columns, notes: list[Note]
 ) -> Labels:
     """The levels of the group column `name`, which is at `mode` in each cell."""
     counts: Counter[str] = Counter()

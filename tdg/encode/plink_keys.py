@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pyarrow as pa
 
@@ -66,7 +65,7 @@ class _Rekeying(Rewrite):
     origins: Mapping[str, tuple[str, ...]]
     keys: Mapping[tuple[str, str], str]
 
-    def columns(self, batch: Any, names: list[str]) -> list[Any]:
+    def columns(self, batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
         (ids, id_rows), (families, family_rows) = (
             distinct(batch[n]) for n in self.origins[names[0]]
         )

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats, Indices
 from tdg.algebra.matrices import ABSENT, Repeated, filled, spans, with_nan
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -52,15 +52,15 @@ class Profiles(Mapping[str, Profile]):
 
     names: tuple[str, ...] = ()
     kinds: tuple[str, ...] = ()
-    quantiles: Array = field(default_factory=_NOTHING)
-    minimum: Array = field(default_factory=_NOTHING)
-    maximum: Array = field(default_factory=_NOTHING)
-    low: Array = field(default_factory=_NOTHING)
-    high: Array = field(default_factory=_NOTHING)
-    deviation: Array = field(default_factory=_NOTHING)
-    missing_share: Array = field(default_factory=_NOTHING)
-    correlated: Array = field(default_factory=_NOTHING)
-    correlation: Array = field(default_factory=_NOTHING)
+    quantiles: Floats = field(default_factory=_NOTHING)
+    minimum: Floats = field(default_factory=_NOTHING)
+    maximum: Floats = field(default_factory=_NOTHING)
+    low: Floats = field(default_factory=_NOTHING)
+    high: Floats = field(default_factory=_NOTHING)
+    deviation: Floats = field(default_factory=_NOTHING)
+    missing_share: Floats = field(default_factory=_NOTHING)
+    correlated: Indices = field(default_factory=_NOTHING)
+    correlation: Floats = field(default_factory=_NOTHING)
 
     def __getitem__(self, name: str) -> Profile:
         at = self._places[name]
@@ -93,16 +93,16 @@ class Sketch:
     """The extremes of [X, y] so far, and a sample that takes the share `rate` of the rows."""
 
     rate: float
-    minimum: Array
-    maximum: Array
-    samples: list[Array]
+    minimum: Floats
+    maximum: Floats
+    samples: list[Floats]
 
     @classmethod
     def empty(cls, rows: int, width: int) -> "Sketch":
         wanted = min(max(_SAMPLE_VALUES // width, _LEAST_ROWS), _MOST_ROWS)
         return cls(min(wanted / rows, 1.0), np.full(width, np.nan), np.full(width, np.nan), [])
 
-    def see(self, x: Any, y: Array, gaps: bool) -> None:
+    def see(self, x: Any, y: Floats, gaps: bool) -> None:
         low, high = extremes(x, gaps)
         random = np.random.default_rng(len(y))
         rows = np.sort(random.choice(len(y), math.ceil(self.rate * len(y)), replace=False))
@@ -116,7 +116,7 @@ class Sketch:
         self.maximum = np.fmax(self.maximum, other.maximum)
         self.samples += other.samples
 
-    def ordered(self) -> Array:
+    def ordered(self) -> Floats:
         """The sample as (p + 1) × rows, each column sorted, with NaN last."""
         columns, start = np.empty((len(self.minimum), sum(map(len, self.samples)))), 0
         for sample in self.samples:
@@ -127,19 +127,18 @@ class Sketch:
         return columns
 
 
-def quantiles(ordered: Array) -> Array:
+def quantiles(ordered: Floats) -> Floats:
     """The `QUANTILES` of each sorted column, as the nearest of its values."""
     last = np.maximum((~np.isnan(ordered)).sum(axis=1) - 1, 0)
     return np.take_along_axis(ordered, np.rint(np.outer(last, QUANTILES)).astype(int), axis=1)
 
 
-def count_distinct(ordered: Array) -> Array:
+def count_distinct(ordered: Floats) -> Indices:
     """How many different values each sorted column has."""
-    distinct: Array = 1 + (ordered[:, 1:] > ordered[:, :-1]).sum(axis=1)
-    return distinct
+    return np.asarray(1 + (ordered[:, 1:] > ordered[:, :-1]).sum(axis=1))
 
 
-def extremes(x: Any, gaps: bool = False) -> tuple[Array, Array]:
+def extremes(x: Any, gaps: bool = False) -> tuple[Floats, Floats]:
     """The least and the greatest value of each column, but for NaN and, with `gaps`, `ABSENT`."""
     if sparse.issparse(x):
         columns = x.tocsc()
@@ -157,10 +156,9 @@ def extremes(x: Any, gaps: bool = False) -> tuple[Array, Array]:
     return low, high
 
 
-def _reduced(extreme: Any, x: Array) -> Array:
+def _reduced(extreme: np.ufunc, x: Array) -> Array:
     whole, width = len(x) - len(x) % _FOLD, x.shape[1]
     if whole and width < _FOLD and x.strides[0] > x.strides[1]:
         folded = extreme.reduce(x[:whole].reshape(-1, _FOLD * width))
         x = np.vstack([folded.reshape(_FOLD, width), x[whole:]])
-    reduced: Array = extreme.reduce(x)
-    return reduced
+    return np.asarray(extreme.reduce(x))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -86,7 +85,7 @@ class JoinedPiece:
     def rows(self) -> int:
         return int(np.count_nonzero(self.positions >= 0))
 
-    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[pa.RecordBatch]:
         theirs = [name for name in dict.fromkeys(columns) if name in self.columns]
         ours = [name for name in dict.fromkeys(columns) if name not in self.columns] or [self.key]
         needed = np.unique(self.positions[self.positions >= 0])
@@ -108,7 +107,7 @@ class JoinedPiece:
         return self.piece.describe(row, column)
 
 
-def _rows_at(pieces: Sequence[Piece], columns: list[str], positions: Positions) -> Any:
+def _rows_at(pieces: Sequence[Piece], columns: list[str], positions: Positions) -> pa.Table:
     """The rows at these sorted `positions`, as one batch."""
     remedy = "Choose fewer features, or give the data as a folder of smaller files."
     limits.check_memory(2 * len(positions) * len(columns), "The subjects' features", remedy)

@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Mask
@@ -113,7 +113,7 @@ def _tally(columns: Columns, outcome: Outcome, labelled: list[str], piece: Piece
     return tally
 
 
-def _tally_subjects(tally: Tally, column: Any, keep: Mask, where: Where) -> None:
+def _tally_subjects(tally: Tally, column: pa.Array, keep: Mask, where: Where) -> None:
     texts, index = distinct(column)
     names = [text if text and not spells_missing(text) else "" for text in texts]
     for name, rows in zip(names, np.bincount(index[keep], minlength=len(names)), strict=True):
@@ -123,7 +123,7 @@ def _tally_subjects(tally: Tally, column: Any, keep: Mask, where: Where) -> None
         tally.first.setdefault("subject", ("", where(int(unnamed.argmax()))))
 
 
-def _refuse_second_header(batch: Any, response: str, where: Where) -> None:
+def _refuse_second_header(batch: pa.RecordBatch, response: str, where: Where) -> None:
     """Raise for a row with words in the response and in every other column of numbers."""
     if not is_text(batch[response].type):
         return
@@ -140,7 +140,7 @@ def _refuse_second_header(batch: Any, response: str, where: Where) -> None:
         )
 
 
-def _tally_feature(tally: Tally, name: str, column: Any, keep: Mask, where: Where) -> None:
+def _tally_feature(tally: Tally, name: str, column: pa.Array, keep: Mask, where: Where) -> None:
     if is_text(column.type):
         text, numeric, stray = number_texts(column)
         tally.texts[name, "number"] += int(numeric.sum())

@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 from urllib.parse import unquote
 
+import pyarrow as pa
 from pyarrow import fs
 
 from tdg.errors import InputError, suggestion
@@ -56,7 +57,7 @@ class File:
     size: int
     mtime_ns: int | None
 
-    def open(self) -> Any:
+    def open(self) -> pa.NativeFile:
         filesystem, path = files.locate(self.uri)
         return filesystem.open_input_file(path)
 

@@ -27,7 +27,7 @@ _FORMULA = r"^([\t\r\n]|\s*[-=+@＝＋－＠])"
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
-def write_table(uri: str, schema: Any, batches: Iterable[Any]) -> None:
+def write_table(uri: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
     """Write Parquet, CSV or TSV as the suffix says; the last two may end in `.gz`."""
     is_gzip = uri.lower().endswith(".gz")
     if suffix(uri) == ".parquet" and not is_gzip:
@@ -72,7 +72,7 @@ def whole_file(uri: str) -> Iterator[BinaryIO]:
             partial.unlink()
 
 
-def _write_parquet(file: BinaryIO, schema: Any, batches: Iterable[Any]) -> None:
+def _write_parquet(file: BinaryIO, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
     # Trying a dictionary on measurements doubles the time, and seldom saves space.
     repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
     with pq.ParquetWriter(
@@ -85,7 +85,7 @@ def _write_parquet(file: BinaryIO, schema: Any, batches: Iterable[Any]) -> None:
             group.clear()  # before the next group is gathered
 
 
-def _row_groups(batches: Iterable[Any], most: int) -> Iterator[list[Any]]:
+def _row_groups(batches: Iterable[pa.RecordBatch], most: int) -> Iterator[list[pa.RecordBatch]]:
     group, size = [], 0
     for batch in batches:
         group.append(batch)
@@ -97,10 +97,12 @@ def _row_groups(batches: Iterable[Any], most: int) -> Iterator[list[Any]]:
         yield group
 
 
-def _write_text(file: Any, schema: Any, batches: Iterable[Any], delimiter: str) -> None:
+def _write_text(
+    file: Any, schema: pa.Schema, batches: Iterable[pa.RecordBatch], delimiter: str
+) -> None:
     names = _defused(pa.array(schema.names, pa.string())).to_pylist()
 
-    def write(batch: Any, header: bool) -> None:
+    def write(batch: pa.RecordBatch, header: bool) -> None:
         safe = pa.table([_defused(column) for column in batch.columns], names=names)
         csv.write_csv(safe, file, csv.WriteOptions(include_header=header, delimiter=delimiter))
 
@@ -109,7 +111,7 @@ def _write_text(file: Any, schema: Any, batches: Iterable[Any], delimiter: str) 
         write(batch, header=False)
 
 
-def _defused(column: Any) -> Any:
+def _defused(column: pa.Array) -> pa.Array:
     """Text with an apostrophe before whatever a spreadsheet would take for a formula."""
     kind = column.type
     if pa.types.is_dictionary(kind):

@@ -5,12 +5,11 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from tdg.algebra.arrays import Array, Indices, Mask
+from tdg.algebra.arrays import Array, Floats, Indices, Mask
 from tdg.algebra.matrices import ABSENT
 from tdg.errors import Note, count, listing
 from tdg.table.labels import distinct, spells_no_number, spells_number
@@ -146,7 +145,7 @@ class Cells:
     codes: Indices
 
     @classmethod
-    def of(cls, columns: Sequence[Any], *, by_marker: bool) -> "Cells":
+    def of(cls, columns: Sequence[pa.Array], *, by_marker: bool) -> "Cells":
         """From Arrow arrays, each of one marker's calls or else of one subject's."""
         texts, codes = distinct(pa.concat_arrays([each.cast(pa.string()) for each in columns]))
         codes = codes.reshape(len(columns), -1)
@@ -182,7 +181,7 @@ def _copies(text: str | None, allele: str, has_gap: bool) -> int:
     return alleles.count(allele) if alleles else ABSENT
 
 
-def column_doses(column: Any, variant: Variant) -> tuple[Array, Mask] | None:
+def column_doses(column: pa.Array, variant: Variant) -> tuple[Floats, Mask] | None:
     """A column's doses, NaN where missing, and its rows with a foreign allele. None for numbers."""
     texts, rows = distinct(column)
     if all(spells_number(text) or spells_no_number(text) for text in filter(None, texts)):

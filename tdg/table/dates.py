@@ -5,13 +5,12 @@ The year has four digits, and either comes first or stands beside the month's En
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats, Indices, Mask
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _NAME = (
@@ -40,11 +39,11 @@ class Dates:
     """`values` are datetime64[us], NaT for what is no date, and in UTC where `zoned`."""
 
     values: Array
-    timed: Array
-    zoned: Array
+    timed: Mask
+    zoned: Mask
 
 
-def parse_dates(texts: Any) -> Dates:
+def parse_dates(texts: pa.Array) -> Dates:
     """The dates in an Arrow array of trimmed text."""
     texts = pc.utf8_lower(texts)
     for pattern, order in _TO_YEAR_FIRST.items():
@@ -63,24 +62,23 @@ def parse_dates(texts: Any) -> Dates:
     return Dates(values, ~_is(parts["hour"], ""), ~_is(parts["zone"], ""))
 
 
-def text_days(texts: Any, kind: str) -> Array:
+def text_days(texts: pa.Array, kind: str) -> Floats:
     """Days since 1970 for a "date" or a "month", since midnight for a "time"; NaN for others."""
     if kind == "time":
         parts = _parts(pc.utf8_lower(texts), f"^{_CLOCK}$")
         return np.where(_is(parts["hour"], ""), np.nan, _seconds(parts) / 86_400)
     if kind == "month":
         texts = pc.replace_substring_regex(texts, r"^(\d{4}-\d\d)$", r"\1-01")
-    days: Array = (parse_dates(texts).values - np.datetime64(0, "us")) / np.timedelta64(1, "D")
-    return days
+    return np.asarray((parse_dates(texts).values - np.datetime64(0, "us")) / np.timedelta64(1, "D"))
 
 
-def _parts(texts: Any, pattern: str) -> dict[str, Any]:
+def _parts(texts: pa.Array, pattern: str) -> dict[str, pa.Array]:
     """Each named group's text, which is empty where it or the whole pattern does not match."""
     found = pc.extract_regex(texts.cast(pa.string()), pattern)
     return {f.name: part.fill_null("") for f, part in zip(found.type, found.flatten(), strict=True)}
 
 
-def _seconds(parts: dict[str, Any]) -> Array:
+def _seconds(parts: dict[str, pa.Array]) -> Floats:
     """Since midnight: zero without a time, NaN for an impossible one."""
     hour, minute, second = _whole(parts["hour"]), _whole(parts["minute"]), _real(parts["second"])
     twelve = ~_is(parts["half"], "")
@@ -89,15 +87,13 @@ def _seconds(parts: dict[str, Any]) -> Array:
     return np.where(valid, 3600 * hour + 60 * minute + second, np.nan)
 
 
-def _real(digits: Any) -> Array:
-    values: Array = pc.utf8_lpad(digits, 1, "0").cast(pa.float64()).to_numpy()
-    return values
+def _real(digits: pa.Array) -> Floats:
+    return np.asarray(pc.utf8_lpad(digits, 1, "0").cast(pa.float64()))
 
 
-def _whole(digits: Any) -> Array:
+def _whole(digits: pa.Array) -> Indices:
     return _real(digits).astype(np.int64)
 
 
-def _is(texts: Any, text: str) -> Array:
-    same: Array = pc.equal(texts, text).to_numpy(zero_copy_only=False)
-    return same
+def _is(texts: pa.Array, text: str) -> Mask:
+    return np.asarray(pc.equal(texts, text))

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -64,7 +63,7 @@ class _Counting(Rewrite):
     origins: Mapping[str, tuple[str, ...]]
     variants: Variants
 
-    def columns(self, batch: Any, names: list[str]) -> list[Any]:
+    def columns(self, batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
         arrays = []
         for some in _parts(names, batch.num_rows):
             variants = [self.variants[name] for name in some]
@@ -73,7 +72,7 @@ class _Counting(Rewrite):
         return arrays
 
 
-def arrow_columns(values: Array) -> Sequence[Any]:
+def arrow_columns(values: Array) -> Sequence[pa.Array]:
     """The rows of a matrix as Arrow arrays, which are null for NaN or, in int8, for `ABSENT`."""
     flat, rows = values.ravel(), values.shape[1]
     whole = pa.array(flat, mask=flat == ABSENT if flat.dtype == np.int8 else np.isnan(flat))

@@ -12,11 +12,11 @@ import pyarrow as pa
 _PERIOD, _INTERVAL = "pandas.period", "pandas.interval"
 
 
-def is_pandas_label(field: Any) -> bool:
+def is_pandas_label(field: pa.Field) -> bool:
     return _extension(field)[0] in (_PERIOD, _INTERVAL)
 
 
-def as_labels(column: Any, field: Any) -> Any:
+def as_labels(column: pa.Array, field: pa.Field) -> pa.Array:
     """The text of a column whose `field` is a pandas label."""
     import pandas as pd
 
@@ -43,7 +43,7 @@ def _end(value: Any) -> str:
     return str(value).removesuffix(".0")
 
 
-def _extension(field: Any) -> tuple[str, bytes]:
+def _extension(field: pa.Field) -> tuple[str, bytes]:
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     if isinstance(kind, pa.ExtensionType):
         return kind.extension_name, kind.__arrow_ext_serialize__()

@@ -64,7 +64,7 @@ def column_names(data: Any) -> list[str]:
     return [str(name) for name in getattr(data, "column_names", None) or data.columns]
 
 
-def to_arrow(values: Any) -> Any:
+def to_arrow(values: Any) -> pa.Array:
     """One column as an Arrow array. Python objects of mixed types become their text."""
     try:
         is_arrow = isinstance(values, pa.ChunkedArray)
@@ -118,7 +118,7 @@ def column_at(data: Any, position: int) -> Any:
     return data.iloc[:, position] if is_frame(data) else data[:, position]
 
 
-def _plain(column: Any, field: Any) -> Any:
+def _plain(column: pa.Array, field: pa.Field) -> pa.Array:
     """Text for pandas' periods and intervals and polars' string views, which Arrow cannot use."""
     if is_pandas_label(field):
         return as_labels(column, field)

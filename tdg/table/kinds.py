@@ -1,13 +1,12 @@
 """What a numeric feature stands for, and new rows read as what it stood for in training."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Mask
 from tdg.errors import InputError
 from tdg.table.dates import text_days
 from tdg.table.numbers import Where, is_text, is_time, number_texts, numbers
@@ -25,7 +24,7 @@ _TRUE, _FALSE = ["true", "yes"], ["false", "no"]
 _DAYS_TO_YEAR_10000 = 2_932_897
 
 
-def kind_of(arrow_type: Any) -> str:
+def kind_of(arrow_type: pa.DataType) -> str:
     """The kind of a column that has a numeric type."""
     if pa.types.is_boolean(arrow_type):
         return "boolean"
@@ -40,7 +39,7 @@ def spelled_kind(texts: Sequence[str], kinds: Sequence[str]) -> str | None:
     return next((kind for kind in kinds if not np.isnan(text_days(column, kind)).any()), None)
 
 
-def numbers_of_kind(column: Any, kind: str, name: str, where: Where) -> Array:
+def numbers_of_kind(column: pa.Array, kind: str, name: str, where: Where) -> Floats:
     """The column as `numbers` gives one of that `kind`. Only what is certain is converted.
 
     A number is never taken for a date: it may count days from 1900, 1904, 1960 or 1970.
@@ -65,7 +64,7 @@ def numbers_of_kind(column: Any, kind: str, name: str, where: Where) -> Array:
     return values
 
 
-def _from_text(column: Any, kind: str, name: str, where: Where) -> tuple[Array, Array]:
+def _from_text(column: pa.Array, kind: str, name: str, where: Where) -> tuple[Floats, Mask]:
     """The values, and which rows hold something else than such a value or a missing one."""
     text, numeric, stray = number_texts(column)
     if kind in ("number", "boolean"):

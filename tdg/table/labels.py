@@ -18,7 +18,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.errors import InputError, Note, listing
 
 MISSING, UNKNOWN = -1, -2
@@ -83,7 +83,7 @@ def spells_number(text: str | None) -> bool:
         return False
 
 
-def distinct(column: Any) -> tuple[list[str | None], Array]:
+def distinct(column: pa.Array) -> tuple[list[str | None], Indices]:
     """The canonical text of each distinct value of an Arrow array, and each row's index there."""
     if not pa.types.is_dictionary(column.type):
         column = pc.dictionary_encode(column)
@@ -145,12 +145,11 @@ class Labels:
         times = Counter(numbers)
         return {text: code for code, text in enumerate(numbers) if text and times[text] == 1}
 
-    def codes(self, column: Any) -> Array:
+    def codes(self, column: pa.Array) -> Indices:
         texts, rows = distinct(column)
-        found: Array = self.codes_of(texts, column.type)[rows]
-        return found
+        return np.asarray(self.codes_of(texts, column.type)[rows])
 
-    def codes_of(self, texts: Sequence[str | None], arrow_type: Any) -> Array:
+    def codes_of(self, texts: Sequence[str | None], arrow_type: pa.DataType) -> Indices:
         """Those of the canonical `texts` of a column's values."""
         codes = np.array([self.code(text) for text in texts])
         if _kind(arrow_type) == "integer":  # it has lost the leading zeros that text had
@@ -174,7 +173,11 @@ class Labels:
 
 
 def learn_labels(
-    name: str, arrow_type: Any, counts: Mapping[str, int], recode: Mapping[str, str], case: str
+    name: str,
+    arrow_type: pa.DataType,
+    counts: Mapping[str, int],
+    recode: Mapping[str, str],
+    case: str,
 ) -> tuple[Labels, list[Note]]:
     """The levels of a column from the row count of each canonical text."""
     renames = {label_text(old) or "": label_text(new) or "" for old, new in recode.items()}
@@ -248,7 +251,7 @@ def sorted_texts(texts: list[str]) -> tuple[str, ...]:
     return tuple(sorted(texts))
 
 
-def _kind(arrow_type: Any) -> str:
+def _kind(arrow_type: pa.DataType) -> str:
     if pa.types.is_dictionary(arrow_type):
         return _kind(arrow_type.value_type)
     if pa.types.is_boolean(arrow_type):

@@ -7,14 +7,13 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Mask
 from tdg.errors import InputError, Note, listing
 from tdg.table.frames import MatrixPiece
 from tdg.table.names import Header
@@ -50,11 +49,10 @@ def check_columns(missing: Sequence[str], names: Sequence[str]) -> None:
     Header(names).match([entry[1] for entry in entries], "in 'missing'")
 
 
-def spelled(texts: Any, codes: Sequence[str]) -> Array:
+def spelled(texts: pa.Array, codes: Sequence[str]) -> Mask:
     """Which of the trimmed `texts` are one of `codes`. -999 also stands for -999.0."""
     found = pc.match_substring_regex(texts, f"^(?:{'|'.join(map(_pattern, codes))})$")
-    mask: Array = found.fill_null(False).to_numpy(zero_copy_only=False)
-    return mask
+    return np.asarray(found.fill_null(False))
 
 
 def _pattern(code: str) -> str:
@@ -88,7 +86,7 @@ class _Emptied:
     def rows(self) -> int:
         return self.piece.rows
 
-    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[pa.RecordBatch]:
         for batch in self.piece.read(columns, batch_rows):
             yield _emptied_batch(batch, self.codes)
 
@@ -96,7 +94,7 @@ class _Emptied:
         return self.piece.describe(row, column)
 
 
-def _emptied_batch(batch: Any, codes: Codes) -> Any:
+def _emptied_batch(batch: pa.RecordBatch, codes: Codes) -> pa.RecordBatch:
     if not batch.num_columns:
         return batch
     named = zip(batch.schema.names, batch.columns, strict=True)
@@ -104,7 +102,7 @@ def _emptied_batch(batch: Any, codes: Codes) -> Any:
     return pa.record_batch(columns, schema=pa.schema(f.with_nullable(True) for f in batch.schema))
 
 
-def emptied(column: Any, codes: Sequence[str]) -> Any:
+def emptied(column: pa.Array, codes: Sequence[str]) -> pa.Array:
     """The column, null where it holds one of the `codes`."""
     kind = column.type
     if pa.types.is_fixed_size_list(kind):
@@ -122,12 +120,11 @@ def emptied(column: Any, codes: Sequence[str]) -> Any:
     return column.take(pa.array(np.arange(len(column)), mask=found))
 
 
-def _is_code(column: Any, codes: Sequence[str]) -> Array:
+def _is_code(column: pa.Array, codes: Sequence[str]) -> Mask:
     kind = column.type
     if pa.types.is_dictionary(kind):
         found = np.append(_is_code(column.dictionary, codes), False)
-        rows: Array = found[column.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
-        return rows
+        return np.asarray(found[column.indices.cast(pa.int64()).fill_null(-1).to_numpy()])
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return _equals_code(column.to_numpy(zero_copy_only=False), codes)
     try:
@@ -136,7 +133,7 @@ def _is_code(column: Any, codes: Sequence[str]) -> Array:
         return np.zeros(len(column), bool)
 
 
-def _equals_code(values: Array, codes: Sequence[str]) -> Array:
+def _equals_code(values: Array, codes: Sequence[str]) -> Mask:
     """Floats are compared at their own precision, so that -99.9 is found in float32 too."""
     found = np.zeros(values.shape, bool)
     for code in codes:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Mask
 from tdg.errors import InputError
 from tdg.table.labels import NO_NUMBER, NOT_AVAILABLE, SPREADSHEET_ERROR
 
@@ -29,27 +29,27 @@ def by_number(row: int, column: str = "") -> str:
     return f"row {row + 1:,}"
 
 
-def is_text(kind: Any) -> bool:
+def is_text(kind: pa.DataType) -> bool:
     return bool(
         pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
     )
 
 
-def holds_text(kind: Any) -> bool:
+def holds_text(kind: pa.DataType) -> bool:
     """Whether a column is text, or a dictionary of it."""
     return is_text(kind.value_type if pa.types.is_dictionary(kind) else kind)
 
 
-def is_time(kind: Any) -> bool:
+def is_time(kind: pa.DataType) -> bool:
     return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind) or pa.types.is_duration(kind))
 
 
-def is_list(kind: Any) -> bool:
+def is_list(kind: pa.DataType) -> bool:
     types = pa.types
     return bool(types.is_fixed_size_list(kind) or types.is_list(kind) or types.is_large_list(kind))
 
 
-def is_number(kind: Any) -> bool:
+def is_number(kind: pa.DataType) -> bool:
     types = pa.types
     return bool(
         types.is_floating(kind)
@@ -61,7 +61,7 @@ def is_number(kind: Any) -> bool:
     )
 
 
-def fits_float32(kind: Any) -> bool:
+def fits_float32(kind: pa.DataType) -> bool:
     """Whether float32 holds every value of this type exactly."""
     if is_list(kind):
         return fits_float32(kind.value_type)
@@ -69,7 +69,7 @@ def fits_float32(kind: Any) -> bool:
     return bool(is_plain and (kind.bit_width <= 16 or kind == pa.float32()))
 
 
-def number_texts(column: Any) -> tuple[Any, Array, Array]:
+def number_texts(column: pa.Array) -> tuple[pa.Array, Mask, Mask]:
     """Trimmed text, which rows spell a number, and which hold some other word."""
     text = pc.utf8_trim_whitespace(column.cast(pa.large_string())).fill_null("")
     numeric = pc.match_substring_regex(text, _NUMBER).to_numpy(zero_copy_only=False)
@@ -87,7 +87,7 @@ def stray_word(name: str, word: str, place: str) -> InputError:
     )
 
 
-def numbers(column: Any, name: str, where: Where) -> Array:
+def numbers(column: pa.Array, name: str, where: Where) -> Floats:
     """The column in NumPy, NaN where missing. Dates and times count days since 1970."""
     kind = column.type
     if pa.types.is_dictionary(kind):
@@ -101,17 +101,15 @@ def numbers(column: Any, name: str, where: Where) -> Array:
     elif is_time(kind):
         column = column.cast(pa.timestamp("s")) if pa.types.is_date(kind) else column
         ticks = column.cast(pa.int64()).to_numpy(zero_copy_only=False)
-        days: Array = ticks * (_SECONDS[column.type.unit] / 86_400)
-        return days
+        return np.asarray(ticks * (_SECONDS[column.type.unit] / 86_400))
     elif not is_number(kind):
         raise InputError(f"The column {name!r} has the type {kind}, which is not numeric.")
     elif not (pa.types.is_floating(kind) or pa.types.is_integer(kind)):
         column = column.cast(pa.float64())
-    values: Array = column.to_numpy(zero_copy_only=False)
-    return values
+    return np.asarray(column)
 
 
-def list_numbers(column: Any, name: str, width: int, where: Where) -> Array:
+def list_numbers(column: pa.Array, name: str, width: int, where: Where) -> Floats:
     """A list column as a rows × `width` matrix; a missing list is a row of NaN."""
     if not is_list(column.type):
         raise InputError(f"The column {name!r} should hold lists of {width:,} numbers.")
@@ -130,7 +128,7 @@ def list_numbers(column: Any, name: str, width: int, where: Where) -> Array:
     return full
 
 
-def refuse_infinite(values: Array, names: Any, where: Where) -> None:
+def refuse_infinite(values: Floats, names: Any, where: Where) -> None:
     """Raise for the first infinity in a rows × columns matrix."""
     infinite = np.isinf(values)
     if infinite.any():

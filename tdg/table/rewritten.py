@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pyarrow as pa
 
@@ -19,11 +18,11 @@ class Rewrite:
 
     origins: Mapping[str, tuple[str, ...]]
 
-    def columns(self, batch: Any, names: list[str]) -> list[Any]:
+    def columns(self, batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
         """The new columns `names`, from a batch that holds their origins."""
         raise NotImplementedError
 
-    def applied_to(self, source: Source, schema: Any) -> Source:
+    def applied_to(self, source: Source, schema: pa.Schema) -> Source:
         pieces = tuple(Rewritten(piece, self) for piece in source.pieces)
         return replace(source, schema=schema, pieces=pieces)
 
@@ -37,7 +36,7 @@ class Rewritten:
     def rows(self) -> int:
         return self.piece.rows
 
-    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[pa.RecordBatch]:
         origins = self.rewrite.origins
         if not (changed := [name for name in dict.fromkeys(columns) if name in origins]):
             yield from with_every_column(self.piece).read(columns, batch_rows)
@@ -63,7 +62,7 @@ class Rewritten:
 class _Renaming(Rewrite):
     origins: Mapping[str, tuple[str, ...]]
 
-    def columns(self, batch: Any, names: list[str]) -> list[Any]:
+    def columns(self, batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
         return [batch[self.origins[name][0]] for name in names]
 
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
+
+import pyarrow as pa
 
 from tdg.algebra.arrays import Array
 from tdg.errors import Note
@@ -18,7 +20,7 @@ class Piece(Protocol):
     @property
     def rows(self) -> int: ...
 
-    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[pa.RecordBatch]:
         """Arrow record batches of at most `batch_rows` rows, with `columns` in that order."""
         ...
 
@@ -61,7 +63,7 @@ class Source:
     counts. The `descriptive` columns are features only where they are asked for by name.
     """
 
-    schema: Any
+    schema: pa.Schema
     pieces: tuple[Piece, ...]
     notes: tuple[Note, ...] = ()
     subjects: SubjectTable | None = None
@@ -83,13 +85,13 @@ class Source:
 class TablePiece:
     """An Arrow table in memory."""
 
-    table: Any
+    table: pa.Table
 
     @property
     def rows(self) -> int:
         return int(self.table.num_rows)
 
-    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[pa.RecordBatch]:
         for start in range(0, self.rows, batch_rows):
             part = self.table.select(list(columns)).slice(start, batch_rows)
             yield from part.combine_chunks().to_batches()
@@ -107,5 +109,5 @@ def place_of(pieces: Sequence[Piece], row: int, column: str = "") -> str:
     return piece.describe(row, column)
 
 
-def from_table(table: Any) -> Source:
+def from_table(table: pa.Table) -> Source:
     return Source(table.schema, (TablePiece(table),))

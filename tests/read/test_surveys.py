@@ -95,7 +95,7 @@ def test_r_tables(read, tmp_path):
     found = read(tmp_path / "a.rds").table.to_pandas()
     pd.testing.assert_frame_equal(found, CLEAN, check_dtype=False)
     rdata.write_rda(tmp_path / "a.RData", {"first": table[:5], "second": table})
-    with pytest.raises(InputError, match="'first', 'second'. Set 'sheet'"):
+    with pytest.raises(InputError, match=r"'first', 'second'\. Set 'sheet'"):
         read(tmp_path / "a.RData")
     assert read(tmp_path / "a.RData", sheet="second").source.rows == 150
     with pytest.raises(InputError, match="truncated, damaged"):

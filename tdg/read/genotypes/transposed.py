@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -136,11 +135,11 @@ class _Rows:
     labels: frozenset[str]
     missing: Codes
     names: list[str] = field(default_factory=list)
-    texts: dict[str, Any] = field(default_factory=dict)
+    texts: dict[str, pa.Array] = field(default_factory=dict)
     places: dict[str, int] = field(default_factory=dict)
     variants: dict[str, Variant] = field(default_factory=dict)
 
-    def _batches(self) -> Iterator[tuple[list[str], Any]]:
+    def _batches(self) -> Iterator[tuple[list[str], pa.RecordBatch]]:
         start = 0
         for piece in self.pieces:
             for batch in piece.read(self.subjects, 1 + BLOCK_VALUES // len(self.subjects)):

@@ -61,7 +61,7 @@ class Spool:
             for start in range(0, len(subjects), batch_rows):
                 yield self._read(file, subjects[start : start + batch_rows], columns)
 
-    def _read(self, file: Any, subjects: range, columns: Indices) -> Array:
+    def _read(self, file: pa.NativeFile, subjects: range, columns: Indices) -> Array:
         out, first, offset = np.empty((len(subjects), len(columns)), self.dtype), 0, 0
         for width, dtype in self.blocks:
             size = width * np.dtype(dtype).itemsize  # of one subject
@@ -82,7 +82,7 @@ class WidePiece:
 
     matrix: Matrix
     places: Mapping[str, int]
-    labels: Any
+    labels: pa.RecordBatch
     subjects: range
     locate: Callable[[int, str], str]
 
@@ -90,7 +90,7 @@ class WidePiece:
     def rows(self) -> int:
         return len(self.subjects)
 
-    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[pa.RecordBatch]:
         numeric = [name for name in columns if name in self.places]
         blocks = self._blocks(numeric, batch_rows)
         for start in self.subjects[::batch_rows]:
@@ -115,7 +115,7 @@ class WidePiece:
 
 
 def wide_source(
-    labels: Mapping[str, Any],
+    labels: Mapping[str, pa.Array],
     matrix: Matrix,
     names: Sequence[str],
     locate: Callable[[int, str], str],

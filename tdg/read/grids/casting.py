@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -20,13 +19,13 @@ class Reading:
     The spellings `numbers` have the decimal `mark`, and thousands separators if `grouped`.
     """
 
-    kind: Any
+    kind: pa.DataType
     missing: frozenset[Spelling]
     numbers: frozenset[Spelling] = frozenset()
     mark: str = "."
     grouped: bool = False
 
-    def apply(self, cells: Any, spellings: Array) -> Any:
+    def apply(self, cells: pa.Array, spellings: Array) -> pa.Array:
         cells = pc.ascii_ltrim(cells, STORED) if not self.numbers else self._plain(cells, spellings)
         cells = pc.if_else(among(spellings, self.missing), None, cells)
         try:
@@ -37,7 +36,7 @@ class Reading:
             # Arrow reads ISO 8601 only.
             return pa.array(parse_dates(cells).values, from_pandas=True).cast(self.kind)
 
-    def _plain(self, cells: Any, spellings: Array) -> Any:
+    def _plain(self, cells: pa.Array, spellings: Array) -> pa.Array:
         """The cells, with their numbers written as Arrow reads them."""
         plain = cells
         if self.grouped:
@@ -50,13 +49,15 @@ class Reading:
         return pc.if_else(among(spellings, self.numbers), plain, cells)
 
 
-def cast_columns(cells: Any, spellings: Array, readings: Mapping[int, Reading]) -> list[Any]:
+def cast_columns(
+    cells: pa.Array, spellings: Array, readings: Mapping[int, Reading]
+) -> list[pa.Array]:
     """The columns `readings` of a block. Those that are read alike are converted together."""
     rows = spellings.shape[1]
     alike = defaultdict(list)
     for place, reading in readings.items():
         alike[reading].append(place)
-    columns: dict[int, Any] = {}
+    columns: dict[int, pa.Array] = {}
     for reading, places in alike.items():
         texts = pa.concat_arrays([cells.slice(place * rows, rows) for place in places])
         values = reading.apply(texts, spellings[places].ravel())

@@ -8,7 +8,7 @@ import pickle
 import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from typing import IO, Any
+from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -79,7 +79,7 @@ def _survey(survey: Survey, missing: Sequence[str], spool: IO[bytes]) -> None:
 def _mark_declared(
     block: Block, spellings: Array, missing: Sequence[str], names: Sequence[str]
 ) -> None:
-    def mark(cells: Any, found: Array, codes: Sequence[str]) -> None:
+    def mark(cells: pa.Array, found: Array, codes: Sequence[str]) -> None:
         listed = spelled(pc.ascii_ltrim(cells, STORED), codes).reshape(found.shape)
         found[listed & (found != Spelling.EMPTY)] = Spelling.DECLARED
 
@@ -91,7 +91,9 @@ def _mark_declared(
             mark(block.column(place), spellings[place], own[name])
 
 
-def _batches(spool: IO[bytes], readings: Mapping[int, Reading], schema: Any) -> Iterator[Any]:
+def _batches(
+    spool: IO[bytes], readings: Mapping[int, Reading], schema: pa.Schema
+) -> Iterator[pa.RecordBatch]:
     size = spool.tell()
     spool.seek(0)
     while spool.tell() < size:

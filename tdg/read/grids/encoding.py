@@ -7,7 +7,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import TextIO
 
 import charset_normalizer
 import pyarrow as pa
@@ -75,7 +75,7 @@ def find_encoding(file: File, given: str | None, notes: list[Note]) -> str:
 
 
 @contextmanager
-def _open_bytes(file: File) -> Iterator[Any]:
+def _open_bytes(file: File) -> Iterator[pa.NativeFile]:
     with file.open() as raw:
         is_gzip = raw.read(2) == b"\x1f\x8b"
         raw.seek(0)

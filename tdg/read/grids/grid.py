@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.errors import Note
 
 Row = tuple[int, list[str]]  # a line or sheet row, from 1, and its fields
@@ -31,8 +30,8 @@ class Block:
     One array keeps the cost of a block the same for five columns as for fifty thousand.
     """
 
-    lines: Array
-    cells: Any
+    lines: Indices
+    cells: pa.Array
 
     @classmethod
     def of(cls, rows: Sequence[Row]) -> "Block":
@@ -40,7 +39,7 @@ class Block:
         cells = [cell for column in zip(*fields, strict=True) for cell in column]
         return cls(np.array(lines), pa.array(cells, pa.string()))
 
-    def column(self, place: int) -> Any:
+    def column(self, place: int) -> pa.Array:
         return self.cells.slice(place * len(self.lines), len(self.lines))
 
     def row(self, index: int) -> list[str]:

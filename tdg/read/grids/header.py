@@ -172,8 +172,7 @@ def _tops(rows: Sequence[Row]) -> Array:
     spellings = _spellings(rows)
     values, words = among(spellings[1:], VALUES), spellings[1:] == Spelling.WORD
     compared = (values.sum(axis=0) > words.sum(axis=0)) & (spellings[0] != Spelling.EMPTY)
-    tops: Array = spellings[0, compared]
-    return tops
+    return np.asarray(spellings[0, compared])
 
 
 def _names_over_values(rows: Sequence[Row]) -> int:

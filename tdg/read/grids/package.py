@@ -6,8 +6,9 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO
 
+from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 from openpyxl.worksheet.cell_range import CellRange
 
 _CHUNK = 1 << 20
@@ -44,11 +45,11 @@ def awaits_calculation(stream: IO[bytes]) -> bool:
 class Markup:
     """A sheet's `merged` ranges follow its cells in the file, too late for a stream of rows."""
 
-    merged: list[Any]
+    merged: list[CellRange]
     has_formulas: bool
 
 
-def scan_sheet(sheet: Any) -> Markup:
+def scan_sheet(sheet: ReadOnlyWorksheet) -> Markup:
     merged, has_formulas = [], False
     with sheet._get_source() as xml:
         for tags in _tags(xml):

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable
 from enum import IntEnum, auto
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Mask
 from tdg.table.dates import DOUBTFUL, parse_dates
 from tdg.table.labels import NO_NUMBER, NOT_AVAILABLE, SPREADSHEET_ERROR
 
@@ -89,17 +88,16 @@ _PATTERNS = {
 _SAMPLED_CELLS = 4096  # show whether cells repeat enough for a dictionary to save time
 
 
-def classify(cells: Any) -> Array:
+def classify(cells: pa.Array) -> Array:
     """The `Spelling` of each trimmed cell."""
     sample = cells.take(np.arange(0, len(cells), 1 + len(cells) // _SAMPLED_CELLS))
     if 2 * len(sample.unique()) > len(sample):
         return _classify(cells)
     encoded = cells.dictionary_encode()
-    spellings: Array = _classify(encoded.dictionary)[encoded.indices.to_numpy()]
-    return spellings
+    return np.asarray(_classify(encoded.dictionary)[encoded.indices.to_numpy()])
 
 
-def _classify(cells: Any) -> Array:
+def _classify(cells: pa.Array) -> Array:
     texts, spellings, places = cells, np.zeros(len(cells), np.uint8), np.arange(len(cells))
     for spelling, pattern in _PATTERNS.items():
         found = _matches(texts, f"^(?:{pattern})$")
@@ -118,17 +116,15 @@ def _classify(cells: Any) -> Array:
     return spellings
 
 
-def _matches(texts: Any, pattern: str) -> Array:
-    found: Array = pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)
-    return found
+def _matches(texts: pa.Array, pattern: str) -> Mask:
+    return np.asarray(pc.match_substring_regex(texts, pattern))
 
 
-def among(spellings: Array, wanted: Iterable[Spelling]) -> Array:
-    found: Array = np.isin(np.arange(len(S)), list(wanted))[spellings]
-    return found
+def among(spellings: Array, wanted: Iterable[Spelling]) -> Mask:
+    return np.asarray(np.isin(np.arange(len(S)), list(wanted))[spellings])
 
 
-def _fits(texts: Any, kind: Any) -> bool:
+def _fits(texts: pa.Array, kind: pa.DataType) -> bool:
     try:
         texts.cast(kind)
     except pa.ArrowInvalid:

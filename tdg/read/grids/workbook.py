@@ -10,10 +10,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from itertools import chain, islice
-from typing import Any
 
 import openpyxl
+from openpyxl.cell.read_only import ReadOnlyCell
 from openpyxl.utils import get_column_letter
+from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+from openpyxl.worksheet.cell_range import CellRange
 
 from tdg.errors import InputError, Note, count, listing
 from tdg.read.grids.grid import Block, Grid, Origin, Row, extent
@@ -23,7 +25,7 @@ from tdg.read.grids.spellings import STORED
 from tdg.read.options import ReadOptions
 from tdg.read.paths import File, is_storage_failure
 
-Cells = Iterator[tuple[int, Any]]  # each row's number and cells
+Cells = Iterator[tuple[int, Sequence[ReadOnlyCell]]]  # each row's number and cells
 BLOCK_CELLS = 200_000
 _ZERO = (0, dt.time(0), dt.timedelta(0))  # as a number, or in the format of a date or a duration
 # openpyxl has no error of its own for a damaged file: it passes on whatever breaks first.
@@ -41,7 +43,7 @@ def sheet_grid(file: File, options: ReadOptions, expected: Expected) -> Iterator
     notes: list[Note] = []
     with ExitStack() as stack:
 
-        def load(*, values: bool) -> Any:
+        def load(*, values: bool) -> openpyxl.Workbook:
             book = openpyxl.load_workbook(stream, True, data_only=values, keep_links=False)
             return stack.enter_context(closing(book))
 
@@ -80,12 +82,14 @@ def _damage_named(file: File) -> Iterator[None]:
         ) from None
 
 
-def _cells(sheet: Any) -> Cells:
+def _cells(sheet: ReadOnlyWorksheet) -> Cells:
     sheet.reset_dimensions()  # some writers state too small a range
     return enumerate(sheet.iter_rows(), 1)
 
 
-def _choose(sheets: Sequence[Any], name: str | None, file: File, notes: list[Note]) -> Any:
+def _choose(
+    sheets: Sequence[ReadOnlyWorksheet], name: str | None, file: File, notes: list[Note]
+) -> ReadOnlyWorksheet:
     """The sheet called `name`, or the only visible one with a table."""
     if name is not None:
         for sheet in sheets:
@@ -105,7 +109,7 @@ def _choose(sheets: Sequence[Any], name: str | None, file: File, notes: list[Not
     return chosen
 
 
-def _size(sheet: Any) -> int:
+def _size(sheet: ReadOnlyWorksheet) -> int:
     """0 for an empty sheet, 1 for remarks only, 2 for a table."""
     rows = islice(_cells(sheet), SAMPLE_ROWS)
     return min(max((sum(c.value is not None for c in cells) for _, cells in rows), default=0), 2)
@@ -153,12 +157,14 @@ def _rows(file: File, rows: Cells, notes: list[Note]) -> Iterator[Row]:
         notes.append(Note(text, warning=True))
 
 
-def _filled_down(rows: Iterator[Row], merged: Sequence[Any], notes: list[Note]) -> Iterator[Row]:
+def _filled_down(
+    rows: Iterator[Row], merged: Sequence[CellRange], notes: list[Note]
+) -> Iterator[Row]:
     """The value of each `merged` range in all of its rows, as the sheet shows it."""
     starting = defaultdict(list)
     for span in merged:
         starting[span.min_row].append(span)
-    running: list[tuple[Any, str]] = []
+    running: list[tuple[CellRange, str]] = []
     for line, fields in rows:
         running = [(span, text) for span, text in running if line <= span.max_row]
         running += [(s, fields[s.min_col - 1]) for s in starting[line] if s.min_col <= len(fields)]
@@ -172,11 +178,11 @@ def _filled_down(rows: Iterator[Row], merged: Sequence[Any], notes: list[Note]) 
         notes.append(Note(f"Repeated the value of {ranges} in each of its rows."))
 
 
-def _has_no_value(cell: Any) -> bool:
+def _has_no_value(cell: ReadOnlyCell) -> bool:
     return cell.value is None and cell.data_type != "str"
 
 
-def _text(cell: Any) -> str:
+def _text(cell: ReadOnlyCell) -> str:
     value = cell.value
     if value is None or cell.data_type == "e":
         return ""

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -33,10 +32,10 @@ class Footer:
     `labels` are the fields of pandas' periods and intervals, whose `types` are text.
     """
 
-    metadata: Any
+    metadata: pq.FileMetaData
     types: Types
     leaves: dict[str, list[int]]
-    labels: dict[str, Any]
+    labels: dict[str, pa.Field]
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class ParquetPiece:
     constants: Mapping[str, str | None]
     casts: Types
 
-    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[pa.RecordBatch]:
         if len(columns) <= SLAB:
             return self._batches([self.row_groups], batch_rows, columns)
         # Only a dictionary column ends a batch with its row group, so slabs would fall out of step.
@@ -77,7 +76,9 @@ class ParquetPiece:
                         self._slabs(reader, group, rows, leaves), rows, batch_rows
                     )
 
-    def _slabs(self, reader: Any, group: int, rows: int, leaves: list[int]) -> Iterator[Array]:
+    def _slabs(
+        self, reader: pq.ParquetFile, group: int, rows: int, leaves: list[int]
+    ) -> Iterator[Array]:
         step = min(max(_SLAB_VALUES // rows, 1), SLAB)
         for start in range(0, len(leaves), step):
             table = reader.read_row_group(group, leaves[start : start + step], use_threads=False)
@@ -86,7 +87,7 @@ class ParquetPiece:
             yield as_matrix(table)
 
     @contextmanager
-    def _reader(self, *, buffered: bool) -> Iterator[tuple[Any, Footer]]:
+    def _reader(self, *, buffered: bool) -> Iterator[tuple[pq.ParquetFile, Footer]]:
         with self.file.unchanged(), _damage_named(self.file), self.file.open() as stream:
             known, reader = footer(self.file), pq.ParquetReader()
             is_remote = files.is_remote(self.file.uri)
@@ -102,7 +103,7 @@ class ParquetPiece:
 
     def _batches(
         self, spans: list[range], batch_rows: int, columns: Sequence[str]
-    ) -> Iterator[Any]:
+    ) -> Iterator[pa.RecordBatch]:
         stored = [name for name in dict.fromkeys(columns) if name not in self.constants]
         is_local = not files.is_remote(self.file.uri)
         with self._reader(buffered=True) as (reader, known):
@@ -120,13 +121,13 @@ class ParquetPiece:
     def describe(self, row: int, column: str = "") -> str:
         return f"row {self.start + row + 1:,} of {self.file.uri}"
 
-    def _conform(self, batch: Any, columns: Sequence[str]) -> Any:
+    def _conform(self, batch: pa.RecordBatch, columns: Sequence[str]) -> pa.RecordBatch:
         if not self.casts and batch.schema.names == list(columns):
             return batch
         arrays = [self._column(batch, name) for name in columns]
         return pa.record_batch(arrays, names=list(columns)) if arrays else batch
 
-    def _column(self, batch: Any, name: str) -> Any:
+    def _column(self, batch: pa.RecordBatch, name: str) -> pa.Array:
         if name in self.constants:
             column = pa.repeat(pa.scalar(self.constants[name], pa.string()), batch.num_rows)
         else:
@@ -184,14 +185,14 @@ def footer(file: File) -> Footer:
     return Footer(reader.metadata, types, leaves, labels)
 
 
-def _with_labels(batch: Any, labels: Mapping[str, Any]) -> Any:
+def _with_labels(batch: pa.RecordBatch, labels: Mapping[str, pa.Field]) -> pa.RecordBatch:
     for name, field in labels.items():
         if (place := batch.schema.get_field_index(name)) >= 0:
             batch = batch.set_column(place, name, as_labels(batch[name], field))
     return batch
 
 
-def runs(metadata: Any) -> Iterator[tuple[range, int, int]]:
+def runs(metadata: pq.FileMetaData) -> Iterator[tuple[range, int, int]]:
     """Row groups, first row and row count of each run of at most `PIECE_BYTES`, or of one group."""
     first = start = rows = size = 0
     for index in range(metadata.num_row_groups):

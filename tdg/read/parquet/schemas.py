@@ -2,13 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import pyarrow as pa
 
 from tdg.errors import InputError, listing
 
-Types = dict[str, Any]  # a table's Arrow types by column name, in order
+Types = dict[str, pa.DataType]  # a table's Arrow types by column name, in order
 
 
 def refuse_duplicates(names: Sequence[str], where: str, unit: str = "column") -> None:
@@ -42,7 +41,7 @@ def _refuse_other_columns(uri: str, types: Types, first: str, expected: Types) -
         )
 
 
-def _common(name: str, by_file: Mapping[str, Any]) -> Any:
+def _common(name: str, by_file: Mapping[str, pa.DataType]) -> pa.DataType:
     common = pa.null()
     for uri, kind in by_file.items():
         pair = [pa.schema({name: common}), pa.schema({name: _plain(kind)})]
@@ -56,7 +55,7 @@ def _common(name: str, by_file: Mapping[str, Any]) -> Any:
     return common
 
 
-def _plain(kind: Any) -> Any:
+def _plain(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_dictionary(kind):
         return _plain(kind.value_type)
     return pa.large_string() if pa.types.is_string_view(kind) else kind

@@ -7,7 +7,6 @@ is the whole row group. So slabs go to a temporary file, and come back as batche
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +18,9 @@ _IN_MEMORY = 1 << 25  # bytes of slabs that are not worth a file
 _TILE = 256  # columns transposed at a time, to stay in the cache
 
 
-def by_slabs(read: Callable[[Sequence[str]], Iterator[Any]], names: Sequence[str]) -> Iterator[Any]:
+def by_slabs(
+    read: Callable[[Sequence[str]], Iterator[pa.RecordBatch]], names: Sequence[str]
+) -> Iterator[pa.RecordBatch]:
     """The batches of `read(names)`. Every call of `read` must cut the rows at the same places."""
     places: dict[int, list[tuple[int, int]]] = defaultdict(list)
     with tempfile.TemporaryFile() as spill:
@@ -39,7 +40,7 @@ def by_slabs(read: Callable[[Sequence[str]], Iterator[Any]], names: Sequence[str
             yield pa.RecordBatch.from_arrays([c for p in parts for c in p.columns], schema=schema)
 
 
-def as_matrix(table: Any) -> Array:
+def as_matrix(table: pa.Table) -> Array:
     """Columns of numbers in their own type, or in floating point with NaN if any are missing."""
     (batch,) = table.combine_chunks().to_batches()
     try:
