@@ -1,4 +1,4 @@
-"""Dividing rows by cell, and by subject, so that a test row has no relative in training."""
+"""The splits that a user asks for: of cells and subjects, so that no test row has a relative."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from tdg.encode.encoder import Encoder
 from tdg.errors import InputError, suggestion
 from tdg.settings import Checked
 from tdg.table.labels import distinct
+from tdg.validation.split import Split
 
 
 class Holdout(Checked):
@@ -39,11 +40,24 @@ class Holdout(Checked):
 
 @dataclass(frozen=True)
 class RowLabels:
-    """Each row's flat `cell`, which is −1 if it is not usable, and the rank of its `subject`."""
+    """Where each row of a table belongs, which is all that a `Split` needs to divide the rows.
 
+    `observed` has the flat index of each cell with rows. A row's `cell` is its place among those,
+    or −1 if the row is not usable. Its `subject` is a rank among so many `subjects`.
+    """
+
+    observed: Indices
     cell: NDArray[np.int32]
     subject: NDArray[np.int32] | None
     subjects: int
+
+    def sides(self, split: Split) -> tuple[Mask, Mask]:
+        """Masks (train, test) over the rows. A test row is held out in every way that any is."""
+        usable, unseen = self.cell >= 0, split.cells[self.cell]
+        if split.subjects is None:
+            return usable & ~unseen, usable & unseen
+        new = split.subjects[self.subject]
+        return usable & ~unseen & ~new, usable & unseen & new
 
 
 def label_rows(
@@ -63,42 +77,38 @@ def label_rows(
             codes.append(np.array(found, np.int32)[index])
             if (codes[-1][usable] == numbers.get("", -1)).any():
                 raise InputError(f"The subject {subject!r} is missing in some rows. Fill it in.")
+    flat = np.concatenate(cells)
+    observed = np.unique(flat[flat >= 0])
+    place = np.full(np.prod(encoder.shape) + 1, -1, np.int32)  # the last is for unusable rows
+    place[observed] = np.arange(len(observed))
     if subject is None:
-        return RowLabels(np.concatenate(cells), None, 0)
+        return RowLabels(observed, place[flat], None, 0)
     ranks = np.argsort([numbers[name] for name in sorted(numbers)]).astype(np.int32)
-    return RowLabels(np.concatenate(cells), ranks[np.concatenate(codes)], len(numbers))
+    return RowLabels(observed, place[flat], ranks[np.concatenate(codes)], len(numbers))
 
 
-def splits(
-    labels: RowLabels, encoder: Encoder, holdout: Holdout, seed: int
-) -> Iterator[tuple[Mask, Mask]]:
-    """Masks (train, test) over the rows. A test mask may be empty.
+def draw_splits(labels: RowLabels, encoder: Encoder, holdout: Holdout, seed: int) -> list[Split]:
+    """The splits that `holdout` asks for. Some may have no row to test.
 
-    Folds and `smallest` leave every level linked to the others. With a subject, split k tests the
-    k-th share of the subjects and trains on the rest.
+    Folds and `smallest` leave every level linked to the others. With a subject, split k holds out
+    the k-th share of the subjects too.
     """
-    usable, rng = labels.cell >= 0, np.random.default_rng(seed)
-    observed, rows = np.unique(labels.cell[usable], return_counts=True)
-    cells = np.column_stack(np.unravel_index(observed, encoder.shape))
+    rng, rows = np.random.default_rng(seed), np.bincount(labels.cell[labels.cell >= 0])
+    cells = np.column_stack(np.unravel_index(labels.observed, encoder.shape))
     sets = _cell_sets(encoder, cells, rows, holdout, rng)
-    share = (rng.permutation(labels.subjects) % holdout.folds).astype(np.int8)
-    for k, chosen in enumerate(sets):
-        is_held = np.zeros(np.prod(encoder.shape), bool)
-        is_held[observed[chosen]] = True
-        held = is_held[labels.cell]
-        train, test = usable & ~held, usable & held
-        if labels.subject is not None:
-            tested = (share == k)[labels.subject]
-            train, test = train & ~tested, test & tested
-        yield train, test
+    share = rng.permutation(labels.subjects) % holdout.folds
+    return [
+        Split(np.isin(np.arange(len(cells)), chosen), share == k if holdout.subject else None)
+        for k, chosen in enumerate(sets)
+    ]
 
 
 def split_rows(
     table: pa.Table, encoder: Encoder, holdout: Holdout, seed: int
 ) -> Iterator[tuple[Mask, Mask]]:
-    """`splits` of an Arrow table in memory."""
+    """Masks (train, test) over the rows of an Arrow table in memory, for each split."""
     labels = label_rows(((batch, True) for batch in table.to_batches()), encoder, holdout.subject)
-    return splits(labels, encoder, holdout, seed)
+    return map(labels.sides, draw_splits(labels, encoder, holdout, seed))
 
 
 def _cell_sets(

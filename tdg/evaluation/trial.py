@@ -8,7 +8,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +20,7 @@ from tdg.encode.outcome import asked_outcome
 from tdg.errors import Note
 from tdg.evaluation.errors import Errors
 from tdg.evaluation.rivals import Rival, boosting, cell_fits, features, maximin_fit
-from tdg.evaluation.splits import Holdout, label_rows, splits
+from tdg.evaluation.splits import Holdout, draw_splits, label_rows
 from tdg.evaluation.subset import subset
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, joined_predictions
@@ -220,10 +219,10 @@ def _divided(
                 yield batch, ~np.isnan(y) & (w > 0)
 
     labels = label_rows(batches(), encoder, holdout.subject)
-    train, test = next(islice(splits(labels, encoder, holdout, seed), split, None))
-    cell, kept = labels.cell[test], np.zeros(len(test), bool)
+    train, test = labels.sides(draw_splits(labels, encoder, holdout, seed)[split])
+    cell, kept = labels.cell[test].astype(np.intp), np.zeros(len(test), bool)
     kept[test] = _kept(cell, holdout.target_rows, seed)
-    return train, test & ~kept, kept, np.unique(cell)
+    return train, test & ~kept, kept, labels.observed[np.unique(cell)]
 
 
 def _batches(source: Source, names: list[str], encoder: Encoder) -> Iterator[pa.RecordBatch]:
