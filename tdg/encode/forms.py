@@ -171,7 +171,7 @@ def _with_labels(source: Source, name: str, asked: Outcome) -> tuple[Outcome, li
     elif is_yes_no and len(labels) != 2:
         raise InputError(
             f"The family {asked.family!r} needs two labels, but {name!r} has {listing(labels)}. "
-            "Merge them under 'recode'."
+            "Merge them under 'recode'. A proportion must be a plain number from 0 to 1."
         )
     if len(labels) != 2:
         return asked, []

@@ -136,6 +136,11 @@ def labelled(
 def vector(values: Any, name: str, rows: int) -> Any:
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         values = np.full(rows, values) if np.isscalar(values) else np.asarray(values)
+        if name == "y" and values.shape[1:] == (2,):
+            raise InputError(
+                "y should be a 1d array, but has two columns. For successes and failures, give the "
+                "successes as y, and the total as a column of X named in 'trials'."
+            )
         values = to_arrow(column_or_1d(values, warn=True))
     if len(values) != rows:
         raise InputError(f"X has {rows:,} rows, but {name} has {len(values):,}.")

@@ -17,6 +17,7 @@ class Binomial(Family):
     mean_name = "probability"
     ratio_name = "proportion"
     coefficient_units = "in log odds"
+    ratio_advice = "If it is a percentage, divide it by 100."
     range_advice = (
         "The family 'binomial' needs two labels, a proportion, or a count of 'trials'. "
         "Divide a percentage by 100."

@@ -28,6 +28,7 @@ class Family(ABC):
     ratio_name = "rate"  # what y is, where rows have a size
     loss_name = "deviance"
     coefficient_units = "on the link's scale"
+    ratio_advice = ""  # follows the warning that a response does not grow with its size
     range_advice = ""  # follows the error for a value that is `outside`
 
     def __reduce__(self) -> tuple[type, tuple[()]]:

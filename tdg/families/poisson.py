@@ -20,6 +20,7 @@ class Poisson(Family):
     predicts_totals = True
     covers_rows = True
     coefficient_units = "in log rates"
+    ratio_advice = "If it is a rate already, give that column as the 'weight' instead."
     range_advice = "The family 'poisson' needs counts of zero or more."
 
     def variance(self, mean: Floats) -> Floats:

@@ -1,7 +1,8 @@
-"""Whether counts grow in proportion to their exposure, as the fit assumes.
+"""Whether counts grow in proportion to their exposure or trials, as the fit assumes.
 
-They do not if they are rates already, or if the column holds the exposure's logarithm, as an offset
-does in R. Counts that grow in proportion to their weight probably have their exposure there.
+They do not if they are rates or percentages already, or if the column holds the exposure's
+logarithm, as an offset does in R. Counts that grow in proportion to their weight probably have
+their exposure there.
 """
 
 import numpy as np
@@ -19,6 +20,7 @@ _SURE = 3.0  # standard errors by which a power must be beyond its limit
 _FLAT, _STEEP = 0.3, 2.0
 _PROPORTIONAL = 0.6  # least power of the weight; surveys' weights have powers near zero
 _LEAST_SPREAD = 0.05  # deviation of a column's logarithm, below which it is as good as constant
+_SAME = 1e-5  # deviation of the logarithm of two columns' ratio that is only rounding
 _MOST_FEATURES = 30
 _ROWS_PER_TERM = 4  # with fewer, residuals say too little of the error
 _SETTLED = 1e-3
@@ -30,18 +32,30 @@ def doubt_exposure(
     """Warnings, from some rows with features `x`, rates `y` and the fit's linear `predictor`."""
     outcome, name = encoder.outcome, encoder.response
     family, logs = outcome.distribution, np.log(size if outcome.size else weight)
-    if not family.predicts_totals or outcome.is_ratio or logs.std() < _LEAST_SPREAD:
+    if not (outcome.size or family.predicts_totals) or logs.std() < _LEAST_SPREAD:
+        return []
+    if outcome.size and np.log(weight / size).std() < _SAME:
+        text = (
+            f"The weight repeats the {family.size_setting} {outcome.size!r}, so large rows count "
+            "twice over. Leave the weight out."
+        )
+        return [Note(text, True)]
+    if outcome.is_ratio:
         return []
     # The features are fitted again, as the fit has given them any effect that they share with it.
     design = np.column_stack([logs - logs.mean(), np.ones(len(y)), x[:, :_MOST_FEATURES]])
-    power, error = _first_slope(family, design, y, predictor, weight * size)
-    power += bool(outcome.size)  # y has been divided by it
+    slope, error = _first_slope(family, design, y, predictor, weight * size)
+    mean = family.mean(predictor)
+    to_log = np.average(family.link_function.slope(mean) / mean, weights=weight * size)
+    power, error = slope * to_log + bool(outcome.size), error * to_log  # y is per unit of size
     is_survival = np.median(y * size) < 2  # a row's one event ends its exposure
     if outcome.size and not is_survival and power + _SURE * error < _FLAT:
         text = (
-            f"{name!r} does not grow with the exposure {outcome.size!r}. If it is a rate already, "
-            f"give {outcome.size!r} as the 'weight' and not as 'exposure'."
+            f"{name!r} does not grow with the {family.size_setting} {outcome.size!r}. "
+            f"{family.ratio_advice}"
         )
+    elif not family.predicts_totals:
+        return []
     elif outcome.size and power - _SURE * error > _STEEP:
         text = (
             f"{name!r} grows as the exposure {outcome.size!r} to the power {power:.1f}, not 1. If "

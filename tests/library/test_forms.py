@@ -138,6 +138,12 @@ def halved(rows):
             "trials",
             "percentage",
         ),
+        (
+            "binomial",
+            lambda r: r.assign(y=(100 * r.y / r.n).round(), n=10 * r.n),
+            "trials",
+            "does not grow with the trials 'n'. If it is a percentage",
+        ),
         ("poisson", lambda r: r.assign(y=(1e5 * r.y / r.n).round()), "exposure", "a rate already"),
         ("poisson", lambda r: r.assign(n=np.log(r.n)), "exposure", "holds logarithms"),
         ("poisson", lambda r: r, "weight", "give it as 'exposure'"),
@@ -147,6 +153,20 @@ def test_a_doubtful_form_is_a_warning_that_names_the_remedy(family, written, rol
     with pytest.warns(TdgWarning) as caught:
         fit(family, written(counted(family)), role, method="additive", cv=0)
     assert any(remedy in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(("family", "role"), [("binomial", "trials"), ("poisson", "exposure")])
+def test_a_size_that_is_the_weight_too_is_a_warning(family, role):
+    rows = counted(family)
+    model = TensorDG(GROUPS, "pooled", family=family, cv=0, **{role: "n"})
+    with pytest.warns(TdgWarning, match=f"The weight repeats the {role} 'n'"):
+        model.fit(rows.drop(columns="y"), rows.y, rows.n / rows.n.mean())
+
+
+def test_successes_and_failures_in_two_columns_are_refused_with_the_remedy():
+    rows = counted("binomial")
+    with pytest.raises(InputError, match="named in 'trials'"):
+        TensorDG(GROUPS, family="binomial").fit(rows[[*GROUPS, "x"]], rows[["y", "n"]])
 
 
 def test_a_percentage_is_refused_with_the_remedy():
