@@ -29,6 +29,7 @@ _RANK, _CELLS_PER_RANK = 2, 2
 _ROUNDS = (4, 12)  # before and after F is started; sixty gain under 1% on real trials
 _MOST_SEARCHES, _ROUNDS_PER_SEARCH = 3, 6  # for large effects
 _MOST_LARGE = 100
+_ROWS_PER_SLOPE = 5  # with fewer, a row can be well predicted while single slopes are not
 _FEATURES, _SUBJECTS, _LARGE, _NOISE = 0.4, 0.1, 0.2, 0.5  # shares of the variance to start from
 _SAMPLE_UNITS, _SAMPLE_ROWS = 1_000, 20_000  # to learn from; a heritability is then known to 0.1
 _PROBES, _FEW_PROBES = 8, 4  # m of them add 1 / m to the sampling variance of a variance
@@ -121,7 +122,10 @@ class _Fit:
         self.all_features = (
             features if len(sample) == len(self.rows) else reader.cheapest(self.rows)
         )
-        self.length = float(np.average(lengths, weights=sample.weight)) or 1.0
+        share = np.bincount(sample.cell, minlength=len(cells)) / np.maximum(stored, 1)
+        # That of a real row, of which a condensed design's few rows stand for many.
+        total = share @ count if design.condensed else sample.weight.sum()
+        self.length = float(lengths @ sample.weight / total) or 1.0
 
         if design.dispersion:
             scale, noise = np.ones(len(cells)), design.dispersion * per_row
@@ -140,7 +144,6 @@ class _Fit:
         order = np.lexsort((lengths.round(6), np.abs(sample.y).round(6), cell_rank[sample.cell]))
         signs[order] = np.random.default_rng(0).choice([-1.0, 1.0], signs.shape)
         signs *= np.where(sample.y < 0, -1.0, 1.0)[:, None] if design.condensed else 1.0
-        share = np.bincount(sample.cell, minlength=len(cells)) / np.maximum(stored, 1)
         count = share * (count - design.condensed)
         self.learner = Learner(self.model, sample.y, signs, count, is_known=bool(design.dispersion))
 
@@ -215,13 +218,18 @@ class _Fit:
         prior = squared * background.by_component().sum(axis=0)
         learned = min(free * (1 - 1 / inflation) / max(slopes.shape[1], 1), 1.0)
         root = sparse.csr_array(background.shared_root()).toarray() * model.scale[:, None]
+        error = np.minimum(model.noise * (inflation - 1), prior * self.length + noise)
+        # Where rows far outnumber features, the slopes are known as well as a row's error says.
+        unknown = prior[counted].mean() * (1 - learned / 2)
+        if free > _ROWS_PER_SLOPE * slopes.shape[1]:
+            unknown = min(unknown, error[counted].mean())
         return DenseFit(
             slopes=slopes,
             effects=effects,
             large=np.sort(self.large),
             noise=noise,
-            error=np.minimum(model.noise * (inflation - 1), prior * self.length + noise),
-            slope_variance=float(prior[counted].mean() * share**2 * (1 - learned / 2)),
+            error=error,
+            slope_variance=float(unknown * share**2),
             components=self._components(),
             root=root * np.sqrt(self.length),
             own=squared * background.variances[-1] * self.length,
