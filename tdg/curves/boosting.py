@@ -80,7 +80,9 @@ def fit_boosters(
 ) -> Derived:
     """On the `active` cells' rows, in parts by their shuffled `ranks`. None if y is constant."""
     most = min(_MOST_ROWS, _MOST_VALUES // max(design.features, 1))
-    wanted = even_shares(design.stored_rows * active, most) * active * design.stored_rows
+    places = np.zeros(len(active), int)  # fewer than the rows, where a tally's share theirs
+    np.maximum.at(places, np.concatenate(design.row_cells), np.concatenate(ranks) + 1)
+    wanted = even_shares(design.stored_rows * active, most) * active * places
     parts = zip(*design.each_with(ranks, _sampled, wanted), strict=True)
     x, cell, y, w, rank = map(np.concatenate, parts)
     order = np.lexsort((w, *x.T[:1], y, rank))  # sums in LightGBM would depend on the order

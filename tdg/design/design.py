@@ -48,6 +48,19 @@ def ranks_within(cell: Array, seed: int) -> Array:
     return np.concatenate([orders[n] for n in counts])
 
 
+def _shared_ranks(cell: Array, score: Array, rank: Array) -> Array:
+    """Places from 0 in each cell, for its distinct `score`s in the order of their least `rank`."""
+    order = np.lexsort((score, cell))
+    is_same = np.isclose(score[order[1:]], score[order[:-1]], rtol=1e-13, atol=0)
+    is_first = np.append(True, ~is_same | (np.diff(cell[order]) != 0))
+    least = np.minimum.reduceat(rank[order], np.flatnonzero(is_first))
+    cells = cell[order[is_first]]
+    place, shared = np.empty(len(least), int), np.empty(len(rank), int)
+    place[np.lexsort((least, cells))] = np.arange(len(cells)) - np.searchsorted(cells, cells)
+    shared[order] = place[is_first.cumsum() - 1]
+    return shared
+
+
 @dataclass(frozen=True)
 class Design:
     """G observed cells and p features; the last column of each G × (p + 1) array is y.
@@ -264,10 +277,12 @@ class Design:
         out /= self.unit
         return out
 
-    def shuffled_ranks(self, seed: int) -> list[Array]:
+    def shuffled_ranks(self, seed: int, *, whole_tallies: bool = False) -> list[Array]:
         """For each shard, its rows' places in a random order of their cells' rows.
 
         Rows are first ordered by their content, so the places do not depend on their order.
+        With `whole_tallies`, counted rows of a cell that differ only in y share a place: the count
+        of one outcome says nothing without that of the others.
         """
         spread = np.sqrt(self.squares[:, :-1].sum(axis=0))
         probe = np.sqrt(np.arange(2, self.features + 2)) / np.where(spread > 0, spread, np.inf)
@@ -276,6 +291,8 @@ class Design:
         order = np.lexsort((w, score, y, cell))
         rank = np.empty(len(order), int)
         rank[order] = ranks_within(cell[order], seed)
+        if whole_tallies and self.size.sum() >= len(rank) + 1:  # the weights count rows
+            rank = _shared_ranks(cell, score, rank)
         return np.split(rank, np.cumsum([key.shape[1] for key in keys])[:-1])
 
     def partition(

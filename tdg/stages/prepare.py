@@ -133,7 +133,7 @@ class _Builder:
 
     def _with_boosted(self, view: View) -> tuple[Derived, View]:
         cells, family = self.cohort.cells, self.cohort.encoder.outcome.distribution
-        ranks = view.design.shuffled_ranks(self.settings.random_state)
+        ranks = view.design.shuffled_ranks(self.settings.random_state, whole_tallies=True)
         boosters = fit_boosters(view.design, ranks, cells, view.active, family)
         design = rows = with_boosted(view.design, ranks, cells, view.active, boosters)
         if view.split.divides_cells:  # the boosters saw none of these rows

@@ -40,7 +40,7 @@ def row_parts(rows: Design, scaling: Scaling, seed: int) -> RowParts:
         pairs, unit = np.unique(cell * (pattern.max() + 1) + pattern, return_inverse=True)
         rank = ranks_within(pairs // (pattern.max() + 1), seed)[unit]
     else:
-        rank = np.concatenate(rows.shuffled_ranks(seed))
+        rank = np.concatenate(rows.shuffled_ranks(seed, whole_tallies=True))
     return RowParts(rank, (np.bincount(cell, rank) > 0)[cell], varied)
 
 

@@ -107,6 +107,21 @@ def test_every_form_gives_the_same_estimates_and_intervals(form):
         assert (np.abs(ours[column] - theirs[column]) < 0.25 * theirs.std_error).all()
 
 
+def test_trees_and_held_out_rows_keep_a_tallys_outcomes_together():
+    """A row of deaths, seen without its survivors, would say that all of them died."""
+    pytest.importorskip("lightgbm")
+    rows, plain = counted("binomial"), fitted("binomial")
+    model = fit("binomial", tally(rows), "weight", nonlinear="boosted", cv=2)
+    lower, upper = model.predict_interval(rows)
+    assert np.std(model.predict(rows) - plain.predict(rows)) < 0.02
+    assert np.mean(upper - lower) < 0.2
+    counts = tally(rows)
+    by_site = TensorDG(["site"], family="binomial", cv=2)
+    by_site.fit(counts[["site", "year", "x"]], counts.y, counts.n)
+    (held_out,) = by_site._model.diagnostics.errors
+    assert held_out.correlation > 0
+
+
 def test_a_proportion_without_trials_learns_its_dispersion():
     rows = ratio(counted("binomial"))
     model = fit("binomial", rows, None)
