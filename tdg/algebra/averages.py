@@ -16,4 +16,5 @@ def standard_error(values: Array, weights: Array) -> float | None:
     share = weights / weights.sum()
     if len(values) < 2:
         return None
-    return float(np.sqrt(share**2 @ (values - share @ values) ** 2 / max(1 - share @ share, 1e-12)))
+    length = np.hypot.reduce(share * (values - share @ values))  # the squares may overflow
+    return float(length / np.sqrt(max(1 - share @ share, 1e-12)))

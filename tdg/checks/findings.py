@@ -23,7 +23,7 @@ _SERIAL_GAPS = 0.1  # the share of serial numbers that may be absent, their rows
 
 
 def findings(
-    encoder: Encoder, design: Design, gaps: Indices, rows: Indices, products: Scatter
+    encoder: Encoder, design: Design, gaps: Floats, rows: Indices, products: Scatter
 ) -> list[Note]:
     mean, variance, covariance = pooled_moments(design)
     terms = np.array(encoder.terms, dtype=object)
@@ -121,4 +121,4 @@ def _serial(profiles: Profiles, sample: Floats, columns: Indices, rows: int) -> 
         if not (steps % 1).any():
             slots = 1 + span[place] / np.gcd.reduce(steps.astype(int))
             is_serial[place] |= rows <= slots <= (1 + _SERIAL_GAPS) * rows
-    return columns[is_serial]
+    return np.asarray(columns[is_serial])

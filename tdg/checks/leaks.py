@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, Floats, Indices
+from tdg.algebra.arrays import Floats, Indices
 from tdg.design.design import Design
 from tdg.system import limits
 
@@ -27,7 +27,7 @@ class Scatter:
         """Among the features, over all rows."""
         size = np.sqrt(np.diagonal(self.total)[:-1])
         size = np.where(size > 0, size, np.inf)
-        correlation: Array = self.total[:-1, :-1] / size / size[:, None]
+        correlation = np.asarray(self.total[:-1, :-1] / size / size[:, None])
         np.fill_diagonal(correlation, 1.0)
         return correlation
 

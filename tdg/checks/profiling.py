@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdg.algebra.arrays import Indices
+from tdg.algebra.arrays import Floats
 from tdg.checks.findings import findings, suspect_features
 from tdg.checks.leaks import scatter
 from tdg.checks.outliers import find_outliers
@@ -15,7 +15,7 @@ from tdg.table.source import Source
 
 
 def profile_columns(
-    source: Source, census: Census, design: Design, sketch: Sketch | None, gaps: Indices
+    source: Source, census: Census, design: Design, sketch: Sketch | None, gaps: Floats
 ) -> tuple[Profiles, list[Note]]:
     """`gaps` counts each feature's missing values, which `design` has filled with the mean."""
     encoder, rows = census.encoder, int(census.rows.sum())

@@ -56,9 +56,9 @@ class Shifts:
 
     @property
     def _independent(self) -> Floats:
-        """How many independent values each feature's are worth, as a subject's rows repeat them."""
+        """Each feature's effective number of values, given that a subject's rows repeat them."""
         copies = np.array([*self._copies.values()], float)
-        return self._sums[0] * copies.sum() / (copies @ copies)
+        return np.asarray(self._sums[0] * copies.sum() / (copies @ copies))
 
     @property
     def notes(self) -> list[Note]:
@@ -102,7 +102,9 @@ class Shifts:
 
     def _is_skewed(self, columns: Indices) -> Mask:
         low, high = self.profiles.low[columns], self.profiles.high[columns]
-        return has_long_tail(low, self.means[columns], high) & (high - low > _DOSE_RANGE)
+        return np.asarray(
+            has_long_tail(low, self.means[columns], high) & (high - low > _DOSE_RANGE)
+        )
 
     def _mean_correlation(self, columns: Indices) -> float:
         """The variance of the mean of these features in one row, each being standardised."""

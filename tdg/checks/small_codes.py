@@ -33,7 +33,7 @@ def may_be_scales(profiles: Profiles, sample: Floats) -> Mask:
     )
     found = is_small & (((low < 0) & (high > -low)) | (low < -_DOSES[-1]) | np.isin(high, (8, 9)))
     found[found] = ~(sample[found] % 1 > 0).any(axis=1)
-    return found
+    return np.asarray(found)
 
 
 def scale_codes(rows: Mapping[float, int]) -> set[float]:

@@ -59,7 +59,7 @@ class Profiles(Mapping[str, Profile]):
     high: Floats = field(default_factory=_NOTHING)
     deviation: Floats = field(default_factory=_NOTHING)
     missing_share: Floats = field(default_factory=_NOTHING)
-    correlated: Indices = field(default_factory=_NOTHING)
+    correlated: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     correlation: Floats = field(default_factory=_NOTHING)
 
     def __getitem__(self, name: str) -> Profile:

@@ -41,9 +41,8 @@ def subject_table(
     if subject is None:
         raise InputError("'subject_features' needs 'subject': the column that both tables have.")
     keys = to_arrow(column_at(X, names.index(Header(names).find(subject, "the subject"))))
-    linked = Linked(
-        from_table(pa.table({subject: keys})), subject, labels, fitted and fitted.variants
-    )
+    known = fitted.variants if fitted else None
+    linked = Linked(from_table(pa.table({subject: keys})), subject, labels, known)
     scratch = _Scratch()
     if isinstance(features, str | os.PathLike):
         options = ReadOptions(missing=tuple(missing), numeric=fitted.numeric if fitted else ())

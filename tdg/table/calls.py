@@ -171,9 +171,8 @@ class Cells:
         places = {way: place for place, way in enumerate(dict.fromkeys(ways))}
         table = [[_copies(text, *way) for text in self.texts] for way in places]
         rows = np.array([places[way] for way in ways], int)[:, None]
-        return np.array(table, np.int8).reshape(-1, len(self.texts))[
-            rows, self.codes[list(markers)]
-        ]
+        copies = np.array(table, np.int8).reshape(-1, len(self.texts))
+        return np.asarray(copies[rows, self.codes[list(markers)]])
 
 
 def _copies(text: str | None, allele: str, has_gap: bool) -> int:

@@ -12,7 +12,7 @@ from tdg.table.calls import Cells, calls_note, find_calls, known_calls
 from tdg.table.numbers import holds_text
 from tdg.table.rewritten import Rewrite
 from tdg.table.source import Source
-from tdg.table.variants import Variants, column_names
+from tdg.table.variants import Variant, Variants, column_names
 
 _CELLS = 1 << 22  # converted at a time
 _ROWS = 256  # in a batch, whose cost is in the columns
@@ -29,7 +29,8 @@ def with_doses(table: Source, labels: Collection[str], known: Variants | None) -
         return table
     found = [variant for each in sites.values() for variant in each]
     new = iter(column_names([variant.site for variant in found], found))
-    fields, variants = [], {}
+    fields: list[pa.Field] = []
+    variants: dict[str, Variant] = {}
     for field in table.schema:
         own = {next(new): variant for variant in sites.get(field.name, ())}
         fields += [pa.field(name, pa.int8()) for name in own] or [field]
@@ -64,7 +65,7 @@ class _Counting(Rewrite):
     variants: Variants
 
     def columns(self, batch: pa.RecordBatch, names: list[str]) -> list[pa.Array]:
-        arrays = []
+        arrays: list[pa.Array] = []
         for some in _parts(names, batch.num_rows):
             variants = [self.variants[name] for name in some]
             cells = Cells.of([batch[variant.site] for variant in variants], by_marker=True)

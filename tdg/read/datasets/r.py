@@ -114,7 +114,7 @@ def _factor(codes: RObject, attributes: Attributes) -> Variable:
 def _labelled(codes: RObject, attributes: Attributes) -> Variable:
     """A column that the package haven read from SPSS, Stata or SAS."""
     labels = {}
-    if hasattr(named := attributes.get("labels"), "coords"):
+    if "labels" in attributes and hasattr(named := attributes["labels"], "coords"):
         labels = dict(zip(named.values.tolist(), named[named.dims[0]].values.tolist(), strict=True))
     missing = [(code, code) for code in np.asarray(attributes.get("na_values", ())).tolist()]
     if "na_range" in attributes:
