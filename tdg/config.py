@@ -230,6 +230,7 @@ class Config(Upkeep, ReadOptions, Placement, Settings, SubjectFeatures, Columns,
                 "The setting 'subject_features' needs 'data', and 'subject': the column that "
                 "both tables have."
             )
+        self.check_against(self)
         return self
 
 

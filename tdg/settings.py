@@ -123,6 +123,9 @@ class Settings(Checked):
     nonlinear: Nonlinear = Field(
         "none", description="Curved effects: none, splines, boosted, or auto to choose among them."
     )
+    subject_effects: bool = Field(
+        False, description="Add a known subject's own effect to its predictions. Stores the keys."
+    )
 
     @property
     def splits_rows(self) -> bool:
@@ -148,6 +151,11 @@ class Settings(Checked):
         if self.log_response and self.family != "gaussian":
             raise ValueError(f"'log_response' is for the family 'gaussian', not {self.family!r}.")
         return self
+
+    def check_against(self, columns: Columns) -> None:
+        """Raise if a setting needs a column that is not named."""
+        if self.subject_effects and not columns.subject:
+            raise InputError("'subject_effects' needs 'subject': the column that names subjects.")
 
     def read_by(self, stage: Callable[..., Any]) -> dict[str, Any]:
         """The settings that `stage` depends on, which are part of its cache key."""

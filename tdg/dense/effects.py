@@ -145,7 +145,8 @@ class SubjectEffect(RandomEffect):
 
     def use_rows(self, subject: Indices, cell: Indices) -> None:
         """Keep the variances, but take these rows in place of the earlier ones."""
-        designs = [_crossed(subject, root[cell]) for root in self.roots]
+        crossed = (_crossed(subject, root[cell]) for root in self.roots)
+        designs, self.pairs = zip(*crossed, strict=True)
         self.widths, self.design = [one.shape[1] for one in designs], sparse.hstack(designs, "csr")
         self._summing = self.design.T.tocsr()
 
@@ -164,8 +165,12 @@ class SubjectEffect(RandomEffect):
         return self._variance_step(np.add.reduceat(products, starts)), self.loadings
 
 
-def _crossed(subject: Indices, root: Sparse) -> Sparse:
-    """The design of each subject's own copy of the effects in `root` (N × m), where it has rows."""
+def _crossed(subject: Indices, root: Sparse) -> tuple[Sparse, Indices]:
+    """The design of each subject's own copy of the effects in `root` (N × m), where it has rows.
+
+    Its columns stand for the pairs that come with it, as subject × m + effect.
+    """
     pairs = np.repeat(subject, np.diff(root.indptr)) * np.int64(root.shape[1]) + root.indices
     distinct, columns = np.unique(pairs, return_inverse=True)
-    return sparse.csr_array((root.data, columns, root.indptr), (len(subject), len(distinct)))
+    design = sparse.csr_array((root.data, columns, root.indptr), (len(subject), len(distinct)))
+    return design, distinct

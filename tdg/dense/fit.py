@@ -131,7 +131,7 @@ class _Fit:
             scale, noise = np.ones(len(cells)), design.dispersion * per_row
         else:
             squares = design.squares[:, -1] * per_row / scaling.scale[-1] ** 2
-            variance = _cell_variances(squares, count - scaling.intercept, self.active)
+            variance = cell_variances(squares, count - scaling.intercept, self.active)
             scale, noise = np.sqrt(variance), _NOISE * variance
         self.background = FeatureEffect(features, self.roots, _FEATURES / self.length)
         self.subjects = _subject_effect(sample, self.roots)
@@ -277,7 +277,7 @@ class _Fit:
         return found | {"noise": float(mean(model.noise))}
 
 
-def _cell_variances(squares: Floats, df: Floats, active: Mask) -> Floats:
+def cell_variances(squares: Floats, df: Floats, active: Mask) -> Floats:
     """Each cell's variance of y, moderated. A cell that the fit does not see gets their mean."""
     found = moderated(squares[active], np.maximum(df[active], 1e-3))
     variance = np.full(len(active), found.mean())

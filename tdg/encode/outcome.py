@@ -52,7 +52,12 @@ class Outcome:
         return self.distribution.covers_rows and not self.is_ratio
 
     def interval(
-        self, predictor: Floats, margin: Floats, prediction: Floats, level: float, dispersion: float
+        self,
+        predictor: Floats,
+        margin: Floats,
+        prediction: Floats,
+        level: float,
+        dispersion: Floats | float,
     ) -> tuple[Floats, Floats]:
         """`Family.interval`, for this form of the response."""
         family = self.distribution

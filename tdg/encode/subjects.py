@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from tdg.algebra.arrays import Array
 from tdg.encode.encoder import BATCH_VALUES, Encoder
 from tdg.encode.keys import Lookup, Positions
 from tdg.encode.plink_keys import FAMILY, keyed_with_families
 from tdg.errors import Note, count, listing
 from tdg.system import limits
-from tdg.table.frames import with_every_column
+from tdg.table.frames import MatrixPiece, with_every_column
 from tdg.table.names import Header, plain_name
-from tdg.table.source import Piece, Source, SubjectTable, place_of
+from tdg.table.numbers import PLAIN_TYPES
+from tdg.table.source import Piece, ReadsMatrices, Source, SubjectTable, place_of
 from tdg.table.variants import Variants
 
 _LOOKUP = Lookup("subject_features", "subject")
@@ -47,13 +49,16 @@ def join(
         notes.append(Note(f"{text}. The data's own values are used.", True))
     found, mismatches = _LOOKUP.match(rows, key, keys, every_row=every_row)
     columns = tuple(field.name for field in added)
+    schema = pa.schema([*rows.schema, *added])
+    kinds = zip(schema.names, schema.types, strict=True)
+    irregular = frozenset(name for name, kind in kinds if kind.id not in PLAIN_TYPES)
     pieces = tuple(
-        JoinedPiece(piece, table.pieces, frozenset(columns), key, positions)
+        JoinedPiece(piece, table.pieces, frozenset(columns), key, positions, irregular)
         for piece, positions in zip(rows.pieces, found, strict=True)
     )
     said = [replace(note, text=f"In {_TABLE}: {note.text}") for note in table.notes]
     return Source(
-        pa.schema([*rows.schema, *added]),
+        schema,
         tuple(piece for piece in pieces if piece.rows),
         (*rows.notes, *said, *notes, *mismatches),
         SubjectTable(key, keys, table.pieces, columns),
@@ -73,6 +78,7 @@ class JoinedPiece:
     """The rows of `piece` whose subject has a row in `table`: that at `positions`, else negative.
 
     Reading holds those subjects' values of the columns asked for, and one batch of joined rows.
+    The `irregular` columns hold something other than plain numbers.
     """
 
     piece: Piece
@@ -80,6 +86,7 @@ class JoinedPiece:
     columns: frozenset[str]
     key: str
     positions: Positions
+    irregular: frozenset[str] = frozenset()
 
     @property
     def rows(self) -> int:
@@ -99,6 +106,26 @@ class JoinedPiece:
                 taken = subjects.take(np.searchsorted(needed, positions))
                 batch = pa.record_batch([*batch.columns, *taken.columns], names=[*ours, *theirs])
             yield batch.select(list(columns))
+
+    def matrices(self, columns: Sequence[str], batch_rows: int) -> Iterator[Array] | None:
+        """If all are plain numbers, and the subjects' come last. Each subject is read once."""
+        ours = [name for name in columns if name not in self.columns]
+        theirs = list(columns[len(ours) :])
+        if (
+            not theirs
+            or not self.columns.issuperset(theirs)
+            or self.irregular.intersection(columns)
+        ):
+            return None
+        return self._joined_matrices(ours, theirs, batch_rows)
+
+    def _joined_matrices(self, ours: list[str], theirs: list[str], rows: int) -> Iterator[Array]:
+        positions = self.positions[self.positions >= 0]
+        needed, index = np.unique(positions, return_inverse=True)
+        subjects, start = _matrix_at(self.table, theirs, needed), 0
+        for batch in self.read(ours or [self.key], rows):
+            x, start = subjects[index[start : start + batch.num_rows]], start + batch.num_rows
+            yield np.hstack([_as_matrix(batch), x]) if ours else x
 
     def describe(self, row: int, column: str = "") -> str:
         row = int(np.flatnonzero(self.positions >= 0)[row])
@@ -120,3 +147,31 @@ def _rows_at(pieces: Sequence[Piece], columns: list[str], positions: Positions) 
             wanted = wanted - batch.num_rows
             parts.append(batch if len(here) == batch.num_rows else batch.take(here))
     return pa.concat_batches(parts)
+
+
+def _matrix_at(pieces: Sequence[Piece], columns: list[str], positions: Positions) -> Array:
+    """The same rows of plain numbers as one matrix, with NaN where a value is missing."""
+    remedy = "Choose fewer features, or give the data as a folder of smaller files."
+    limits.check_memory(4 * len(positions) * len(columns), "The subjects' features", remedy)
+    parts, start, step = [], 0, max(BATCH_VALUES // len(columns), _LEAST_ROWS)
+    for piece in pieces:
+        first, last = np.searchsorted(positions, [start, start + piece.rows])
+        wanted, start = positions[first:last] - start, start + piece.rows
+        for block in _blocks(piece, columns, step) if len(wanted) else ():
+            parts.append(block[wanted[(wanted >= 0) & (wanted < len(block))]])
+            wanted = wanted - len(block)
+    return np.ascontiguousarray(np.vstack(parts))
+
+
+def _blocks(piece: Piece, columns: list[str], rows: int) -> Iterator[Array]:
+    if isinstance(piece, MatrixPiece) and (whole := piece.take(columns)) is not None:
+        return iter([whole])
+    found = piece.matrices(columns, rows) if isinstance(piece, ReadsMatrices) else None
+    return found or map(_as_matrix, with_every_column(piece).read(columns, rows))
+
+
+def _as_matrix(batch: pa.RecordBatch) -> Array:
+    if not batch.num_rows:
+        return np.empty((0, batch.num_columns), np.int8)
+    has_gaps = any(column.null_count for column in batch.columns)
+    return np.asarray(batch.to_tensor(null_to_nan=has_gaps).to_numpy())

@@ -50,6 +50,7 @@ class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
         nonlinear: Nonlinear = "none",
         subject: str | int | None = None,
         subject_features: Any = None,
+        subject_effects: bool = False,
     ) -> None:
         self.groups = groups
         self.method = method
@@ -72,6 +73,7 @@ class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
         self.nonlinear = nonlinear
         self.subject = subject
         self.subject_features = subject_features
+        self.subject_effects = subject_effects
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         if y is None:

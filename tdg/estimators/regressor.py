@@ -60,6 +60,8 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         `summary_` has the errors for known and for new ones, and intervals are for new ones.
     subject_features : more features, as a frame or a file with one row for each subject. They are
         looked up by `subject` in fitting, and in any later rows that lack them.
+    subject_effects : add a known subject's own effect to its predictions, as (1 | subject) does in
+        lme4, and narrow its intervals. The model then holds the subjects' keys.
 
     Attributes
     ----------
@@ -101,6 +103,7 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         nonlinear: Nonlinear = "none",
         subject: str | int | None = None,
         subject_features: Any = None,
+        subject_effects: bool = False,
     ) -> None:
         self.groups = groups
         self.method = method
@@ -127,6 +130,7 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         self.nonlinear = nonlinear
         self.subject = subject
         self.subject_features = subject_features
+        self.subject_effects = subject_effects
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X is a pandas or polars frame, an Arrow table, an array or a sparse matrix."""

@@ -115,7 +115,12 @@ class Family(ABC):
         return mean, self.link_function.slope(mean)
 
     def interval(
-        self, predictor: Floats, margin: Floats, prediction: Floats, level: float, dispersion: float
+        self,
+        predictor: Floats,
+        margin: Floats,
+        prediction: Floats,
+        level: float,
+        dispersion: Floats | float,
     ) -> tuple[Floats, Floats]:
         """Bounds for a `prediction` at a `level`, where those of its predictor are ± `margin`."""
         return self.scale.mean(predictor - margin), self.scale.mean(predictor + margin)

@@ -37,7 +37,12 @@ class Poisson(Family):
         return (total or 0.5) / size
 
     def interval(
-        self, predictor: Floats, margin: Floats, prediction: Floats, level: float, dispersion: float
+        self,
+        predictor: Floats,
+        margin: Floats,
+        prediction: Floats,
+        level: float,
+        dispersion: Floats | float,
     ) -> tuple[Floats, Floats]:
         """Quantiles of a negative binomial count with Var = φ m + m² (exp(v) − 1).
 

@@ -6,6 +6,7 @@ from tdg.algebra.arrays import Indices
 from tdg.design.design import Design
 from tdg.encode.encoder import Encoder
 from tdg.errors import Note
+from tdg.table.labels import Labels
 
 
 @dataclass(frozen=True)
@@ -13,7 +14,7 @@ class Cohort:
     """`cells` (G × q level indices, sorted) are the observed cells and `rows` their counts.
 
     Narrow data has a `sample` of real rows too: small cells whole, and a part of large ones. If
-    the column `subject` names subjects, the `design` itself has all real rows.
+    a column names `subjects`, the `design` itself has all real rows.
     """
 
     encoder: Encoder
@@ -22,7 +23,12 @@ class Cohort:
     design: Design
     notes: tuple[Note, ...]
     sample: Design | None
-    subject: str | None = field(default=None, kw_only=True)
+    subjects: Labels | None = field(default=None, kw_only=True)
+
+    @property
+    def subject(self) -> str | None:
+        """The column that names the `subjects`."""
+        return self.subjects.name if self.subjects else None
 
     @property
     def real_rows(self) -> Design:

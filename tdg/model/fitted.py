@@ -10,8 +10,10 @@ from tdg.design.scaling import Scaling
 from tdg.encode.encoder import Encoder
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, joined
+from tdg.model.components import Components
 from tdg.model.inclusion import Inclusion
 from tdg.model.status import Status
+from tdg.model.subject_effects import SubjectEffects
 from tdg.model.uncertainty import Uncertainty
 
 
@@ -125,6 +127,7 @@ class Diagnostics:
     residuals: ResidualBins | None = None
     subjects: SubjectErrors | None = None
     errors: tuple[KindError, ...] = ()
+    components: Components | None = None
 
 
 @dataclass(frozen=True)
@@ -167,6 +170,7 @@ class Model:
     adaptations: tuple[Adaptation, ...] = ()
     inclusion: Inclusion | None = None
     population: Population | None = None
+    subject_effects: SubjectEffects | None = None
 
     @property
     def groups(self) -> list[str]:
@@ -184,11 +188,16 @@ class Model:
         """Each feature's probability of being real; NaN where it was not estimated."""
         return self.inclusion.probability if self.inclusion else np.full(len(self.fill), np.nan)
 
-    def response(self, predictor: Array, cells: Array) -> tuple[Array, Array]:
-        """The mean at a standardised linear predictor and its derivative, in flat `cells`."""
+    def response(
+        self, predictor: Array, cells: Array, share: Array | float = 1.0
+    ) -> tuple[Array, Array]:
+        """The mean at a standardised linear predictor and its derivative, in flat `cells`.
+
+        A known subject's row has only a `share` of the variance about the predictor.
+        """
         errors, unit = self.uncertainty, self.scaling.scale[-1]
         noise = errors.noise.flat[cells] * errors.spread.at(predictor)
-        variance = unit**2 * (noise + errors.completion_error().flat[cells])
+        variance = share * unit**2 * (noise + errors.completion_error().flat[cells])
         mean, slope = self.encoder.outcome.distribution.expected(
             self.scaling.centre[-1] + unit * predictor, variance, errors.smearing
         )

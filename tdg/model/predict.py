@@ -14,12 +14,14 @@ from tdg.algebra.arrays import Array, Floats, Indices, Mask, Matrix, as_dense
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.checks.shifts import Shifts
 from tdg.encode.encoder import BATCH_VALUES, Encoder, Unseen, located
+from tdg.encode.subjects import JoinedPiece
 from tdg.errors import InputError, Note, count, suggestion
-from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
 from tdg.model.flags import Flags
 from tdg.model.parts import SLOPE_PARTS, Part
+from tdg.model.regressors import Regressors, row_products
 from tdg.model.status import UNIDENTIFIED, WEAK
+from tdg.model.subject_effects import KnownSubjects, OwnEffect
 from tdg.table.frames import MatrixPiece
 from tdg.table.labels import MISSING, label_text
 from tdg.table.names import Header, free_name
@@ -30,19 +32,21 @@ UnseenLevels = Literal["error", "average"]
 AVERAGED = "unseen level"
 _WIDE_ROWS = 1_024  # in a batch of wide data, as Arrow spends microseconds on each column of each
 _WIDE_VALUES = 1 << 26  # at most in such a batch: a quarter of a gigabyte as float32
-_BLOCK_VALUES = 1 << 17  # widened to float64 at a time, so that they stay in a core's cache
-_LEAST_COLUMNS = 64  # of such a block, as rows in memory order are read a few cache lines at a time
 _SHORT_LABEL = 4  # letters; a year or a code is always near another, so none is suggested
 
 
 @dataclass(frozen=True)
 class Predictions:
-    """Means in the response's units. Without a level, the bounds are the means too."""
+    """Means in the response's units. Without a level, the bounds are the means too.
+
+    `subject_effect` is what a known subject has added, in the coefficients' units, and else NaN.
+    """
 
     value: Floats
     lower: Floats
     upper: Floats
     status: Array
+    subject_effect: Floats
 
 
 def joined_predictions(batches: Sequence[Predictions]) -> Predictions:
@@ -68,6 +72,10 @@ class Predictor:
     def _shifts(self) -> Shifts:
         return Shifts(self.model.encoder.profiles, self.model.fill)
 
+    @cached_property
+    def _subjects(self) -> KnownSubjects:
+        return KnownSubjects(self.model.subject_effects, self.model.encoder.groups, self.model.rows)
+
     def batches(
         self, source: Source, keep: list[str]
     ) -> Iterator[tuple[pa.RecordBatch, Predictions]]:
@@ -75,23 +83,29 @@ class Predictor:
         encoder = spelled_as(self.model.encoder, source.schema.names)
         exposure = encoder.outcome.exposure
         exposure = exposure and Header(source.schema.names).find(exposure, "the exposure")
-        others = list(dict.fromkeys([*keep, *encoder.group_names, *filter(None, [exposure])]))
+        roles = filter(None, [exposure, self._subjects.find_column(source.schema.names)])
+        others = list(dict.fromkeys([*keep, *encoder.group_names, *roles]))
         for piece in source.pieces:
             for batch, x, where in self._encoded(encoder, piece, others):
                 levels = encoder.levels(batch)
                 if levels.min() < 0 and self.unseen_levels == "error":
                     raise unknown_level(encoder, batch, levels, where)
                 size = _exposures(batch, exposure, where) if exposure else 1.0
-                regressors = self.regressors(x, levels, where)
-                yield batch.select(range(len(keep))), self._predict(levels, x, regressors, size)
-                del batch, x  # before the next are read
+                regressors, own = (
+                    self.regressors(x, levels, where),
+                    self._subjects.of(batch, levels),
+                )
+                found = self._predict(levels, x, regressors, size, own)
+                yield batch.select(range(len(keep))), found
+                del batch, x, regressors  # before the next are read
 
     def _encoded(
         self, encoder: Encoder, piece: Piece, others: list[str]
     ) -> Iterator[tuple[pa.RecordBatch, Matrix, Where]]:
         """`Encoder.batches`, but with more rows at a time where the table is wide."""
         width = len(encoder.origins) + len(others)
-        if isinstance(piece, MatrixPiece) or width * _WIDE_ROWS <= BATCH_VALUES:
+        is_joined = isinstance(piece, JoinedPiece) and piece.columns.isdisjoint(others)
+        if isinstance(piece, MatrixPiece) or is_joined or width * _WIDE_ROWS <= BATCH_VALUES:
             yield from encoder.batches(piece, others, self.unseen)
             return
         names = list(dict.fromkeys([*others, *encoder.features]))
@@ -99,40 +113,22 @@ class Predictor:
         for batch, where in located(piece, names, rows):
             yield batch, encoder.matrix(batch, where, self.unseen), where
 
-    def regressors(self, x: Matrix, levels: Indices, where: Where) -> Floats:
-        """The rows × d values that a cell's coefficient vector multiplies."""
-        model, coefficients = self.model, self.model.coefficients
-        centre, scale = model.scaling.centre[:-1], model.scaling.scale[:-1]
-        columns, shared = coefficients.columns, (coefficients.shared / scale).T
-        if sparse.issparse(x) and not model.encoder.derived:
-            if not np.isfinite(x.data).all():
-                raise InputError("The sparse matrix holds NaN or infinity. Fill them first.")
-            self._flags.check(x, None, {}, where)
-            own, scores = as_dense(x[:, columns]) - centre[columns], x @ shared - centre @ shared
-        elif model.encoder.derived:
-            x = self.centred(as_dense(x), levels, where)
-            own, scores = x[:, columns], x @ shared
-        else:
-            has_gaps = self._checked(x, where) is not None
-
-            def centred(some: Indices | slice) -> Floats:
-                values = (
-                    np.where(np.isnan(x[:, some]), model.fill[some], x[:, some])
-                    if has_gaps
-                    else x[:, some]
-                )
-                return np.asarray(values - centre[some])
-
-            own, scores = centred(columns), np.zeros((len(x), shared.shape[1]))
-            step = max(_BLOCK_VALUES // len(x), _LEAST_COLUMNS)
-            for some in (slice(start, start + step) for start in range(0, len(centre), step)):
-                scores += centred(some) @ shared[some]
-        return joined(own / scale[columns], 1.0, scores)
+    def regressors(self, x: Matrix, levels: Indices, where: Where) -> Regressors:
+        """What a cell's coefficient vector multiplies. Doubtful values are flagged."""
+        model, centre = self.model, self.model.scaling.centre[:-1]
+        if model.encoder.derived:
+            return Regressors(model, self.centred(as_dense(x), levels, where), 0 * centre)
+        if not sparse.issparse(x):
+            return Regressors(model, x, centre, self._checked(x, where) is not None)
+        if not np.isfinite(x.data).all():
+            raise InputError("The sparse matrix holds NaN or infinity. Fill them first.")
+        self._flags.check(x, None, {}, where)
+        return Regressors(model, x, centre)
 
     def _checked(self, x: Floats, where: Where) -> Mask | None:
         """Flag the doubtful values, and return the mask of the missing ones if there are any."""
         gaps = None
-        if not np.isfinite(x.sum(dtype=float)):
+        if x.dtype.kind == "f" and not np.isfinite(x.sum(dtype=float)):
             refuse_infinite(x, self.model.encoder.terms, where)
             gaps = np.isnan(x)
         self._flags.check(x, gaps, self.unseen, where)
@@ -152,25 +148,33 @@ class Predictor:
         )
 
     def _predict(
-        self, levels: Indices, x: Matrix, regressors: Floats, size: Floats | float
+        self,
+        levels: Indices,
+        x: Matrix,
+        regressors: Regressors,
+        size: Floats | float,
+        own: OwnEffect,
     ) -> Predictions:
         model, errors = self.model, self.model.uncertainty
         shape, known = model.encoder.shape, np.maximum(levels, 0)
         flat = flat_index(known, shape)
         _, first, index = np.unique(flat, return_index=True, return_inverse=True)
-        vectors = model.coefficients.at(known[first])[index]
-        value = np.einsum("ij,ij->i", regressors, vectors)
+        vectors = model.coefficients.at(known[first])
+        value = regressors.times(vectors, index) + own.shift
         status = np.array(model.status.statuses, dtype=object)[model.status.index.flat[flat]]
         noise, variance = errors.noise.flat[flat], errors.variance.reshape(-1, len(Part))[flat]
-        mean, between = model.response(value, flat)[0], np.zeros(len(value))
+        mean, between = model.response(value, flat, own.share)[0], np.zeros(len(value))
         for pattern in np.unique(np.maximum(levels[levels.min(axis=1) < 0], -1), axis=0):
             rows = (np.maximum(levels, -1) == pattern).all(axis=1)
             cells = every_cell(np.where(pattern < 0, shape, 1).tolist()) + np.maximum(pattern, 0)
             completed = model.coefficients.completed(cells)
-            each, vectors[rows] = regressors[rows] @ completed.T, completed.mean(axis=0)
+            each = regressors[rows] @ completed.T + own.shift[rows, None]
+            index[rows], vectors = len(vectors), np.vstack([vectors, completed.mean(axis=0)])
             # A new level is one more draw from the levels seen, whose mean is itself uncertain.
             between[rows] = each.var(axis=1) * (len(cells) + 1) / max(len(cells) - 1, 1)
-            mean[rows] = model.response(each, flat_index(cells, shape))[0].mean(axis=1)
+            mean[rows] = model.response(each, flat_index(cells, shape), own.share[rows, None])[
+                0
+            ].mean(axis=1)
             value[rows], status[rows] = each.mean(axis=1), AVERAGED
             noise[rows], variance[rows] = (
                 errors.noise[tuple(cells.T)].mean(),
@@ -178,29 +182,34 @@ class Predictor:
             )
         self._statuses.update(status.tolist())
         mean = mean * size
+        effect = np.where(own.known, own.shift * model.scaling.scale[-1], np.nan)
         if self.level is None:
-            return Predictions(mean, mean, mean, status)
-        errors_by_part = variance * errors.leverage(
-            Terms.of(regressors).slopes[:, : len(errors.columns)]
-        )
+            return Predictions(mean, mean, mean, status, effect)
+        errors_by_part = variance * errors.leverage(regressors.standardised(errors.columns))
         # With a link, the family supplies a row's noise, or the interval is for a probability.
         within = errors_by_part[:, SLOPE_PARTS].sum(axis=1) + noise * (
             not model.encoder.outcome.has_link
         )
         observed = (model.rows.flat[flat] > 0) & (levels.min(axis=1) >= 0)
         within += np.take(errors.background, observed.astype(int))
-        total = errors.spread.at(value) * within + errors_by_part[:, Part.INTERCEPT] + between
-        total += _filled_variance(model, x, vectors, variance)
+        within = within + own.error if model.encoder.outcome.has_link else within * own.share
+        total = (
+            errors.spread.at(value - own.shift) * within
+            + errors_by_part[:, Part.INTERCEPT]
+            + between
+        )
+        total += _filled_variance(model, x, vectors, index, variance)
         if (boosting := model.encoder.derived.variance) and not model.encoder.outcome.covers_rows:
             # An interval for a row has the trees' error in its noise. One for a mean has not.
-            slope = model.coefficients.slopes(vectors, np.array([len(model.fill) - 1]))[:, 0]
+            slope = model.coefficients.slopes(vectors, np.array([len(model.fill) - 1]))[index, 0]
             total += boosting * np.square(slope / model.scaling.scale[-2])
         centre, unit = model.scaling.centre[-1], model.scaling.scale[-1]
         margin = unit * np.sqrt(total) * errors.multiplier(self.level, observed)
+        dispersion = np.where(own.known, own.dispersion, errors.dispersion)
         bounds = model.encoder.outcome.interval(
-            centre + unit * value, margin, mean, self.level, errors.dispersion
+            centre + unit * value, margin, mean, self.level, dispersion
         )
-        return Predictions(mean, *bounds, status)
+        return Predictions(mean, *bounds, status, effect)
 
     @property
     def notes(self) -> list[Note]:
@@ -212,7 +221,7 @@ class Predictor:
         if rows := self._statuses[AVERAGED]:
             text = f"{count(rows, 'row')} with a missing or unseen level"
             notes.append(Note(f"{text} got the average over the known levels.", True))
-        return notes + self._flags.notes + self._shifts.notes
+        return notes + self._subjects.notes + self._flags.notes + self._shifts.notes
 
     def table(
         self, source: Source, columns: Sequence[str] = ()
@@ -230,6 +239,7 @@ class Predictor:
             names = source.own_columns
         numeric = ["prediction", *(["lower", "upper"] if self.level else [])]
         added = dict.fromkeys(numeric, pa.float64()) | {"status": pa.string(), "flags": pa.string()}
+        added |= {"subject_effect": pa.float64()} if self.model.subject_effects else {}
         appended = [(free_name(name, names), kind) for name, kind in added.items()]
         schema = pa.schema([*map(source.schema.field, names), *appended])
 
@@ -237,7 +247,9 @@ class Predictor:
             for batch, found in self.batches(source, names):
                 value, ends = found.value, [found.lower, found.upper] if self.level else []
                 texts = found.status, self._flags.texts(len(value))
-                for (name, kind), values in zip(appended, [value, *ends, *texts], strict=True):
+                own = [pa.array(found.subject_effect, from_pandas=True)]
+                each = [value, *ends, *texts, *(own if self.model.subject_effects else [])]
+                for (name, kind), values in zip(appended, each, strict=True):
                     batch = batch.append_column(name, pa.array(values, kind))
                 yield batch
 
@@ -254,28 +266,33 @@ def _exposures(batch: pa.RecordBatch, name: str, where: Where) -> Floats:
     return size
 
 
-def _filled_variance(model: Model, x: Matrix, vectors: Floats, variance: Floats) -> Floats | float:
+def _filled_variance(
+    model: Model, x: Matrix, vectors: Floats, index: Indices, variance: Floats
+) -> Floats | float:
     """β_M' Σ β_M + Σ_{j in M} Var(β_j) Σ_jj for each row's missing features M, standardised.
 
     Σ is the features' covariance in training, and diagonal where the profiles hold no correlation.
-    `vectors` and `variance` are the coefficients and their variances in each row's cell.
+    A row has the coefficients `vectors` at its `index`, and they have its row of `variance`.
     """
     profiles, errors = model.encoder.profiles, model.uncertainty
-    if not profiles or sparse.issparse(x) or not (gaps := np.isnan(x)).any():
+    if not profiles or sparse.issparse(x) or x.dtype.kind != "f" or not (gaps := np.isnan(x)).any():
         return 0.0
     columns = np.flatnonzero(gaps.any(axis=0))
-    spread = gaps[:, columns] * profiles.deviation[columns] / model.scaling.scale[columns]
+    spread, missing = profiles.deviation[columns] / model.scaling.scale[columns], gaps[:, columns]
     effects = model.coefficients.slopes(vectors, columns) * spread
     _, here, there = np.intersect1d(columns, profiles.correlated, return_indices=True)
     between = profiles.correlation[np.ix_(there, there)] - np.eye(len(there))
-    total = np.square(effects).sum(axis=1) + (effects[:, here] @ between * effects[:, here]).sum(1)
+    related = effects[:, here][index] * missing[:, here]
+    total = row_products(missing, None, effects**2, index) + np.vecdot(related @ between, related)
     _, here, there = np.intersect1d(columns, errors.columns, return_indices=True)
     slope_variance = variance[:, errors.parts] @ np.square(errors.transform[1 + there]).T
     if model.encoder.derived:  # a feature acts through these too, in ways that slopes do not show
         share = gaps.mean(axis=1)
         derived = np.arange(gaps.shape[1], len(model.fill))
-        total += share * np.square(model.coefficients.slopes(vectors, derived)).sum(axis=1)
-    return np.asarray(np.maximum(total, 0) + (slope_variance * spread[:, here] ** 2).sum(axis=1))
+        total += share * np.square(model.coefficients.slopes(vectors, derived)).sum(axis=1)[index]
+    return np.asarray(
+        np.maximum(total, 0) + (slope_variance * missing[:, here]) @ spread[here] ** 2
+    )
 
 
 def spelled_as(encoder: Encoder, names: list[str], *, groups: bool = True) -> Encoder:

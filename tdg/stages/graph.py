@@ -19,6 +19,7 @@ from tdg.stages.reweigh import reweigh
 from tdg.stages.screen import screen
 from tdg.stages.select import select
 from tdg.stages.spectral import Spectral, assemble, gamma, svd
+from tdg.stages.subject_effects import subject_effects
 from tdg.system import heap, runtime
 from tdg.table.source import Source
 
@@ -73,15 +74,20 @@ def fit_graph(run: Executor, cohort: Cohort, groups: int) -> Fitted:
     screened = run(rescreen, cohort, run(screen, cohort))
     if has_link:
         cohort = run(reweigh, cohort, screened)
-    statistics = run(ols, cohort, screened, run(dense, cohort, screened))
+    background = run(dense, cohort, screened)
+    statistics = run(ols, cohort, screened, background)
     bases = [run(svd, statistics, mode=t) for t in modes]
     loadings = [run(gamma, statistics, bases[t], mode=t) for t in modes]
     spectral = run(assemble, statistics, *loadings)
     fits = run.each(lambda k: run(refine, statistics, spectral, fold=k), folds, statistics)
-    return Fitted(statistics, spectral, fits, run(select, statistics, spectral, *fits))
+    model = run(select, statistics, spectral, *fits)
+    if run.settings.subject_effects:
+        model = run(subject_effects, cohort, background, statistics, model, *fits)
+    return Fitted(statistics, spectral, fits, model)
 
 
 def fit_source(source: Source, columns: Columns, settings: Settings) -> Model:
     """Every stage in memory."""
+    settings.check_against(columns)
     run = Executor(settings)
     return fit_graph(run, run(ingest, source, columns), len(columns.groups)).model

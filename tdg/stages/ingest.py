@@ -79,9 +79,10 @@ def ingest(
     if sampled:
         (whole,) = regrouped(reading.sample, int(census.rows.sum()))
         sample = design.part([shelved(whole, runtime.current().shelf)])
-    subject = census.subjects.name if census.subjects else None
     said = (*census.notes, *notes, *found)
-    return Cohort(encoder, census.cells, census.rows, design, said, sample, subject=subject)
+    return Cohort(
+        encoder, census.cells, census.rows, design, said, sample, subjects=census.subjects
+    )
 
 
 def _pooled_mean(means: Floats, weights: Floats) -> Floats:

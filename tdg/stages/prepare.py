@@ -123,7 +123,7 @@ class _Builder:
             ready.append(view)
         encoder = replace(cohort.encoder, derived=derived)
         whole = (encoder, cohort.cells, cohort.rows, ready[FINAL].design, cohort.notes, None)
-        return Prepared(*whole, scaling, self.folds, tuple(ready), subject=cohort.subject)
+        return Prepared(*whole, scaling, self.folds, tuple(ready), subjects=cohort.subjects)
 
     def _splines(self) -> Derived:
         design = self.cohort.design

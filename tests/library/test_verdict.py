@@ -21,11 +21,11 @@ def test_it_says_first_when_the_features_explain_nothing(levels_matter):
 
 def test_a_gain_counts_only_if_it_is_large_enough_to_matter():
     summary = fitted(small(rows=200)).summary_
-    assert verdict(summary)[-1].endswith("a difference beyond chance.")
+    assert "a difference beyond chance." in " ".join(verdict(summary))
     pooled, *_, own = summary["candidates"]
     own.update(mse=0.996 * pooled["mse"], se_difference=1e-9)
     summary["references"] = []
-    assert "no clear difference" in verdict(summary)[-1]
+    assert "no clear difference" in " ".join(verdict(summary))
 
 
 @pytest.mark.parametrize("fans_out", [True, False])

@@ -4,6 +4,7 @@ from tdg.algebra.tensor import Tucker
 from tdg.design.scaling import Scaling
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients
+from tdg.model.components import Components
 from tdg.model.fitted import (
     Adaptation,
     Diagnostics,
@@ -18,8 +19,9 @@ from tdg.model.fitted import (
 )
 from tdg.model.inclusion import Inclusion
 from tdg.model.status import Status
+from tdg.model.subject_effects import SubjectEffects
 from tdg.model.uncertainty import Calibration, Correlation, Spread, Uncertainty
-from tdg.store.format.encoding import ENCODER
+from tdg.store.format.encoding import ENCODER, LABELS
 from tdg.store.format.schema import ARRAY, SCALAR, SCALARS, dict_of, record, tuple_of
 
 COEFFICIENTS = record(
@@ -99,11 +101,27 @@ DIAGNOSTICS = record(
     ),
     # From format 3:
     errors=tuple_of(KIND_ERROR),
+    components=record(Components, variances=dict_of(SCALAR), cells=SCALARS, correlation=ARRAY),
 )
 ADAPTATION = record(
     Adaptation, cell=SCALARS, rows=SCALAR, outcome=SCALAR, alpha=SCALAR, moved=dict_of(SCALAR)
 )
 INCLUSION = record(Inclusion, probability=ARRAY, effect=ARRAY, sets=ARRAY, doubt=SCALAR)
+SUBJECT_EFFECTS = record(
+    SubjectEffects,
+    keys=LABELS,
+    levels=tuple_of(SCALARS),
+    columns=ARRAY,
+    loadings=ARRAY,
+    width=SCALAR,
+    pairs=ARRAY,
+    means=ARRAY,
+    explained=ARRAY,
+    offsets=ARRAY,
+    noise=ARRAY,
+    dispersion=SCALAR,
+    factors=SCALARS,
+)
 MODEL = record(
     Model,
     encoder=ENCODER,
@@ -121,4 +139,6 @@ MODEL = record(
     # From format 2:
     inclusion=INCLUSION,
     population=record(Population, x=ARRAY, weight=ARRAY),
+    # From format 3:
+    subject_effects=SUBJECT_EFFECTS,
 )

@@ -71,6 +71,7 @@ def add_cohort_flags(parser: argparse.ArgumentParser) -> None:
     add_setting(fit, "--ranks", "R0,R1,..")
     add_setting(fit, "--log-response", None)
     add_setting(fit, "--nonlinear", "HOW")
+    add_setting(fit, "--subject-effects", None)
     add_set(fit, "cv=3")
     where = parser.add_argument_group("where")
     add_setting(where, "--name", "NAME")
