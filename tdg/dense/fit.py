@@ -20,7 +20,7 @@ from tdg.covariances.base import COMMON, Covariance, joint_root
 from tdg.dense.effects import FeatureEffect, RandomEffect, SubjectEffect
 from tdg.dense.evidence import standouts
 from tdg.dense.features import InMemory, grids
-from tdg.dense.rows import RowReader, Rows, sampled
+from tdg.dense.rows import RowReader, Rows
 from tdg.dense.solver import Learner, RowModel
 from tdg.mixed.posterior import Posterior
 from tdg.mixed.variances import moderated
@@ -116,7 +116,7 @@ class _Fit:
         self.active, count = stored > 0, np.maximum(design.size, stored)
         per_row = count / np.maximum(design.weight, 1e-300)
         self.rows = replace(reader.rows, weight=reader.rows.weight * per_row[reader.rows.cell])
-        self.sample = sample = sampled(self.rows, _SAMPLE_UNITS, _SAMPLE_ROWS)
+        self.sample = sample = reader.sample(self.rows, _SAMPLE_UNITS, _SAMPLE_ROWS)
         features, lengths = reader.in_memory(sample)
         self.is_single = features.precision is np.float32
         self.all_features = (
@@ -141,7 +141,8 @@ class _Fit:
 
         slopes = len(cells) * len(np.unique(sample.unit))
         signs = np.empty((len(sample), _FEW_PROBES if slopes > _MANY_SLOPES else _PROBES))
-        order = np.lexsort((lengths.round(6), np.abs(sample.y).round(6), cell_rank[sample.cell]))
+        y = np.abs(sample.y) if design.condensed else sample.y  # a stand-in's sign is arbitrary
+        order = np.lexsort((lengths.round(6), y.round(6), cell_rank[sample.cell]))
         signs[order] = np.random.default_rng(0).choice([-1.0, 1.0], signs.shape)
         signs *= np.where(sample.y < 0, -1.0, 1.0)[:, None] if design.condensed else 1.0
         count = share * (count - design.condensed)
@@ -219,10 +220,12 @@ class _Fit:
         learned = min(free * (1 - 1 / inflation) / max(slopes.shape[1], 1), 1.0)
         root = sparse.csr_array(background.shared_root()).toarray() * model.scale[:, None]
         error = np.minimum(model.noise * (inflation - 1), prior * self.length + noise)
-        # Where rows far outnumber features, the slopes are known as well as a row's error says.
+        # Where rows far outnumber features, the slopes are known as well as a row's error says,
+        # and at least as well as by least squares in each cell alone.
         unknown = prior[counted].mean() * (1 - learned / 2)
         if free > _ROWS_PER_SLOPE * slopes.shape[1]:
-            unknown = min(unknown, error[counted].mean())
+            alone = model.noise[counted] * slopes.shape[1] / self.learner.count[counted]
+            unknown = min(unknown, np.minimum(error[counted], alone).mean())
         return DenseFit(
             slopes=slopes,
             effects=effects,

@@ -20,6 +20,7 @@ from tdg.design.shards import Shard, opened
 
 _MOST_HELD = 1 << 26  # values of features in memory; beyond, every product is a pass over the rows
 _MOST_KERNEL = 4_096  # units; the root of a larger kernel costs more than it saves
+_ORDERING_FEATURES = 8  # enough to tell units apart, unless they are coded and so have no units
 _TILE = 1 << 21  # values that are standardised at a time
 _WORTH_SINGLE = 1 << 21  # products of a unit's features in one step; fewer take no time anyway
 
@@ -89,6 +90,17 @@ class RowReader:
         """Some standardised features of `rows`."""
         values = np.vstack(list(self.design.each(_columns, columns)))[rows.position]
         return np.asarray((values - self.centre[columns]) / self.scaling.scale[columns])
+
+    def sample(self, rows: Rows, most_units: int, most_rows: int) -> Rows:
+        """`sampled`, with the units in an order that no feature's scale or origin sways."""
+        if rows.subject.min() >= 0 or (len(rows) <= most_rows and rows.unit.max() < most_units):
+            return sampled(rows, most_units, most_rows)
+        some = self.columns(rows, np.flatnonzero(self.scaling.usable)[:_ORDERING_FEATURES])
+        length = np.zeros(rows.unit.max() + 1)
+        length[rows.unit] = np.vecdot(some, some)
+        order = np.argsort(length, kind="stable")
+        found = sampled(replace(rows, unit=np.argsort(order)[rows.unit]), most_units, most_rows)
+        return replace(found, unit=order[found.unit])
 
     def _root(self, positions: Indices, precision: type) -> Floats:
         """The features of the rows at `positions`, or a root of their kernel if that is smaller."""
