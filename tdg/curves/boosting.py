@@ -14,6 +14,7 @@ from tdg.design.design import Design, even_shares
 from tdg.design.shards import Patched, Shard
 from tdg.encode.derived import Derived, lightgbm
 from tdg.families.family import Family
+from tdg.families.links import LOG
 from tdg.system import runtime
 
 _PARTS = 3
@@ -48,9 +49,13 @@ def train_boosters(
     in the data's units. The weights `w` are divided by the dispersion about the overall mean.
     """
     mean, origin = np.average(y, weights=w), x.min(axis=0)
-    centre, unit = (0.0, 1.0) if family.has_link else (mean, np.sqrt(np.cov(y, aweights=w, ddof=0)))
-    y, overall = (y - centre) / unit, np.full(len(y), (mean - centre) / unit)
-    w = w / np.mean(w * family.pearson(y, overall))
+    centre, unit = 0.0, 1.0
+    if not family.has_link:
+        centre, unit = mean, np.sqrt(np.cov(y, aweights=w, ddof=0))
+        y = (y - centre) / unit
+    elif family.link_function is LOG:  # LightGBM's deviance takes any rate under 1e-10 for that
+        centre, y = np.log(mean), y / mean
+    w = w / np.mean(w * family.pearson(y, np.full(len(y), np.average(y, weights=w))))
     library, rows = lightgbm(), np.column_stack([x - origin, levels])
     categories = list(range(x.shape[1], rows.shape[1]))
 

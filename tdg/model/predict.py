@@ -202,7 +202,9 @@ class Predictor:
         if (boosting := model.encoder.derived.variance) and not model.encoder.outcome.covers_rows:
             # An interval for a row has the trees' error in its noise. One for a mean has not.
             slope = model.coefficients.slopes(vectors, np.array([len(model.fill) - 1]))[index, 0]
-            total += boosting * np.square(slope / model.scaling.scale[-2])
+            # A slope s under one is shrunk for that error, and leaves the share s of it, not s².
+            slope = np.abs(slope / model.scaling.scale[-2])
+            total += boosting * slope * np.maximum(slope, 1)
         centre, unit = model.scaling.centre[-1], model.scaling.scale[-1]
         margin = unit * np.sqrt(total) * errors.multiplier(self.level, observed)
         dispersion = np.where(own.known, own.dispersion, errors.dispersion)
