@@ -8,8 +8,11 @@ import posixpath
 import re
 import tomllib
 from collections import abc
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self, get_args, get_origin
+from types import UnionType
+from typing import Any, ClassVar, Literal, Self, Union, get_args, get_origin
 
 from pydantic import (
     Field,
@@ -26,6 +29,7 @@ from tdg.settings import Checked, Columns, Settings
 from tdg.store.amounts import BYTES, SECONDS, amount
 from tdg.system import files
 
+TABLES = ("data", "subject_features", "cell_features")  # the settings that name input files
 GateMode = Literal["hold", "warn", "off"]
 _NAME = re.compile(r"\w([\w .-]{0,62}\w)?")
 _TARGET = re.compile(r"env:\w+|block:[\w-]+/[\w-]+|[A-Za-z][\w+.-]*://\S*")
@@ -33,15 +37,15 @@ _BACKSLASHES = "Write Windows paths with forward slashes, or in single quotes: '
 
 
 def is_list(annotation: Any) -> bool:
-    """Whether a field holds a list, or a list or nothing."""
-    options = get_args(annotation) if type(None) in get_args(annotation) else (annotation,)
+    """Whether a field holds a list, or a list or something else."""
+    options = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else [annotation]
     return any(get_origin(option) in (tuple, abc.Sequence) for option in options)
 
 
 class Request(Checked):
     """What a command or a flow is asked to do. A list may be spelled `race,sex`."""
 
-    PATHS: ClassVar[tuple[str, ...]] = ("data", "subject_features", "run", "out", "runs", "cache")
+    PATHS: ClassVar[tuple[str, ...]] = (*TABLES, "run", "out", "runs", "cache")
     IGNORED: ClassVar[tuple[str, ...]] = ()  # inherited fields that its flow does not offer
 
     @model_validator(mode="before")
@@ -65,11 +69,24 @@ class Request(Checked):
     def anchored(self) -> Self:
         """The same request with absolute paths, so that it means the same in any process."""
         paths = {key: getattr(self, key, None) for key in self.PATHS}
-        return self.model_copy(update={k: files.anchor(v) for k, v in paths.items() if v})
+        return self.model_copy(update={k: _each(files.anchor, v) for k, v in paths.items() if v})
 
     def part(self, kind: type[Checked]) -> Any:
         """The fields that `kind` has, as a `kind`."""
         return kind(**{key: getattr(self, key) for key in kind.model_fields})
+
+
+def _each(change: Callable[[str], str], paths: str | Sequence[str]) -> str | tuple[str, ...]:
+    """One path or several, changed."""
+    return change(paths) if isinstance(paths, str) else tuple(map(change, paths))
+
+
+def input_tables(request: Any) -> list[tuple[str, str]]:
+    """(Setting, path) of each table that a request reads."""
+    given = ((key, getattr(request, key, None) or ()) for key in TABLES)
+    return [
+        (k, path) for k, paths in given for path in ([paths] if isinstance(paths, str) else paths)
+    ]
 
 
 class Limited(Request):
@@ -208,13 +225,25 @@ class SubjectFeatures(Request):
     )
 
 
+class CellFeatures(Request):
+    """Tables that describe levels or cells."""
+
+    cell_features: tuple[str, ...] = Field(
+        (),
+        description="Tables of what is known of levels or cells, each keyed by group columns. "
+        "They may list levels that have no rows.",
+    )
+
+
 class _Data(Request):
     data: str | None = Field(
         None, description="A Parquet file or folder, or a CSV, xlsx, SPSS, Stata, SAS or R file."
     )
 
 
-class Config(Upkeep, ReadOptions, Placement, Settings, SubjectFeatures, Columns, _Data):
+class Config(
+    Upkeep, ReadOptions, Placement, Settings, CellFeatures, SubjectFeatures, Columns, _Data
+):
     """One fit of a cohort."""
 
     simulate: dict[str, Any] | None = Field(
@@ -225,6 +254,8 @@ class Config(Upkeep, ReadOptions, Placement, Settings, SubjectFeatures, Columns,
     def _has_rows(self) -> Self:
         if not self.data and self.simulate is None:
             raise ValueError("The setting 'data' is required: the file or folder to read.")
+        if self.cell_features and not self.data:
+            raise ValueError("The setting 'cell_features' needs 'data'.")
         if self.subject_features and not (self.subject and self.data):
             raise ValueError(
                 "The setting 'subject_features' needs 'data', and 'subject': the column that "
@@ -261,19 +292,28 @@ def read_toml(path: str) -> dict[str, Any]:
             raise InputError(f"{path} is not a TOML config. Pass data with --data.") from None
         hint = f" {_BACKSLASHES}" if re.search(r"\\|hex|Escape", str(error)) else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+
+    def anchored(key: str, text: str) -> str:
+        if re.search(r"[\x00-\x1f]", text):
+            raise InputError(f"{path}: the setting {key!r} holds an escape. {_BACKSLASHES}")
+        return files.anchor(text.replace("\\", "/"), Path(path).parent)
+
+    if isinstance(values.get("cell_features"), str):  # one path, whatever commas it has
+        values["cell_features"] = [values["cell_features"]]
     for key in Request.PATHS:
-        if isinstance(values.get(key), str):
-            if re.search(r"[\x00-\x1f]", values[key]):
-                raise InputError(f"{path}: the setting {key!r} holds an escape. {_BACKSLASHES}")
-            values[key] = files.anchor(values[key].replace("\\", "/"), Path(path).parent)
+        given = values.get(key)
+        if isinstance(given, str | list) and all(isinstance(item, str) for item in given):
+            values[key] = _each(partial(anchored, key), given)
     return {"name": name_from(path)} | values
 
 
 def write_toml(path: Path, values: dict[str, Any]) -> None:
     """Write a new config file, with its tables' paths relative to it."""
-    for key in ("data", "subject_features"):
-        if values.get(key) and not files.is_remote(values[key]):
-            values = values | {key: Path(os.path.relpath(values[key], path.parent)).as_posix()}
+
+    def relative(uri: str) -> str:
+        return uri if files.is_remote(uri) else Path(os.path.relpath(uri, path.parent)).as_posix()
+
+    values = values | {key: _each(relative, values[key]) for key in TABLES if values.get(key)}
     text = "".join(f"{key} = {_toml(value)}\n" for key, value in values.items() if value)
     try:
         with path.open("x", encoding="utf-8") as file:

@@ -4,13 +4,22 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Annotated, Any, Literal, Self, TypeVar, cast
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from tdg.errors import InputError, suggestion
 
 Method = Literal["auto", "refined", "spectral", "additive", "pooled", "dense"]
 Family = Literal["gaussian", "binomial", "poisson"]
 Nonlinear = Literal["none", "splines", "boosted", "auto"]
+NewLevels = Literal["error", "predict"]
 Solver = Literal["block", "group-lasso"]
 Weighting = Literal["auto", "survey", "frequency"]
 Alpha = Annotated[float, Field(gt=0, allow_inf_nan=False)] | Literal["cv"] | None
@@ -77,6 +86,28 @@ class Columns(Checked):
         None, description="A column that names each row's subject, such as a patient or a line."
     )
 
+    ordered: tuple[str, ...] | dict[str, tuple[Any, ...]] = Field(
+        (),
+        description="Group columns whose levels have an order, such as year. For labels, state it "
+        "as {column: [first, second, ...]}.",
+    )
+
+    @field_validator("ordered", mode="before")
+    @classmethod
+    def _names_or_orders(cls, given: Any) -> Any:
+        """A list may mix names with stated orders."""
+        if given is None or isinstance(given, str):
+            return [name.strip() for name in (given or "").split(",") if name.strip()]
+        if isinstance(given, list | tuple) and any(isinstance(item, dict) for item in given):
+            each = (item if isinstance(item, dict) else {item: ()} for item in given)
+            return {name: labels for item in each for name, labels in item.items()}
+        return given
+
+    @property
+    def orders(self) -> dict[str, tuple[Any, ...]]:
+        """Each ordered column's stated labels, if any."""
+        return self.ordered if isinstance(self.ordered, dict) else dict.fromkeys(self.ordered, ())
+
     @property
     def size(self) -> str | None:
         return self.trials or self.exposure
@@ -125,6 +156,11 @@ class Settings(Checked):
     )
     subject_effects: bool = Field(
         False, description="Add a known subject's own effect to its predictions. Stores the keys."
+    )
+    new_levels: NewLevels = Field(
+        "error",
+        description="For a level of which nothing is known: an error, or predict it as one more "
+        "level of the population.",
     )
 
     @property

@@ -98,6 +98,11 @@ class Candidate(ABC):
         """Whether the method can be fitted. The answer must be the same in every fold."""
         return True
 
+    @property
+    def ranks(self) -> tuple[int, ...] | None:
+        """The Tucker ranks of a method that has some."""
+        return None
+
     @abstractmethod
     def coefficients(self) -> Coefficients:
         """Every cell's coefficients."""

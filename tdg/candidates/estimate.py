@@ -10,6 +10,7 @@ from tdg.candidates.base import Candidate, Variances
 from tdg.errors import Note
 from tdg.mixed.whitening import Whitened
 from tdg.model.coefficients import Coefficients
+from tdg.model.outlook import FeatureEffect
 from tdg.model.uncertainty import Correlation
 from tdg.validation.correlation import compacted, draws_for
 
@@ -19,6 +20,7 @@ class Estimate:
     """What one `Candidate` answers, under the same names."""
 
     coefficients: Coefficients
+    ranks: tuple[int, ...] | None
     variances: Variances
     correlation: Correlation
     has_cell_effects: bool
@@ -33,6 +35,7 @@ class Estimate:
         cells, rng = every_cell(shape), np.random.default_rng(list(candidate.name.encode()))
         return cls(
             candidate.coefficients(),
+            candidate.ranks,
             candidate.variances(cells),
             candidate.error_draws(cells, draws_for(len(cells)), rng).mapped(compacted),
             candidate.has_cell_effects,
@@ -50,6 +53,7 @@ class FullFit:
     candidates: dict[str, Estimate]
     data: Whitened
     noise: Floats
+    cell_features: tuple[FeatureEffect, ...]
 
     def alone(self, name: str) -> Floats:
         """The weights that put everything on one candidate."""

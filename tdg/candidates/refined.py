@@ -29,6 +29,10 @@ class Refined(Candidate):
             self.likelihood, start, own, training.ranks, polish=training.is_final
         )
 
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.states[0].tucker.ranks
+
     def coefficients(self) -> Coefficients:
         return blend([self._coefficients(state) for state in self.states], *[self.shares] * 3)
 

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 
 from tdg.covariances.base import Covariance
+from tdg.covariances.features import like_features
+from tdg.covariances.random_walk import random_walks
 from tdg.covariances.same_level import same_level
 from tdg.encode.encoder import Encoder
 
-COVARIANCES: list[Callable[[Encoder], list[Covariance]]] = [same_level]
+COVARIANCES: list[Callable[[Encoder], list[Covariance]]] = [same_level, like_features, random_walks]
 
 
 def covariances_of(encoder: Encoder) -> list[Covariance]:

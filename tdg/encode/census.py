@@ -16,6 +16,7 @@ from tdg.encode.features import (
 )
 from tdg.encode.forms import learn_outcome
 from tdg.encode.levels import drop_missing_levels, learn_levels
+from tdg.encode.order import learn_orders
 from tdg.encode.outcome import Outcome
 from tdg.encode.tally import Tally, take_tally
 from tdg.errors import InputError, Note, count, listing
@@ -99,6 +100,7 @@ def take_census(
         kinds,
         outcome=outcome,
         variants=Variants.of({**source.variants.among(features), **calls}),
+        orders=learn_orders(source, groups, columns.orders, notes),
     )
     codes = [[g.code(text) for g, text in zip(groups, cell, strict=True)] for cell in tally.cells]
     cells, index = np.unique(codes, axis=0, return_inverse=True)

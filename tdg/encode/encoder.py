@@ -10,7 +10,9 @@ import pyarrow as pa
 from scipy import sparse
 
 from tdg.algebra.arrays import Array, Floats, Indices, Mask
+from tdg.encode.cell_table import CellTable
 from tdg.encode.derived import Derived
+from tdg.encode.order import Order
 from tdg.encode.outcome import Outcome, weights
 from tdg.encode.profile import Profiles
 from tdg.errors import InputError, listing
@@ -62,7 +64,8 @@ class Encoder:
     `kinds` marks those that stand for something else than a plain number, such as a date.
     `profiles` is empty until the rows are read, and in a run of format 1. The `derived` features
     count among the `terms`, but `matrix` and `origins` end before them. `variants` says which
-    allele each genotype counts, where the data showed it.
+    allele each genotype counts, where the data showed it. `tables` and `orders` are what is known
+    of the levels apart from their rows.
     """
 
     groups: tuple[Labels, ...]
@@ -77,6 +80,8 @@ class Encoder:
     derived: Derived = field(default_factory=Derived)
     duplicates: Duplicates | None = None  # counted for the gate, by the pipeline alone
     variants: Variants = field(default_factory=Variants)
+    tables: tuple[CellTable, ...] = ()
+    orders: tuple[Order, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -153,6 +158,9 @@ class Encoder:
             categories={name: each for name, each in self.categories.items() if name in kept},
             kinds={name: kind for name, kind in self.kinds.items() if name in kept},
         )
+
+    def order(self, mode: int) -> Order | None:
+        return next((order for order in self.orders if order.mode == mode), None)
 
     def cell_name(self, cell: Sequence[int] | Indices) -> str:
         return " × ".join(labels.texts[i] for labels, i in zip(self.groups, cell, strict=True))

@@ -21,7 +21,10 @@ from tdg.table.source import Source
 
 
 class AnsweringModel(TensorModel):
-    """A cell is a tuple of levels. {"site": "A"} or "site=A" is all cells with that level."""
+    """A cell is a tuple of levels. {"site": "A"} or "site=A" is all cells with that level.
+
+    Each question takes further rows of `cell_features`, for levels that came after the fit.
+    """
 
     def cell_means(
         self,
@@ -31,6 +34,7 @@ class AnsweringModel(TensorModel):
         level: float = 0.95,
         *,
         own_rows: bool = False,
+        cell_features: Any = None,
     ) -> Any:
         """A pandas frame with a row per cell: mean, std_error, lower, upper, status.
 
@@ -43,7 +47,9 @@ class AnsweringModel(TensorModel):
         mapping from cells to numbers, or the name of a column of row weights in `over`.
         """
         rows, weights = self._rows(over), _as_arrow(weights)
-        table, notes = asking.cell_means(self._fitted, rows, by, weights, level, own_rows)
+        table, notes = asking.cell_means(
+            self._fitted, rows, by, weights, level, own_rows, self._reach(cell_features)
+        )
         inputs.warn(notes)
         return table.to_pandas()
 
@@ -57,6 +63,7 @@ class AnsweringModel(TensorModel):
         level: float = 0.95,
         weights: Any = None,
         own_rows: bool = False,
+        cell_features: Any = None,
     ) -> Any:
         """A one-row frame for a − b: estimate, std_error, lower, upper, p_value, status.
 
@@ -65,7 +72,9 @@ class AnsweringModel(TensorModel):
         `own_rows` say how much each row and cell counts, as in `cell_means`.
         """
         rows, weights = self._rows(over), _as_arrow(weights)
-        table, notes = asking.contrast(self._fitted, a, b, rows, term, level, weights, own_rows)
+        table, notes = asking.contrast(
+            self._fitted, a, b, rows, term, level, weights, own_rows, self._reach(cell_features)
+        )
         inputs.warn(notes)
         return table.to_pandas()
 
@@ -76,6 +85,7 @@ class AnsweringModel(TensorModel):
         targets: asking.Several | None = None,
         exclude: asking.Several | None = None,
         costs: Any = None,
+        cell_features: Any = None,
     ) -> Any:
         """A frame of the cells to sample, to cut the error in the `targets` (all cells) the most.
 
@@ -83,7 +93,9 @@ class AnsweringModel(TensorModel):
         weights and one by default, `rows` is the budget. The column `gain` adds up to the share of
         the targets' squared error that is expected to go; `attrs` has it before and after.
         """
-        found = asking.sampling_plan(self._fitted, rows, targets, exclude, _as_arrow(costs))
+        found = asking.sampling_plan(
+            self._fitted, rows, targets, exclude, _as_arrow(costs), self._reach(cell_features)
+        )
         inputs.warn(found.notes)
         frame = found.table.to_pandas()
         frame.attrs = {"mse_before": found.before, "mse_after": found.after}

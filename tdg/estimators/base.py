@@ -2,6 +2,7 @@
 
 import copy
 import os
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,9 @@ from tdg.algebra.tensor import every_cell
 from tdg.encode.subjects import join, lacked_features
 from tdg.errors import InputError, listing
 from tdg.estimators import inputs
+from tdg.estimators.cell_tables import as_list, cell_tables
 from tdg.estimators.subject_table import subject_table
+from tdg.levels.covering import Reach, label_columns
 from tdg.model import tables
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictions, Predictor, joined_predictions
@@ -25,7 +28,7 @@ from tdg.store import runs
 from tdg.system import files, limits
 from tdg.table.frames import column_names, is_frame, open_data
 from tdg.table.missing import check_columns, for_some_columns, with_missing
-from tdg.table.names import Header, free_name
+from tdg.table.names import Header, free_name, matching
 from tdg.table.source import Source
 from tdg.transfer.adapt import adapt
 
@@ -33,7 +36,7 @@ IN_MEMORY = "(a frame)"
 
 
 def _described(features: Any) -> str:
-    """`subject_features`, as a manifest records them."""
+    """A second table, as a manifest records it."""
     return files.anchor(features) if isinstance(features, str | os.PathLike) else IN_MEMORY
 
 
@@ -48,12 +51,10 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
             for key in ("trials", "exposure", "subject")
         }
         missing, table = inputs.missing_of(self), None
+        labels = [*inputs.names_among(self.groups), *inputs.names_among(self.categorical)]
+        of_levels = cell_tables(self.cell_features, labels, missing)
+        described = [name for source in of_levels for name in source.schema.names]
         if self.subject_features is not None:
-            labels = [
-                name
-                for given in (self.groups, self.categorical)
-                for name in inputs.names_among(given)
-            ]
             table = subject_table(
                 self.subject_features, X, names, roles["subject"], labels, missing
             )
@@ -63,16 +64,23 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
             sample_weight,
             names,
             self.groups,
-            self.categorical,
+            inputs.without(self.categorical, {*described} - {*names}),
             table.schema.names if table else (),
             label_case=self.label_case,
+            ordered=inputs.ordered_of(self.ordered, names),
             **roles,
         )
         source = with_missing(source, missing)
         if table and columns.subject:
             source = join(source, table, columns.subject)
-        check_columns(missing, source.schema.names)
-        self._model = fit_source(source, columns, settings)
+        check_columns(missing, [*dict.fromkeys([*source.schema.names, *described])])
+        categorical = (
+            *columns.categorical,
+            *matching(inputs.names_among(self.categorical), described),
+        )
+        columns = columns.model_copy(update={"categorical": tuple(dict.fromkeys(categorical))})
+        self._model = fit_source(replace(source, cell_features=of_levels), columns, settings)
+        self._known_features = self.cell_features
         groups = columns.groups if is_frame(X) else map(names.index, columns.groups)
         self._fitted_with: dict[str, Any] = (
             settings.model_dump(mode="json")
@@ -83,20 +91,26 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
                 "label_case": self.label_case,
                 "missing": list(missing),
                 "subject_features": None if table is None else _described(self.subject_features),
+                "cell_features": [_described(one) for one in as_list(self.cell_features)],
+                "ordered": columns.model_dump(mode="json")["ordered"],
             }
         )
         inputs.remember_columns(self, X)
         inputs.warn(self._model.notes, stacklevel=4)
 
-    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Floats, Floats]:
+    def predict_interval(
+        self, X: Any, level: float = 0.95, *, cell_features: Any = None
+    ) -> tuple[Floats, Floats]:
         """Bounds (lower, upper) that hold a new row's response with probability `level`.
 
         For a yes/no response, they hold the probability of a yes.
         """
-        found = self._predict(X, level)
+        found = self._predict(X, level, cell_features)
         return found.lower, found.upper
 
-    def transfer(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def transfer(
+        self, X: Any, y: Any, sample_weight: Any = None, *, cell_features: Any = None
+    ) -> Self:
         """A new model, adapted to these rows of one or more cells (TensorTL). Levels may be new."""
         model, X = self._fitted, inputs.as_table(X)
         source, columns, table = self._labelled(X, y, sample_weight)
@@ -104,7 +118,12 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
             source = self._joined(source, table, every_row=False)
         adapted = copy.copy(self)
         adapted._model = adapt(
-            model, source, columns.response, columns.weight, inputs.seed(self.random_state)
+            model,
+            source,
+            columns.response,
+            columns.weight,
+            inputs.seed(self.random_state),
+            self._reach(cell_features),
         )
         inputs.warn(note for note in adapted._model.notes if note not in model.notes)
         return adapted
@@ -146,7 +165,10 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         """What a manifest says of how the model was fitted."""
         names = getattr(self, "feature_names_in_", None)
         order = [f"x{j}" for j in range(self.n_features_in_)] if names is None else list(names)
-        settings = self._fitted_with | {"unseen_levels": self.unseen_levels}
+        settings = self._fitted_with | {
+            "unseen_levels": self.unseen_levels,
+            "new_levels": self.new_levels,
+        }
         return {"settings": settings, "seed": settings.get("random_state"), "columns": order}
 
     @property
@@ -196,16 +218,25 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         return self._model
 
-    def _predict(self, X: Any, level: float | None) -> Predictions:
+    def _predict(self, X: Any, level: float | None, cell_features: Any = None) -> Predictions:
         model, source = self._fitted, self._new_rows(X)
         if self.unseen_levels not in ("error", "average"):
             raise InputError(
                 f"'unseen_levels' is 'error' or 'average', not {self.unseen_levels!r}."
             )
+        model, notes = self._reach(cell_features).covering(model, source)
         predictor = Predictor(model, level, self.unseen_levels)
         batches = [found for _, found in predictor.batches(source, [])]
-        inputs.warn([*source.notes, *predictor.notes], stacklevel=4)
+        inputs.warn([*source.notes, *notes, *predictor.notes], stacklevel=4)
         return joined_predictions(batches)
+
+    def _reach(self, cell_features: Any) -> Reach:
+        """With further rows of the tables: those given, and any that `set_params` has put in."""
+        further = as_list(cell_features)
+        if self.cell_features is not getattr(self, "_known_features", None):
+            further += as_list(self.cell_features)
+        missing = self._fitted_with.get("missing", ())
+        return Reach(self.new_levels, cell_tables(further, label_columns(self._fitted), missing))
 
     def _new_rows(self, X: Any) -> Source:
         model, X = self._fitted, inputs.as_table(X, least_rows=0)

@@ -15,7 +15,7 @@ from tdg.errors import InputError, listing
 from tdg.estimators import inputs
 from tdg.estimators.answers import AnsweringModel
 from tdg.model.predict import UnseenLevels
-from tdg.settings import Method, Nonlinear, Solver, Weighting
+from tdg.settings import Method, NewLevels, Nonlinear, Solver, Weighting
 from tdg.table.labels import label_text
 
 
@@ -51,6 +51,9 @@ class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
         subject: str | int | None = None,
         subject_features: Any = None,
         subject_effects: bool = False,
+        cell_features: Any = None,
+        ordered: Sequence[Any] | Mapping[str, Sequence[Any]] | str | None = None,
+        new_levels: NewLevels = "error",
     ) -> None:
         self.groups = groups
         self.method = method
@@ -74,6 +77,9 @@ class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
         self.subject = subject
         self.subject_features = subject_features
         self.subject_effects = subject_effects
+        self.cell_features = cell_features
+        self.ordered = ordered
+        self.new_levels = new_levels
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         if y is None:
@@ -98,14 +104,14 @@ class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
         self._model, self.classes_ = replace(self._model, encoder=encoder), classes
         return self
 
-    def predict_proba(self, X: Any) -> Floats:
+    def predict_proba(self, X: Any, *, cell_features: Any = None) -> Floats:
         """Each row's probabilities of the two `classes_`."""
-        yes = self._predict(X, None).value
+        yes = self._predict(X, None, cell_features).value
         return np.column_stack([1 - yes, yes])
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, cell_features: Any = None) -> Array:
         """The likelier class."""
-        is_yes = self._predict(X, None).value > 0.5
+        is_yes = self._predict(X, None, cell_features).value > 0.5
         return np.asarray(self.classes_[is_yes.astype(int)])
 
     def _recorded(self) -> dict[str, Any]:

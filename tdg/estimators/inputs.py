@@ -1,7 +1,7 @@
 """scikit-learn's X, y and sample_weight as a `Source`, for both estimators."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,28 @@ def names_among(columns: Any) -> list[str]:
     """Of one or several column names or positions, the names."""
     listed = [columns] if columns is None or isinstance(columns, str | int) else columns
     return [column for column in listed if isinstance(column, str)]
+
+
+def without(columns: Any, names: Collection[str]) -> list[Any]:
+    """One or several column names or positions, but for these `names`."""
+    listed = [columns] if isinstance(columns, str | int) else () if columns is None else columns
+    return [column for column in listed if column not in names]
+
+
+def ordered_of(ordered: Any, names: Sequence[str]) -> Any:
+    """The setting `ordered` with positions as names, and stated orders as lists."""
+
+    def name(column: Any) -> str:
+        return column if isinstance(column, str) else named(column, names, "in 'ordered'")[0]
+
+    if isinstance(ordered, Mapping):
+        return {
+            name(k): [] if v is None else np.asarray(v, object).tolist() for k, v in ordered.items()
+        }
+    return [
+        ordered_of(one, names) if isinstance(one, Mapping) else name(one)
+        for one in without(ordered, ())
+    ]
 
 
 def seed(random_state: Any) -> Any:

@@ -26,6 +26,11 @@ def load(folder: str | os.PathLike[str]) -> TensorDG | TensorDGClassifier:
     estimator.set_params(**{k: v for k, v in settings.items() if k in estimator.get_params()})
     if estimator.subject_features == IN_MEMORY:
         estimator.subject_features = None
+    paths = settings.get("cell_features") or None
+    estimator.cell_features = estimator._known_features = (
+        None if IN_MEMORY in (paths or ()) else paths
+    )
+    estimator.ordered = estimator.ordered or None
     names = run.manifest.get("columns") or [
         *model.groups,
         *model.encoder.features,

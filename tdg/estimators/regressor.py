@@ -15,7 +15,7 @@ from tdg.estimators import inputs
 from tdg.estimators.answers import AnsweringModel
 from tdg.families import FAMILIES
 from tdg.model.predict import UnseenLevels
-from tdg.settings import Family, Method, Nonlinear, Solver, Weighting
+from tdg.settings import Family, Method, NewLevels, Nonlinear, Solver, Weighting
 from tdg.table.names import Header
 
 
@@ -62,6 +62,12 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         looked up by `subject` in fitting, and in any later rows that lack them.
     subject_effects : add a known subject's own effect to its predictions, as (1 | subject) does in
         lme4, and narrow its intervals. The model then holds the subjects' keys.
+    cell_features : what is known of levels or cells, as a frame, a file or a list of them. Each is
+        keyed by one or more group columns, and may list levels that have no rows.
+    ordered : group columns whose levels are numbers or dates, or {column: labels in order}.
+        Neighbours then share more, and any other value is interpolated or forecast.
+    new_levels : for a level of which nothing is known, raise an "error" or "predict" it as one more
+        level of the population.
 
     Attributes
     ----------
@@ -104,6 +110,9 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         subject: str | int | None = None,
         subject_features: Any = None,
         subject_effects: bool = False,
+        cell_features: Any = None,
+        ordered: Sequence[Any] | Mapping[str, Sequence[Any]] | str | None = None,
+        new_levels: NewLevels = "error",
     ) -> None:
         self.groups = groups
         self.method = method
@@ -131,15 +140,18 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         self.subject = subject
         self.subject_features = subject_features
         self.subject_effects = subject_effects
+        self.cell_features = cell_features
+        self.ordered = ordered
+        self.new_levels = new_levels
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X is a pandas or polars frame, an Arrow table, an array or a sparse matrix."""
         self._fit(X, y, sample_weight)
         return self
 
-    def predict(self, X: Any) -> Floats:
-        """The expected response of each row, in any cell."""
-        return self._predict(X, None).value
+    def predict(self, X: Any, *, cell_features: Any = None) -> Floats:
+        """The expected response of each row. `cell_features` describe levels that came later."""
+        return self._predict(X, None, cell_features).value
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² of the predictions. Two labels count as 0 and 1.

@@ -43,7 +43,7 @@ def subject_table(
     keys = to_arrow(column_at(X, names.index(Header(names).find(subject, "the subject"))))
     known = fitted.variants if fitted else None
     linked = Linked(from_table(pa.table({subject: keys})), subject, labels, known)
-    scratch = _Scratch()
+    scratch = Scratch()
     if isinstance(features, str | os.PathLike):
         options = ReadOptions(missing=tuple(missing), numeric=fitted.numeric if fitted else ())
         table = open_subjects(files.anchor(features), linked, options, scratch.folder)
@@ -59,7 +59,7 @@ def subject_table(
     return scratch.applied_to(table, table.schema) if scratch.is_used else table
 
 
-class _Scratch(Rewrite):
+class Scratch(Rewrite):
     """Changes no column, but keeps the `folder` of converted files for as long as their pieces."""
 
     def __init__(self) -> None:

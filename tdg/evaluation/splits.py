@@ -1,20 +1,24 @@
-"""The splits that a user asks for: of cells and subjects, so that no test row has a relative."""
+"""The splits that a user asks for: of cells, levels or periods, and of subjects."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from tdg.algebra.arrays import Indices, Mask
 from tdg.algebra.pattern import cell_folds
 from tdg.algebra.tensor import flat_index
 from tdg.encode.encoder import Encoder
-from tdg.errors import InputError, suggestion
+from tdg.encode.order import natural_order
+from tdg.errors import InputError, count, suggestion
 from tdg.settings import Checked
 from tdg.table.labels import distinct
+from tdg.table.names import Header
+from tdg.validation.level_folds import forecast_splits, level_splits
 from tdg.validation.split import Split
 
 
@@ -23,6 +27,15 @@ class Holdout(Checked):
 
     hold_out: tuple[str, ...] = Field(
         (), description="Cells to hold out together, each as its levels joined by ':'."
+    )
+    hold_out_levels: str | None = Field(
+        None, description="A group column whose whole levels are held out, in place of cells."
+    )
+    last_periods: int | None = Field(
+        None,
+        ge=1,
+        le=100,
+        description="Forecast each of so many last periods from the earlier ones.",
     )
     smallest: int | None = Field(None, ge=1, description="Hold out this many smallest cells.")
     folds: int = Field(5, ge=2, le=100, description="Folds of cells, unless cells are chosen.")
@@ -33,8 +46,22 @@ class Holdout(Checked):
         0, ge=0, description="Rows of each held-out cell (at most half) to keep for transfer."
     )
 
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        ways = [key for key in ("hold_out", "smallest") if getattr(self, key)]
+        ways += [key for key in ("last_periods", "hold_out_levels") if getattr(self, key)][:1]
+        if len(ways) > 1:
+            raise ValueError(f"Give either {ways[0]!r} or {ways[1]!r}, not both.")
+        return self
+
+    @property
+    def has_new_levels(self) -> bool:
+        return bool(self.hold_out_levels or self.last_periods)
+
     @property
     def splits(self) -> int:
+        if self.last_periods:
+            return self.last_periods
         return 1 if (self.hold_out or self.smallest) and not self.subject else self.folds
 
 
@@ -53,11 +80,11 @@ class RowLabels:
 
     def sides(self, split: Split) -> tuple[Mask, Mask]:
         """Masks (train, test) over the rows. A test row is held out in every way that any is."""
-        usable, unseen = self.cell >= 0, split.cells[self.cell]
+        train, test = ((self.cell >= 0) & mask[self.cell] for mask in (~split.cells, split.tested))
         if split.subjects is None:
-            return usable & ~unseen, usable & unseen
+            return train, test
         new = split.subjects[self.subject]
-        return usable & ~unseen & ~new, usable & unseen & new
+        return train & ~new, test & new
 
 
 def label_rows(
@@ -95,12 +122,44 @@ def draw_splits(labels: RowLabels, encoder: Encoder, holdout: Holdout, seed: int
     """
     rng, rows = np.random.default_rng(seed), np.bincount(labels.cell[labels.cell >= 0])
     cells = np.column_stack(np.unravel_index(labels.observed, encoder.shape))
-    sets = _cell_sets(encoder, cells, rows, holdout, rng)
+    if holdout.has_new_levels:
+        splits = _of_levels(encoder, cells, holdout, rng)
+    else:
+        sets = _cell_sets(encoder, cells, rows, holdout, rng)
+        splits = [Split(np.isin(np.arange(len(cells)), chosen)) for chosen in sets]
     share = rng.permutation(labels.subjects) % holdout.folds
     return [
-        Split(np.isin(np.arange(len(cells)), chosen), share == k if holdout.subject else None)
-        for k, chosen in enumerate(sets)
+        replace(split, subjects=share == k % holdout.folds if holdout.subject else None)
+        for k, split in enumerate(splits)
     ]
+
+
+def _of_levels(
+    encoder: Encoder, cells: Indices, holdout: Holdout, rng: np.random.Generator
+) -> list[Split]:
+    """Folds of one group column's levels, or forecasts of its last ones."""
+    names, ordered = encoder.group_names, [order.mode for order in encoder.orders]
+    if not holdout.hold_out_levels and len(ordered) != 1:
+        raise InputError(
+            "'last_periods' needs to know the column of periods. Name it in 'hold_out_levels', "
+            "or alone in 'ordered'."
+        )
+    name = holdout.hold_out_levels and Header(names, "'groups'").find(
+        holdout.hold_out_levels, "the levels to hold out"
+    )
+    mode = names.index(name) if name else ordered[0]
+    labels, periods = encoder.groups[mode], holdout.last_periods
+    if len(labels) <= (periods or 1):
+        raise InputError(
+            f"{labels.name!r} has only {count(len(labels), 'level')}, and one must stay to fit on."
+        )
+    if not periods:
+        return level_splits(cells, mode, rng.permutation(len(cells)), holdout.folds)
+    if not (order := encoder.order(mode) or natural_order(mode, labels)):
+        raise InputError(
+            f"The levels of {labels.name!r} are no numbers or dates. Order them in 'ordered'."
+        )
+    return forecast_splits(cells, mode, order.positions(labels.texts), periods)
 
 
 def split_rows(
@@ -114,8 +173,6 @@ def split_rows(
 def _cell_sets(
     encoder: Encoder, cells: Indices, rows: Indices, holdout: Holdout, rng: np.random.Generator
 ) -> list[Indices]:
-    if holdout.hold_out and holdout.smallest:
-        raise InputError("Give either 'hold_out' or 'smallest', not both.")
     if holdout.hold_out:
         return [_named(encoder, cells, holdout.hold_out)] * holdout.splits
     order = np.argsort(rows, kind="stable") if holdout.smallest else rng.permutation(len(cells))

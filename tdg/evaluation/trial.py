@@ -22,6 +22,7 @@ from tdg.evaluation.errors import Errors
 from tdg.evaluation.rivals import Rival, boosting, cell_fits, features, maximin_fit
 from tdg.evaluation.splits import Holdout, draw_splits, label_rows
 from tdg.evaluation.subset import subset
+from tdg.levels.covering import Reach
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, joined_predictions
 from tdg.settings import Columns, Settings
@@ -153,7 +154,11 @@ def fit_split(
     used = [*encoder.roles, *columns.features, *columns.categorical, *columns.recode]
     names, outcome = list(dict.fromkeys(used)), encoder.outcome
     rivals: dict[str, Rival] = {}
+    if holdout.has_new_levels:
+        settings = settings.model_copy(update={"new_levels": "predict"})
     models, paper = _fit(subset(source, train), columns, settings)
+    reach, tested = Reach(settings.new_levels), subset(source, test)
+    models = {name: reach.covering(model, tested)[0] for name, model in models.items()}
     is_least_squares = outcome.distribution.is_linear  # as the paper's baselines are
     if is_least_squares:
         rivals["maximin"] = maximin_fit(paper)
@@ -171,7 +176,7 @@ def fit_split(
             rivals |= cell_fits(paper, features(paper.model, target)[0], y, w, cell, len(cells))
     if boosted := boosting(paper.model, source, train):
         rivals["boosting"], notes = boosted[0], [*notes, *boosted[1]]
-    if models["auto"].rows.shape != encoder.shape:
+    if not holdout.has_new_levels and paper.statistics.encoder.shape != encoder.shape:
         text = "A level is only in held-out rows. Without transfer it gets the average."
         notes.append(Note(text, True))
     return FittedSplit(
@@ -198,12 +203,11 @@ def _checked(
     source: Source, columns: Columns, settings: Settings, *, thoroughly: bool
 ) -> tuple[Encoder, list[Note]]:
     """The whole table's encoder and warnings. One split checks the values, for all of them."""
-    found = (
-        ingest(settings, source, columns)
-        if thoroughly
-        else take_census(source, columns, outcome=asked_outcome(settings, columns))
-    )
-    return found.encoder, [note for note in found.notes if note.warning]
+    if thoroughly:
+        cohort = ingest(settings, source, columns)
+        return cohort.encoder, [note for note in cohort.notes if note.warning]
+    census = take_census(source, columns, outcome=asked_outcome(settings, columns))
+    return census.encoder, [note for note in census.notes if note.warning]
 
 
 def _divided(

@@ -9,11 +9,14 @@ from tdg.algebra.arrays import Indices, Mask
 from tdg.algebra.pattern import cell_folds
 from tdg.design.design import Design
 from tdg.design.scaling import Scaling, pooled_scaling
+from tdg.encode.encoder import Encoder
+from tdg.encode.merged import merged_columns
 from tdg.errors import InputError
 from tdg.fits.cohort import Cohort
 from tdg.glm.working import Response
 from tdg.mixed.pooled_ridge import PooledRidge
 from tdg.settings import Settings
+from tdg.validation.level_folds import level_folds
 from tdg.validation.row_folds import row_parts
 from tdg.validation.split import Split
 from tdg.validation.subject_folds import Repetition, repetition_of, row_subjects, with_subjects
@@ -67,12 +70,13 @@ class Prepared(Cohort):
 def draw_folds(settings: Settings, cohort: Cohort) -> tuple[Scaling, Folds]:
     """`cv` folds of cells, which hold out subjects too where those recur.
 
-    Otherwise one more fold holds out rows, or `cv` of them where no cell can be held out.
+    Otherwise one more fold holds out rows, or `cv` of them where no cell can be held out. Further
+    folds hold out whole levels, where new ones are to be predicted.
     """
     if isinstance(cohort, Prepared):
         return cohort.scaling, cohort.folds
     design, seed, cv = cohort.design, settings.random_state, settings.cv
-    scaling = pooled_scaling(design, settings.fit_intercept, settings.standardize)
+    scaling = scaling_for(settings, design, cohort.encoder)
     if not scaling.intercept and not scaling.usable.any():
         raise InputError("Every feature is zero, and there is no intercept: nothing can be fitted.")
     ranked = _by_content(design, scaling)
@@ -87,7 +91,16 @@ def draw_folds(settings: Settings, cohort: Cohort) -> tuple[Scaling, Folds]:
     if cv and not any(split.divides_cells for split in splits):
         masks = _row_folds(cohort, scaling, cv, seed, only_one=bool(splits))
         splits += [Split(whole.cells, rows=rows) for rows in masks if rows.any()]
-    return scaling, Folds((whole, *splits), of_cell, np.argsort(ranked), repetition)
+    levels = level_folds(cohort.encoder, cohort.cells, order, cv, settings.new_levels == "predict")
+    return scaling, Folds((whole, *levels, *splits), of_cell, np.argsort(ranked), repetition)
+
+
+def scaling_for(settings: Settings, design: Design, encoder: Encoder) -> Scaling:
+    """Features of levels get no slopes of their own, except under the paper's method."""
+    scaling = pooled_scaling(design, settings.fit_intercept, settings.standardize)
+    if settings.method != "spectral":
+        scaling.usable[merged_columns(encoder, *encoder.tables)] = False
+    return scaling
 
 
 def _by_content(design: Design, scaling: Scaling) -> Indices:

@@ -11,6 +11,8 @@ from tdg.design.design import RowSample
 from tdg.fits.folds import FINAL
 from tdg.fits.statistics import Statistics, SufficientStatistics
 from tdg.fits.training import training_for
+from tdg.levels.effects import MergedEffects, feature_effects
+from tdg.levels.neighbours import Neighbours
 from tdg.mixed.main_effects import MainEffects, cell_offsets
 from tdg.model.coefficients import Terms
 from tdg.model.parts import Part
@@ -22,12 +24,10 @@ def held_out(settings: Settings, statistics: Statistics, fold: int) -> list[Held
     """The candidates' residuals in one fold, for each kind of prediction that it tests."""
     seen, fit = statistics.of_fold(fold)
     training, split = training_for(seen, fit, settings.ranks), seen.splits[fit]
-    test, rows = (
-        _Test(fit_candidates(settings.method, training), seen, fit, fold),
-        seen.rows_of(fit),
-    )
+    test = _Test(fit_candidates(settings.method, training), seen, fit, fold)
+    rows = seen.rows_of(fit)
     if not split.divides_cells:
-        rows = rows.take(split.cells[rows.cell])
+        rows = rows.take(split.tested[rows.cell])
     found = [
         test.on_cells(kind, rows.take(mask))
         if kind == split.kind
@@ -44,6 +44,25 @@ def held_out(settings: Settings, statistics: Statistics, fold: int) -> list[Held
     return found
 
 
+def _vectors(candidates: list[Candidate], seen: SufficientStatistics, fit: int) -> list[Floats]:
+    """Each candidate's coefficients in the observed cells, with held-out levels as new ones."""
+    split, training, each = seen.splits[fit], candidates[0].training, []
+    if split.mode is None:
+        return [candidate.coefficients().at(seen.cells) for candidate in candidates]
+    encoder, data, held = seen.encoder, training.data, seen.cells[split.cells]
+    neighbours = Neighbours(encoder, split.mode, data.cells, data.size, data.transform)
+    effects = feature_effects(encoder, seen.scaling, training.random_slopes, data)
+    merged = MergedEffects(encoder, seen.scaling, effects)
+    for candidate in candidates:
+        coefficients = merged.removed_from(candidate.coefficients())
+        vectors = coefficients.at(seen.cells)
+        weights = neighbours.weights(coefficients, seen.scaling.intercept)
+        vectors[split.cells] = neighbours.vectors(coefficients, weights, held)
+        Terms.of(vectors).intercept[:] += merged.at(seen.cells)
+        each.append(vectors)
+    return each
+
+
 class _Test:
     """A candidate predicts its intercept plus its `slopes` times a row's [x, scores]."""
 
@@ -51,7 +70,7 @@ class _Test:
         self, candidates: list[Candidate], seen: SufficientStatistics, fit: int, fold: int
     ) -> None:
         self.candidates, self.seen, self.fit, self.fold = candidates, seen, fit, fold
-        terms = Terms.of(np.stack([c.coefficients().at(seen.cells) for c in candidates], axis=1))
+        terms = Terms.of(np.stack(_vectors(candidates, seen, fit), axis=1))
         dense = np.broadcast_to([c.is_dense for c in candidates], terms.intercept.shape)
         self.intercept, self.slopes = (
             terms.intercept,

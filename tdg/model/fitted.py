@@ -12,6 +12,7 @@ from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, joined
 from tdg.model.components import Components
 from tdg.model.inclusion import Inclusion
+from tdg.model.outlook import FeatureEffect, Outlook
 from tdg.model.status import Status
 from tdg.model.subject_effects import SubjectEffects
 from tdg.model.uncertainty import Uncertainty
@@ -128,6 +129,7 @@ class Diagnostics:
     subjects: SubjectErrors | None = None
     errors: tuple[KindError, ...] = ()
     components: Components | None = None
+    cell_features: tuple[FeatureEffect, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -171,6 +173,10 @@ class Model:
     inclusion: Inclusion | None = None
     population: Population | None = None
     subject_effects: SubjectEffects | None = None
+    outlooks: tuple[Outlook, ...] = ()
+
+    def outlook(self, mode: int) -> Outlook | None:
+        return next((outlook for outlook in self.outlooks if outlook.mode == mode), None)
 
     @property
     def groups(self) -> list[str]:
@@ -236,4 +242,9 @@ class Model:
         if self.inclusion and self.diagnostics.alpha:
             slopes += self.inclusion.slope_variance[features]
         unit = scaling.scale[-1]
+        if merged := {e.term: e.std_error for e in self.diagnostics.cell_features if e.is_merged}:
+            stated = np.array([merged.get(term, 0.0) for term in self.encoder.terms])
+            stated = np.square(stated * scaling.scale[:-1] / unit)
+            slopes = np.where(stated[features] > 0, stated[features], slopes)
+            intercepts += stated @ shift**2
         return unit * np.sqrt(intercepts), unit * np.sqrt(slopes) / scaling.scale[features]

@@ -20,7 +20,7 @@ from tdg.model.fitted import Model
 from tdg.model.flags import Flags
 from tdg.model.parts import SLOPE_PARTS, Part
 from tdg.model.regressors import Regressors, row_products
-from tdg.model.status import UNIDENTIFIED, WEAK
+from tdg.model.status import NEW_LEVEL, UNIDENTIFIED, WEAK
 from tdg.model.subject_effects import KnownSubjects, OwnEffect
 from tdg.table.frames import MatrixPiece
 from tdg.table.labels import MISSING, label_text
@@ -206,7 +206,9 @@ class Predictor:
             slope = np.abs(slope / model.scaling.scale[-2])
             total += boosting * slope * np.maximum(slope, 1)
         centre, unit = model.scaling.centre[-1], model.scaling.scale[-1]
-        margin = unit * np.sqrt(total) * errors.multiplier(self.level, observed)
+        margin = (
+            unit * np.sqrt(total) * errors.multiplier(self.level, observed, status == NEW_LEVEL)
+        )
         dispersion = np.where(own.known, own.dispersion, errors.dispersion)
         bounds = model.encoder.outcome.interval(
             centre + unit * value, margin, mean, self.level, dispersion
@@ -220,6 +222,8 @@ class Predictor:
             for status in (WEAK, UNIDENTIFIED)
             if (rows := self._statuses[status])
         ]
+        if rows := self._statuses[NEW_LEVEL]:
+            notes.append(Note(f"{count(rows, 'row')} in levels that have no rows in the fit."))
         if rows := self._statuses[AVERAGED]:
             text = f"{count(rows, 'row')} with a missing or unseen level"
             notes.append(Note(f"{text} got the average over the known levels.", True))
@@ -248,7 +252,9 @@ class Predictor:
         def extended() -> Iterator[pa.RecordBatch]:
             for batch, found in self.batches(source, names):
                 value, ends = found.value, [found.lower, found.upper] if self.level else []
-                texts = found.status, self._flags.texts(len(value))
+                flags, is_new = self._flags.texts(len(value)), found.status == NEW_LEVEL
+                flags[is_new] = [f"{NEW_LEVEL}; {text}".strip("; ") for text in flags[is_new]]
+                texts = found.status, flags
                 own = [pa.array(found.subject_effect, from_pandas=True)]
                 each = [value, *ends, *texts, *(own if self.model.subject_effects else [])]
                 for (name, kind), values in zip(appended, each, strict=True):
@@ -332,5 +338,6 @@ def unknown_level(
     hint = suggestion(text, labels.texts) if len(text) > _SHORT_LABEL else ""
     return InputError(
         f"The level {text!r} of {labels.name!r} ({where(row)}) was never seen in training.{hint} "
-        f"Use transfer with a few of its rows, or {fallback}."
+        "To predict it, describe it in 'cell_features', list its column in 'ordered' when you fit, "
+        f"or set new_levels to 'predict'. Or use transfer with a few of its rows, or {fallback}."
     )

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Mask
 
-STATUSES = OBSERVED, COMPLETED, WEAK, UNIDENTIFIED = (
-    "observed", "completed", "weakly identified", "not identifiable",
+STATUSES = OBSERVED, COMPLETED, WEAK, UNIDENTIFIED, NEW_LEVEL = (
+    "observed", "completed", "weakly identified", "not identifiable", "new level",
 )  # fmt: skip
+BY_GRAVITY = (OBSERVED, COMPLETED, NEW_LEVEL, WEAK, UNIDENTIFIED)
 FEW_ROWS = 10  # effective rows, below which a level is hardly known
 
 
@@ -37,7 +38,12 @@ class Status:
         return statuses
 
     def counts(self) -> dict[str, int]:
-        return {status: int((self.tensor == status).sum()) for status in STATUSES}
+        """The cells of each status. That of a new level is listed only where there is one."""
+        counts = {status: int(self.has(status).sum()) for status in STATUSES}
+        return {status: cells for status, cells in counts.items() if cells or status != NEW_LEVEL}
+
+    def has(self, status: str) -> Mask:
+        return np.asarray((np.array(self.statuses) == status)[self.index])
 
 
 def of_level(shape: tuple[int, ...], mode: int, levels: Array | int) -> Array:

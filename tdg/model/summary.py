@@ -42,6 +42,7 @@ def summarise(model: Model) -> dict[str, Any]:
         "references": [asdict(score) for score in diagnostics.references],
         "errors": [asdict(error) for error in diagnostics.errors],
         "subjects": asdict(diagnostics.subjects) if diagnostics.subjects else None,
+        "cell_features": [asdict(effect) for effect in diagnostics.cell_features],
         "family": encoder.outcome.family,
         "log_response": encoder.outcome.log,
         "yes": next(reversed(encoder.outcome.labels), None),

@@ -9,8 +9,10 @@ from scipy import sparse
 from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.encode.encoder import Encoder
+from tdg.encode.merged import merged_columns
 from tdg.encode.outcome import weights
 from tdg.errors import InputError, Note, count, listing
+from tdg.levels.effects import MergedEffects
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, spelled_as, unknown_level
@@ -110,6 +112,7 @@ def averages(
     """With `term`, of the mean's slope in that encoded feature instead."""
     cells, errors = every_cell(model.rows.shape), model.uncertainty
     vectors = model.coefficients.at(cells)
+    merged, own_values, with_own_values = _of_levels(model, cells, vectors)
     mean, weight, gradient = np.zeros(len(cells)), np.zeros(len(cells)), np.zeros(vectors.shape)
     step = np.zeros(len(model.encoder.origins))
     moves = [(1.0, step)]
@@ -122,9 +125,13 @@ def averages(
         centre, total = centre + rows.weight @ (rows.x + rows.shift), total + rows.weight.sum()
         for at, x, w in _by_cells(model, rows, len(cells)):
             weight[at] += w.sum()
+            used = vectors[at]
+            if rows.cell is None and len(merged) and term not in merged:
+                x, used = x.copy(), with_own_values[at]
+                x[:, merged] = own_values[at[0]]  # for boosters, which take one cell at a time
             for factor, move in moves:
                 regressors = _regressors(model, x + move, rows.shift, cells[at[0]])
-                value, slope = model.response(regressors @ vectors[at].T, at)
+                value, slope = model.response(regressors @ used.T, at)
                 mean[at] += factor * (w @ value)
                 gradient[at] += factor * (w * slope.T) @ regressors
     if not total > 0:
@@ -133,6 +140,7 @@ def averages(
     terms = Terms.of(np.nan_to_num(gradient * share[:, None]))
     own = np.column_stack([terms.intercept, terms.slopes[:, : len(errors.columns)]])
     others = np.setdiff1d(np.flatnonzero(model.coefficients.support[: len(step)]), errors.columns)
+    others = np.setdiff1d(others, merged)
     distance = ((centre / total - model.fill[: len(step)]) / model.scaling.scale[: len(step)])[
         others
     ]
@@ -140,6 +148,23 @@ def averages(
     if term is not None and term in others:
         shared = np.full(len(cells), model.scaling.scale[-1] / model.scaling.scale[term])
     return Averages(mean * share, terms.intercept, own @ errors.transform, shared, weight)
+
+
+def _of_levels(model: Model, cells: Indices, vectors: Floats) -> tuple[Indices, Floats, Floats]:
+    """The features that describe levels, which no cell can borrow from other rows.
+
+    Returns their places, the `cells`' own values, and `vectors` with those in the intercept.
+    """
+    encoder, scaling, vectors = model.encoder, model.scaling, vectors.copy()
+    tables = MergedEffects(encoder, scaling, model.diagnostics.cell_features).tables
+    merged = merged_columns(encoder, *tables)
+    each = [table.at(encoder.groups, cells) + table.centre for table in tables]
+    values = np.hstack([np.empty((len(cells), 0)), *each])
+    terms, places = Terms.of(vectors), [list(model.coefficients.columns).index(j) for j in merged]
+    standard = (values - scaling.centre[merged]) / scaling.scale[merged]
+    terms.intercept[:] += np.vecdot(terms.slopes[:, places], standard)
+    terms.slopes[:, places] = 0.0
+    return merged, values, vectors
 
 
 def _by_cells(model: Model, rows: Rows, cells: int) -> Iterator[tuple[Indices, Floats, Floats]]:

@@ -19,8 +19,19 @@ Cells = Sequence[Any] | Mapping[str, Any] | str
 
 
 def mask_of(encoder: Encoder, cells: Cells) -> Mask:
-    """Text is levels joined by ':', or "column=level" for some columns, joined by ':' too."""
-    names, mask = encoder.group_names, np.ones(encoder.shape, bool)
+    mask = np.ones(encoder.shape, bool)
+    for mode, levels in levels_in(encoder, cells).items():
+        codes = np.array([encoder.groups[mode].require(level) for level in levels])
+        mask &= of_level(encoder.shape, mode, codes)
+    return mask
+
+
+def levels_in(encoder: Encoder, cells: Cells) -> dict[int, list[Any]]:
+    """The levels that `cells` names of each group column.
+
+    Text is levels joined by ':', or "column=level" for some columns, joined by ':' too.
+    """
+    names, found = encoder.group_names, {}
     named = _parsed(encoder, cells) if isinstance(cells, str) else cells
     if not isinstance(named, Mapping):
         named = named if isinstance(named, Sequence | np.ndarray) else [named]
@@ -32,10 +43,8 @@ def mask_of(encoder: Encoder, cells: Cells) -> Mask:
         named = dict(zip(names, named, strict=True))
     for name, levels in named.items():
         mode = names.index(Header(names).find(name, "a group column"))
-        levels = levels if isinstance(levels, list | tuple | set) else [levels]
-        codes = np.array([encoder.groups[mode].require(level) for level in levels])
-        mask &= of_level(encoder.shape, mode, codes)
-    return mask
+        found[mode] = list(levels) if isinstance(levels, list | tuple | set) else [levels]
+    return found
 
 
 def _parsed(encoder: Encoder, text: str) -> Sequence[str] | Mapping[str, str]:
@@ -52,11 +61,15 @@ def _parsed(encoder: Encoder, text: str) -> Sequence[str] | Mapping[str, str]:
     return dict(zip(pairs[::2], pairs[1::2], strict=True))
 
 
+def listed(several: Sequence[Cells] | Mapping[str, Any] | str) -> Sequence[Cells]:
+    """One or several `Cells`, as several."""
+    return [several] if isinstance(several, Mapping | str | tuple) else several
+
+
 def union_of(encoder: Encoder, several: Sequence[Cells] | Mapping[str, Any] | str) -> Mask:
     """The mask of the cells that any of `several` names."""
-    several = [several] if isinstance(several, Mapping | str | tuple) else several
     mask = np.zeros(encoder.shape, bool)
-    for cells in several:
+    for cells in listed(several):
         mask |= mask_of(encoder, cells)
     return mask
 

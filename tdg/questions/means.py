@@ -9,9 +9,10 @@ from scipy import sparse, special
 from tdg.algebra.arrays import Floats, Mask, Sparse
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.errors import InputError, Note, suggestion
+from tdg.levels.outlook import levels_df
 from tdg.model.fitted import Model
 from tdg.model.parts import Part
-from tdg.model.status import STATUSES
+from tdg.model.status import BY_GRAVITY, NEW_LEVEL, of_level
 from tdg.model.tables import labelled
 from tdg.questions.averages import Averages
 from tdg.questions.cells import Cells, mask_of
@@ -138,13 +139,13 @@ def _combined(
     if model.uncertainty.correlation is None and (mixes := np.diff(mixing.indptr) > 1).any():
         variance[mixes] = np.nan
         notes.append(Note(f"{NEEDS_REFIT}, so this has no standard error. Refit to get one.", True))
-    gravity = np.array([STATUSES.index(status) for status in model.status.statuses])
+    gravity = np.array([BY_GRAVITY.index(status) for status in model.status.statuses])
     gravest = np.maximum.reduceat(
         gravity[model.status.index.ravel()][mixing.indices], mixing.indptr[:-1]
     )
     critical = special.stdtrit(_df(model, mixing), (1 + level) / 2)
     mean = mixing @ np.nan_to_num(found.mean)
-    return mean, np.sqrt(variance), critical, [STATUSES[i] for i in gravest]
+    return mean, np.sqrt(variance), critical, [BY_GRAVITY[i] for i in gravest]
 
 
 def _variance(model: Model, found: Averages, mixing: Sparse) -> Floats:
@@ -165,7 +166,14 @@ def _variance(model: Model, found: Averages, mixing: Sparse) -> Floats:
 
 
 def _df(model: Model, mixing: Sparse) -> Floats:
-    """An unseen cell's error was measured on only so many held-out cells."""
+    """An unseen cell's error was measured on only so many cells, a new level's on levels."""
     weights = model.uncertainty.calibration.weights
     cells = weights.sum() ** 2 / np.square(weights).sum() if len(weights) else np.inf
-    return np.where(abs(mixing) @ (model.rows.ravel() == 0) > 0, cells, np.inf)
+    is_new = model.status.has(NEW_LEVEL)
+    df = np.where(abs(mixing) @ ((model.rows == 0) & ~is_new).ravel() > 0, cells, np.inf)
+    for outlook in model.outlooks:
+        others = tuple(t for t in range(is_new.ndim) if t != outlook.mode)
+        new = of_level(is_new.shape, outlook.mode, np.flatnonzero(is_new.all(axis=others)))
+        share = 2 * (abs(mixing) @ new.ravel()) / abs(mixing).sum(axis=1)  # one in a difference
+        df = np.minimum(df, levels_df(model, outlook) / np.clip(share, 1e-6, 1))
+    return df

@@ -16,7 +16,7 @@ from tdg.algebra.tensor import every_cell
 from tdg.errors import InputError, Note, count
 from tdg.model.fitted import Model
 from tdg.model.parts import Part
-from tdg.model.status import FEW_ROWS, UNIDENTIFIED
+from tdg.model.status import FEW_ROWS, NEW_LEVEL, UNIDENTIFIED
 from tdg.model.tables import labelled
 from tdg.questions.averages import averages, training_rows
 from tdg.questions.means import NEEDS_REFIT
@@ -126,7 +126,8 @@ def _unlinked(model: Model, rows: Floats) -> Mask:
     cells, shape = every_cell(model.rows.shape), model.rows.shape
     if UNIDENTIFIED not in model.status.statuses:
         return np.zeros(len(cells), bool)
-    return ~identifiable(cells[model.rows.ravel() + rows > 0], cells, shape)
+    linked = identifiable(cells[model.rows.ravel() + rows > 0], cells, shape)
+    return ~linked & ~model.status.has(NEW_LEVEL).ravel()
 
 
 def _grain(model: Model, most: float) -> float:

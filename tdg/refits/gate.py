@@ -15,6 +15,7 @@ from tdg.fits.cohort import Cohort
 from tdg.model.fitted import Model
 from tdg.model.status import FEW_ROWS
 from tdg.model.summary import summarise
+from tdg.refits.cell_tables import table_changes
 from tdg.refits.columns import column_changes, suspect_columns
 from tdg.refits.duplicates import more_duplicates
 from tdg.refits.scoring import Errors, cells_in, errors_on
@@ -58,6 +59,7 @@ def judge(current: Model, refit: Model, cohort: Cohort | None = None) -> Judgeme
         *duplicates,
         *_lost_cells(current, refit),
         *column_changes(current, refit),
+        *table_changes(current, refit),
         *misfit,
     )
     rmse = (errors.expected, errors.found) if errors else None

@@ -13,7 +13,13 @@ from tdg.store.cohorts import CohortFolder, Promotion, held_for, started
 from tdg.store.runs import Manifest
 
 _REMEMBERED = 100  # newest runs that a refit is matched against; on S3 each costs requests
-_NOT_THE_MODELS = {"data", "subject_features", "schedule", "timezone"}  # among the settings
+_NOT_THE_MODELS = {
+    "data",
+    "subject_features",
+    "cell_features",
+    "schedule",
+    "timezone",
+}  # among the settings
 
 
 def is_accepted(run: runs.Run) -> bool:

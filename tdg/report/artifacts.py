@@ -7,7 +7,7 @@ from typing import Any
 
 from tdg.report import text
 
-_MARKS = ("", "○", "△", "✕")
+_MARKS = ("", "○", "△", "✕", "◇")
 _MOST_MAPS = 6
 # Backslashes, because Prefect's older UI shows character references such as &#60; as they are.
 _MARKUP = re.compile(r"[\\`*_\[\]<>|&$~#]|^[-+=]|(?<=\d)[.)](?= )")

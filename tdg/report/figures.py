@@ -21,7 +21,7 @@ from tdg.model.status import STATUSES
 from tdg.model.tables import INTERCEPT
 from tdg.report.text import loss_name, number, printable
 
-COLOURS = dict(zip(STATUSES, ("#3b6ea5", "#1b9e77", "#d98b00", "#c23b3b"), strict=True))
+COLOURS = dict(zip(STATUSES, ("#3b6ea5", "#1b9e77", "#d98b00", "#c23b3b", "#7b52ab"), strict=True))
 _NAMED_CELLS = 30
 _DRAWN_CELLS = 150
 _DRAWN_CURVES = 60

@@ -120,8 +120,9 @@ def _for_cells(manifest: Manifest) -> list[str]:
         "completed": "can be predicted by completion",
         "weakly identified": "can be predicted only weakly",
         "not identifiable": "cannot be predicted from this pattern of cells",
+        "new level": "belong to levels without any rows",
     }
-    if parts := [f"{cells[key]:,} {text}" for key, text in outlooks.items() if cells[key]]:
+    if parts := [f"{cells[key]:,} {text}" for key, text in outlooks.items() if cells.get(key)]:
         rest = (
             f"Of the other {unseen:,}, {'; '.join(parts)}" if parts[1:] else f"The other {parts[0]}"
         )

@@ -62,7 +62,7 @@ def _scores(
 
 
 def _shares(chooser: Chooser, held: HeldOut) -> dict[str, float]:
-    weights = chooser.stack.observed if held.in_observed_cells else chooser.stack.unseen
+    weights = chooser.stack.observed if held.rests_on_observed_cells else chooser.stack.unseen
     return dict(zip(chooser.full.candidates, weights.tolist(), strict=True))
 
 

@@ -43,7 +43,7 @@ class Stack:
 
     def applied_to(self, held: HeldOut) -> tuple[HeldOut, Floats]:
         """Residuals and weights that together stand for this stack in the entries of `held`."""
-        if held.in_observed_cells:
+        if held.rests_on_observed_cells:
             return held, self.observed
         return held.at_level(self.level), self.unseen
 

@@ -69,12 +69,12 @@ def _cell_noise(statistics: Statistics, full: FullFit, stack: Stack) -> Floats:
     noise = calibration.out_of_sample(full.noise, leverage) + doubt
     if dense := statistics.final_dense:
         noise += full.dense_share(stack.observed) * (
-            dense.noise + _outside(statistics) * dense.error - noise
+            dense.noise + outside_support(statistics) * dense.error - noise
         )
     return noise
 
 
-def _outside(statistics: Statistics) -> float:
+def outside_support(statistics: Statistics) -> float:
     """The share of the features outside the support, whose slopes have no variance of their own."""
     usable = int(np.count_nonzero(statistics.scaling.usable))
     return 1 - len(statistics.supports[FINAL]) / max(usable, 1)
@@ -84,7 +84,7 @@ def _background(statistics: Statistics, full: FullFit, stack: Stack) -> tuple[fl
     """`Uncertainty.background`. Only a family with a link has no noise that could hold it."""
     if not (dense := statistics.final_dense) or not statistics.dispersion:
         return 0.0, 0.0
-    error = _outside(statistics) * float(np.average(dense.error, weights=full.data.size))
+    error = outside_support(statistics) * float(np.average(dense.error, weights=full.data.size))
     unseen = error + float(np.average(dense.own, weights=full.data.size))
     return full.dense_share(stack.unseen) * unseen, full.dense_share(stack.observed) * error
 
@@ -109,7 +109,9 @@ def _as_if_unseen(
     variance, noise = correlated(stack.by_part, each), calibration.noise_by_levels(data, cell_noise)
     if held:
         outside = (
-            full.dense_share(stack.unseen) * _outside(statistics) * (not statistics.dispersion)
+            full.dense_share(stack.unseen)
+            * outside_support(statistics)
+            * (not statistics.dispersion)
         )
         excess, in_noise, calibrated = calibration.calibrate(
             *stack.applied_to(held), data, cell_noise, noise, outside

@@ -14,10 +14,13 @@ from tdg.design.design import Design, design_from, even_shares, is_narrow
 from tdg.design.moments import Moments, moments
 from tdg.design.shards import Shard, Stored, opened, regrouped, shelved
 from tdg.design.weighting import WeightSums
+from tdg.encode.cell_features import read_cell_tables
 from tdg.encode.census import Census, take_census
+from tdg.encode.encoder import Encoder
+from tdg.encode.merged import ROWS_PER_KEY, find_merged
 from tdg.encode.outcome import asked_outcome
 from tdg.encode.profile import Sketch
-from tdg.errors import Note
+from tdg.errors import InputError, Note, listing
 from tdg.fits.cohort import Cohort
 from tdg.settings import Columns, Settings, reads
 from tdg.system import runtime
@@ -75,14 +78,40 @@ def ingest(
     )
     outcome = replace(census.encoder.outcome, weighting=weighting)
     encoder = replace(census.encoder, profiles=profiles, outcome=outcome)
+    encoder, known = _with_tables(
+        encoder, source, columns, census.cells, design, settings.fit_intercept
+    )
     sample = None
     if sampled:
         (whole,) = regrouped(reading.sample, int(census.rows.sum()))
         sample = design.part([shelved(whole, runtime.current().shelf)])
-    said = (*census.notes, *notes, *found)
+    said = (*census.notes, *notes, *found, *known)
     return Cohort(
         encoder, census.cells, census.rows, design, said, sample, subjects=census.subjects
     )
+
+
+def _with_tables(
+    encoder: Encoder,
+    source: Source,
+    columns: Columns,
+    cells: Indices,
+    design: Design,
+    has_intercept: bool,
+) -> tuple[Encoder, list[Note]]:
+    """With the features of levels: those in their own tables, and those among the columns."""
+    tables, notes = read_cell_tables(source.cell_features, encoder.groups, cells, columns)
+    # A row with trials or an exposure, or one that counts others, stands for several.
+    rows = design.size * (ROWS_PER_KEY if encoder.outcome.size else 1)
+    variance = design.squares[:, :-1] / design.weight[:, None]
+    merged = (
+        find_merged(encoder, cells, rows, design.mean[:, :-1], variance) if has_intercept else ()
+    )
+    if both := [n for table in tables for n in table.names if any(n in m.names for m in merged)]:
+        raise InputError(
+            f"The data and 'cell_features' both have {listing(both)}. Drop it from one of them."
+        )
+    return replace(encoder, tables=(*tables, *merged)), notes
 
 
 def _pooled_mean(means: Floats, weights: Floats) -> Floats:

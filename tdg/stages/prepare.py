@@ -9,12 +9,12 @@ from tdg.algebra.arrays import Floats
 from tdg.algebra.averages import standard_error
 from tdg.curves.boosting import fit_boosters, with_boosted
 from tdg.design.design import Design, even_shares
-from tdg.design.scaling import pooled_scaling
 from tdg.design.shards import Shard, Stored, shelved
 from tdg.encode.derived import Derived, find_splines, has_lightgbm, lightgbm
+from tdg.encode.merged import merged_columns
 from tdg.errors import InputError, Note
 from tdg.fits.cohort import Cohort
-from tdg.fits.folds import FINAL, Folds, Prepared, View, draw_folds, views
+from tdg.fits.folds import FINAL, Folds, Prepared, View, draw_folds, scaling_for, views
 from tdg.fits.testing import held_out
 from tdg.glm.working import Response, fit_pooled_glm
 from tdg.settings import Settings, reads
@@ -104,7 +104,7 @@ class _Builder:
         if splines:
             derived = replace(derived, splines=self._splines().splines)
             each = self._with_splines(each, derived)
-        scaling = pooled_scaling(each[FINAL].design, settings.fit_intercept, settings.standardize)
+        scaling = scaling_for(settings, each[FINAL].design, cohort.encoder)
         family, ready = cohort.encoder.outcome.distribution, []
         if family.has_link:  # the link's scale needs no standardising
             scaling.centre[-1], scaling.scale[-1] = 0.0, 1.0
@@ -129,7 +129,9 @@ class _Builder:
         design = self.cohort.design
         share = even_shares(design.stored_rows, _KNOT_VALUES // max(design.features, 1))
         sample = design.values(np.arange(design.features), np.zeros((design.features, 0)), share)
-        return Derived(find_splines(sample.values[:, :-1]))
+        of_levels = merged_columns(self.cohort.encoder, *self.cohort.encoder.tables)
+        splines = find_splines(sample.values[:, :-1])
+        return Derived(tuple(spline for spline in splines if spline.column not in of_levels))
 
     def _with_boosted(self, view: View) -> tuple[Derived, View]:
         cells, family = self.cohort.cells, self.cohort.encoder.outcome.distribution

@@ -6,6 +6,7 @@ from tdg.fits.folds import FINAL
 from tdg.fits.statistics import Statistics
 from tdg.fits.testing import held_out
 from tdg.fits.training import training_for
+from tdg.levels.effects import feature_effects
 from tdg.settings import Settings, reads
 from tdg.stages.spectral import Spectral
 from tdg.validation.held_out import HeldOut
@@ -23,4 +24,6 @@ def refine(settings: Settings, statistics: Statistics, spectral: Spectral, fold:
     completed = statistics.estimates, spectral.tucker
     training = training_for(statistics, FINAL, settings.ranks, completed)
     estimates = {c.name: Estimate.of(c) for c in fit_candidates(settings.method, training)}
-    return FullFit(estimates, training.data, training.random_slopes.noise)
+    data, additive = training.data, training.random_slopes
+    effects = feature_effects(statistics.encoder, statistics.scaling, additive, data)
+    return FullFit(estimates, data, additive.noise, effects)

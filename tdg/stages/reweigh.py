@@ -99,10 +99,10 @@ class _Newton:
         view = replace(self.view, design=working)
         statistics = summarised(self.cohort, self.screened, [view], [self.fit], interim=self.pooled)
         training = training_for(statistics, FINAL, point.ranks)
-        found, df = fit_candidate(name, training).coefficients(), training.random_slopes.df
-        ranks = found.tuckers[0].ranks if found.tuckers else point.ranks
-        if found.tuckers:
-            df = parameters(found.tuckers[0].ranks, (len(training.data.parts), *found.shape))
+        candidate, df = fit_candidate(name, training), training.random_slopes.df
+        found, ranks = candidate.coefficients(), candidate.ranks or point.ranks
+        if candidate.ranks:
+            df = parameters(candidate.ranks, (len(training.data.parts), *found.shape))
         aim = found.at(self.cohort.cells)
         step = steps(self.predictor(point.vectors), self.predictor(aim), working)
         vectors = point.vectors + (aim - point.vectors) / np.maximum(step / _LONGEST, 1)[:, None]

@@ -27,7 +27,15 @@ _REPEATS = 2  # rows for each distinct set of features, from which the rows are 
 
 
 @reads(
-    "screening", "alpha", "solver", "method", "fit_intercept", "standardize", "cv", "random_state"
+    "screening",
+    "alpha",
+    "solver",
+    "method",
+    "fit_intercept",
+    "standardize",
+    "cv",
+    "random_state",
+    "new_levels",
 )
 def screen(settings: Settings, cohort: Cohort) -> Screened:
     """Draw the folds, and run the group Lasso for each where the cells are too small for OLS."""

@@ -11,6 +11,7 @@ from tdg.model.fitted import Model, Spectrum
 from tdg.settings import Settings, reads
 from tdg.stacking.advice import advise
 from tdg.stacking.diagnostics import diagnose
+from tdg.stacking.new_levels import with_outlooks
 from tdg.stacking.stack import Chooser, stacked
 from tdg.stacking.status import status_of
 from tdg.stacking.subjects import subject_errors
@@ -34,13 +35,14 @@ def select(settings: Settings, statistics: Statistics, spectral: Spectral, *fits
 
     coefficients = stacked(statistics, full, stack)
     uncertainty, residuals = uncertainty_of(statistics, full, stack, tests)
-    checks = [mode.check if coefficients.tuckers else None for mode in spectral.modes[1:]]
+    is_low_rank = any(c.ranks for c in used) or settings.method == "spectral"
+    checks = [mode.check if is_low_rank else None for mode in spectral.modes[1:]]
     status, doubts = status_of(statistics, checks, uncertainty, used)
     diagnostics = diagnose(statistics, chooser, tuple(map(_spectrum, spectral.modes)))
     subjects = subject_errors(statistics, stack, tests, diagnostics.errors)
 
     # Those of the first low-rank candidate, whatever its weight, or else the paper's.
-    ranks = [*(t for c in candidates for t in c.coefficients.tuckers), spectral.tucker][0].ranks
+    ranks = next((c.ranks for c in candidates if c.ranks), spectral.tucker.ranks)
     remarks = list(dict.fromkeys(note for candidate in used for note in candidate.notes))
     if settings.ranks and settings.ranks != ranks:
         text = f"The ranks {settings.ranks} are more than the support, the body or the other ranks"
@@ -48,7 +50,7 @@ def select(settings: Settings, statistics: Statistics, spectral: Spectral, *fits
     remarks += advise(statistics, full, stack, uncertainty.spread, settings.nonlinear == "none")
     row_counts = np.zeros(statistics.encoder.shape, int)
     row_counts[tuple(statistics.cells.T)] = statistics.rows
-    return Model(
+    model = Model(
         encoder=statistics.encoder,
         scaling=statistics.scaling,
         fill=statistics.fill,
@@ -60,9 +62,12 @@ def select(settings: Settings, statistics: Statistics, spectral: Spectral, *fits
         status=status,
         population=statistics.population,
         inclusion=statistics.inclusion,
-        diagnostics=replace(diagnostics, residuals=residuals, subjects=subjects),
+        diagnostics=replace(
+            diagnostics, residuals=residuals, subjects=subjects, cell_features=full.cell_features
+        ),
         notes=(*statistics.notes_so_far, *spectral.notes, *remarks, *doubts),
     )
+    return with_outlooks(model, statistics, full, stack, folds)
 
 
 def _spectrum(mode: Mode) -> Spectrum:

@@ -62,6 +62,8 @@ def resolve(columns: Columns, source: Source) -> Columns:
     """`columns` in the data's own spelling, with `features` written out in the data's order."""
     names = source.schema.names
     header = Header(names)
+    of_levels = (name for table in source.cell_features for name in table.schema.names)
+    of_any_table = Header([*dict.fromkeys([*names, *of_levels])])
     groups = tuple(header.find(name, "a group column") for name in columns.groups)
     response = header.find(columns.response, "the response")
     weight = header.find(columns.weight, "the weight") if columns.weight else None
@@ -75,9 +77,10 @@ def resolve(columns: Columns, source: Source) -> Columns:
         )
     wanted = header.match(columns.features, "in 'features'") if columns.features else set(names)
     subject = header.find(columns.subject, "the subject") if columns.subject else None
-    wanted -= header.match(columns.exclude, "in 'exclude'") | {*taken, subject}
+    wanted -= of_any_table.match(columns.exclude, "in 'exclude'") | {*taken, subject}
     named = set(map(plain_name, columns.features))  # a glob is not enough
     wanted -= {name for name in source.descriptive if plain_name(name) not in named}
+    categorical = of_any_table.match(columns.categorical, "in 'categorical'")
     return columns.model_copy(
         update={
             "groups": groups,
@@ -87,7 +90,7 @@ def resolve(columns: Columns, source: Source) -> Columns:
             "exposure": exposure,
             "subject": subject,
             "features": tuple(name for name in names if name in wanted),
-            "categorical": tuple(sorted(header.match(columns.categorical, "in 'categorical'"))),
+            "categorical": tuple(sorted(categorical.intersection(names))),
             "recode": {header.find(k, "in 'recode'"): v for k, v in columns.recode.items()},
         }
     )

@@ -61,6 +61,7 @@ class Source:
     The pieces of a joined table yield every column. `subjects` lets a reader skip the repetition,
     and stays true of any subset of the rows. `variants` says which allele each column of doses
     counts. The `descriptive` columns are features only where they are asked for by name.
+    `cell_features` are tables that describe levels or cells, and are not joined to the rows.
     """
 
     schema: pa.Schema
@@ -69,6 +70,7 @@ class Source:
     subjects: SubjectTable | None = None
     variants: Variants = field(default_factory=Variants)
     descriptive: frozenset[str] = frozenset()
+    cell_features: tuple["Source", ...] = ()
 
     @property
     def own_columns(self) -> list[str]:

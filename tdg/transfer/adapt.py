@@ -6,15 +6,17 @@ from itertools import count
 import numpy as np
 
 from tdg.algebra.arrays import Indices
+from tdg.algebra.tensor import unfold
 from tdg.encode.census import take_census
 from tdg.errors import Note, listing
 from tdg.glm.reweighting import reweighed
+from tdg.levels.covering import Reach
 from tdg.mixed.variances import LEAST, learned
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Adaptation, Model
 from tdg.model.parts import SLOPE_PARTS, Part
 from tdg.model.predict import spelled_as
-from tdg.model.status import OBSERVED
+from tdg.model.status import NEW_LEVEL, OBSERVED
 from tdg.model.tables import INTERCEPT
 from tdg.model.uncertainty import Uncertainty
 from tdg.settings import Columns
@@ -24,7 +26,7 @@ from tdg.table.source import Source
 from tdg.transfer.conditioning import PRIOR_ROWS, conditioned
 from tdg.transfer.correction import REPLACED, correct
 from tdg.transfer.evidence import Evidence, weigh_target
-from tdg.transfer.levels import learn_level, with_levels
+from tdg.transfer.levels import learn_level
 from tdg.transfer.target import Target, TargetTable, doubtful_responses
 
 _MOST_STEPS = 30  # of reweighting; a rate that is far too high falls by a factor of e in each
@@ -34,7 +36,14 @@ _LEAST_EVENTS = 5  # in a cell, for a Lasso; on fewer it would fit the working r
 _FLAT_PRIOR = 1e6  # times an intercept's sampling variance: it is left to the rows alone
 
 
-def adapt(model: Model, source: Source, response: str, weight: str | None, seed: int) -> Model:
+def adapt(
+    model: Model,
+    source: Source,
+    response: str,
+    weight: str | None,
+    seed: int,
+    reach: Reach | None = None,
+) -> Model:
     """Learn any new levels from the rows, then correct each cell that has rows."""
     with runtime.OneBlasThread():
         roles = Columns(
@@ -43,11 +52,14 @@ def adapt(model: Model, source: Source, response: str, weight: str | None, seed:
         outcome = replace(model.encoder.outcome, size=model.encoder.size_column)
         census = take_census(source, roles, outcome=outcome)
         notes = [note for note in census.notes if "one level" not in note.text]
-        known = {}
-        pairs = zip(model.encoder.groups, census.encoder.groups, strict=True)
-        for t, (labels, found) in enumerate(pairs):
-            if new := [text for text in found.texts if labels.code(text) < 0]:
-                model, known[t] = with_levels(model, t, new)
+        model, said = replace(reach or Reach(), new_levels="error").covering(model)
+        named = {t: found.texts for t, found in enumerate(census.encoder.groups)}
+        model, _ = Reach("predict").covering(model, named=[named])
+        notes, known, is_new = notes + said, {}, model.status.has(NEW_LEVEL)
+        for t, labels in enumerate(model.encoder.groups):
+            old = np.flatnonzero(~unfold(is_new, t).all(axis=1))
+            if new := [text for text in named[t] if labels.code(text) not in old]:
+                known[t] = old
                 text = f"New in {labels.name!r}, and estimated from their rows: {listing(new)}."
                 notes.append(Note(text))
         read = {key: getattr(census.encoder, key) for key in ("response", "weight", "outcome")}
@@ -97,7 +109,8 @@ def _adapted(
     model: Model, known: dict[int, Indices], target: Target, evidence: Evidence, seed: int
 ) -> Model:
     """`known` holds the old levels of each group column that has new ones."""
-    own_variance = model.uncertainty.variance[..., Part.INTERCEPT]
+    errors, is_new = model.uncertainty, model.status.has(NEW_LEVEL)[..., None]
+    own_variance = np.where(is_new, errors.unseen_variance, errors.variance)[..., Part.INTERCEPT]
     for t, old in known.items():
         for level in np.setdiff1d(target.cells[:, t], old):
             rows = target.rows(target.cells[:, t] == level)

@@ -9,14 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices
-from tdg.algebra.tensor import mode_dot
+from tdg.levels.outlook import outlook_of
 from tdg.mixed.pooled_ridge import PRIOR_DEVIATION
 from tdg.mixed.variances import learned
 from tdg.model.fitted import Model
 from tdg.model.parts import Part, part_indicators
 from tdg.model.status import COMPLETED, FEW_ROWS, WEAK, of_level
 from tdg.model.uncertainty import Correlation
-from tdg.system import limits
 from tdg.transfer.conditioning import PRIOR_ROWS, conditioned
 from tdg.transfer.evidence import Evidence
 from tdg.transfer.target import Target
@@ -31,46 +30,17 @@ _NOISE_ROUNDS = 4  # each takes the error of the noise down about tenfold
 _LARGE = 1e4  # against one, yet its square leaves half the digits
 
 
-def with_levels(model: Model, mode: int, texts: list[str]) -> tuple[Model, Indices]:
-    """The model with new levels of one group column, each the average one; and which are old."""
-    old, errors = model.encoder.groups[mode], model.uncertainty
-    labels = old.with_levels(texts)
-    groups = tuple(labels if group is old else group for group in model.encoder.groups)
-    limits.check_levels(model.groups, list(map(len, groups)))
-    moved = np.array([labels.texts.index(text) for text in old.texts])
-    kept = np.eye(len(labels))[:, moved]
-    mixing = np.where(kept.any(axis=1, keepdims=True), kept, 1 / len(old))
-    cells = model.coefficients.cells.copy()
-    cells[:, mode] = moved[cells[:, mode]]
-    noise = mode_dot(errors.noise, mixing.T, mode)
-    variance = mode_dot(errors.variance, kept.T, mode)
-    variance[~of_level(noise.shape, mode, moved)] = errors.unseen_variance
-    correlation = errors.correlation and errors.correlation.mapped(
-        lambda root: mode_dot(root, kept.T, mode)
-    )
-    derived = model.encoder.derived.with_levels(model.rows.shape, mode, len(labels), moved)
-    extended = replace(
-        model,
-        encoder=replace(model.encoder, groups=groups, derived=derived),
-        rows=mode_dot(model.rows, kept.T, mode).astype(int),
-        coefficients=replace(model.coefficients.remixed(mode, mixing), cells=cells),
-        uncertainty=replace(errors, variance=variance, noise=noise, correlation=correlation),
-        status=replace(model.status, index=model.status.index.take(kept.argmax(axis=1), mode)),
-    )
-    return extended, moved
-
-
 def learn_level(
     model: Model, mode: int, level: int, known: Indices, rows: Target, evidence: Evidence
 ) -> Model:
     """Estimate `level` from its `rows`, and add the estimate's error to its cells' variances.
 
-    The level is the average of the `known` ones plus `_LevelEffects`. Each of its cells has an
+    The level is the model's prediction for it plus `_LevelEffects`. Each of its cells has an
     intercept and slopes of its own too, which do not carry over to the other cells.
     """
     coefficients, errors = model.coefficients, model.uncertainty
     mask = of_level(model.rows.shape, mode, level)
-    effects = _LevelEffects(model, mode, known, np.argwhere(mask))
+    effects = _LevelEffects(model, mode, known, np.argwhere(mask), _closeness(model, mode, level))
     mean, covariance = _given_rows(model, effects, rows, evidence)
 
     mixing, shares = np.eye(model.rows.shape[mode]), mean[-len(known) :] / effects.divisor
@@ -79,6 +49,9 @@ def learn_level(
     place = sum(model.rows.shape[:mode]) + level
     coefficients.effects[place] += mean[: -len(known)] @ effects.own
 
+    errors = replace(
+        errors, variance=np.where(mask[..., None], errors.unseen_variance, errors.variance)
+    )
     variance, by_part = errors.variance.copy(), part_indicators(errors.parts)
     for cell in np.argwhere(mask):
         coordinates = effects.coordinates(effects.vectors(cell))
@@ -93,10 +66,22 @@ def learn_level(
         kept, roots = np.where(mask[..., None], kept, 1.0), []
         for part in Part:
             share = kept[..., part, None]
-            root = [share * errors.correlation.of(part), np.sqrt(1 - share**2)]
+            root = [errors.correlation.of(part) * ~mask[..., None], np.sqrt(1 - share**2)]
             roots.append(np.concatenate(root, axis=-1))
         uncertainty = replace(uncertainty, correlation=Correlation(*roots))
     return replace(model, coefficients=coefficients, uncertainty=uncertainty, status=status)
+
+
+def _closeness(model: Model, mode: int, level: int) -> float:
+    """The deviation of the prediction for a new level, over that of the average level."""
+    outlook = model.outlook(mode)
+    if outlook is None or outlook.is_average:
+        return 1.0
+    expected = model.uncertainty.completion_error().take(level, mode).mean()
+    plain = outlook_of(model, mode, as_average=True)
+    return float(
+        np.sqrt(min(expected / ((plain.shared + plain.own) @ model.uncertainty.mean_leverage), 1.0))
+    )
 
 
 class _LevelEffects:
@@ -104,19 +89,22 @@ class _LevelEffects:
 
     There is one for each known level, so that the new level varies as they do. Before those come
     the level's `own`, which are the same in all its cells: an intercept if the model has one, and
-    slopes in directions in which no known level differs from the others.
+    slopes in directions in which no known level differs from the others. All are smaller by
+    `scale` where features or an order have placed the level already.
     """
 
-    def __init__(self, model: Model, mode: int, known: Indices, cells: Indices) -> None:
+    def __init__(
+        self, model: Model, mode: int, known: Indices, cells: Indices, scale: float
+    ) -> None:
         self.coefficients, self.mode, self.known = model.coefficients, mode, known
         errors, levels = model.uncertainty, len(known)
         self._inverse = np.linalg.pinv(errors.transform).T
         # One more level lies further from the mean of these than they do themselves.
-        self.divisor = np.sqrt(levels * max(levels - 1, 1) / (levels + 1))
+        self.divisor = np.sqrt(levels * max(levels - 1, 1) / (levels + 1)) / scale
         some = cells[:: 1 + len(cells) // _MOST_CELLS]
         spread = np.stack([self.coordinates(self._of_known(cell)) for cell in some], axis=1)
         is_slope, width = errors.parts != Part.INTERCEPT, self.coefficients.effects.shape[1]
-        slopes = spread[..., is_slope].reshape(levels, -1) * self.divisor
+        slopes = spread[..., is_slope].reshape(levels, -1) * self.divisor * scale
         deviation = np.full(len(errors.parts), np.sqrt(_novelty(slopes)))
         between = np.square(spread[..., ~is_slope]).sum() / len(some)
         between += _boosted_between(model, mode, known, some[0])
@@ -176,7 +164,7 @@ def _given_rows(
         root, x = np.sqrt(rows.w[own, None]), regressors[own]
         of_cell = x[:, : len(errors.transform)] @ errors.transform * deviation * root
         intercept = of_cell[:, ~is_slope].sum(axis=1)[:, None] * (np.arange(len(cells)) == number)
-        residual = rows.y[own] - x @ model.coefficients.completed(cell[None])[0]
+        residual = rows.y[own] - x @ model.coefficients.at(cell[None])[0]
         values = np.hstack(
             [root * x @ effects.vectors(cell).T, intercept, root * residual[:, None]]
         )

@@ -11,7 +11,7 @@ from tdg.algebra.averages import cell_weights
 from tdg.families import FAMILIES
 from tdg.families.family import Family
 from tdg.glm.reweighting import reweighed
-from tdg.model.kinds import KINDS, ROWS, SUBJECTS
+from tdg.model.kinds import FORECASTS, KINDS, LEVELS, ROWS, SUBJECTS
 from tdg.model.parts import Part
 from tdg.validation.weights import least_error, losses
 
@@ -68,6 +68,11 @@ class HeldOut:
     @property
     def in_observed_cells(self) -> bool:
         return self.kind in (ROWS, SUBJECTS)
+
+    @property
+    def rests_on_observed_cells(self) -> bool:
+        """Whether the predictions are those of cells with rows, or mixtures of such."""
+        return self.kind in (ROWS, SUBJECTS, LEVELS, FORECASTS)
 
     @property
     def importance(self) -> Floats:

@@ -13,19 +13,27 @@ class Split:
     """What one fit may not see. Each field is a mask that is true for what is held out.
 
     `cells` is over the observed cells, `subjects` over the subjects, and `rows` over the rows in
-    their stored order. A level is held out by holding out all its cells, and `kind` says what
-    the held-out cells stand for.
+    their stored order. A level is held out by holding out all its cells; `mode` is then its group
+    column, and `kind` says what the cells stand for. Held-out cells that are `ignored` are not
+    tested either, as periods after the one that is forecast.
     """
 
     cells: Mask
     subjects: Mask | None = None
     rows: Mask | None = None
     kind: str = CELLS
+    mode: int | None = None
+    ignored: Mask | None = None
 
     @property
     def divides_cells(self) -> bool:
         """Whether the fit sees only some rows of a cell, and so needs a design of its own."""
         return self.subjects is not None or self.rows is not None
+
+    @property
+    def tested(self) -> Mask:
+        """The held-out cells that are tested."""
+        return self.cells if self.ignored is None else self.cells & ~self.ignored
 
     def is_new(self, subject: Indices) -> Mask:
         """Which of some rows' subjects are held out."""
@@ -39,7 +47,7 @@ class Split:
         """Some held-out rows, divided by the kind of prediction that each of them tests."""
         unseen, new = self.cells[cell], self.is_new(subject)
         return {
-            self.kind: unseen & ~new,
+            self.kind: self.tested[cell] & ~new,
             CELLS_AND_SUBJECTS: unseen & new,
             SUBJECTS: ~unseen & new,
             ROWS: ~unseen & ~new,

@@ -5,7 +5,7 @@ import pkgutil
 from contextlib import nullcontext
 from typing import Any, cast
 
-from tdg.config import Config, Placement, Request
+from tdg.config import Config, Placement, Request, input_tables
 from tdg.errors import InputError
 from tdg.read.table import input_files
 from tdg.store.runs import check_destination
@@ -20,9 +20,8 @@ def launch(flow: str, request: Request, *, direct: bool) -> Any:
         raise InputError("Dask is reached through Prefect. Leave out --direct, or 'dask'.")
     # These are checked again in the flow, but a mistake should not wait for a server.
     with Alerts(cast(Config, request)).on_failure() if flow == "fit" else nullcontext():
-        for key in ("data", "subject_features"):
-            if table := getattr(request, key, None):
-                input_files(table)
+        for _, table in input_tables(request):
+            input_files(table)
         if isinstance(request, Placement) and request.out:
             check_destination(request.out, overwrite=request.overwrite)
     with showing_progress() as display:

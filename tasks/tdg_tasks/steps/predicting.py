@@ -7,19 +7,20 @@ from dataclasses import dataclass
 import pyarrow as pa
 from pydantic import Field
 
-from tdg.config import Limited, Request, SubjectFeatures
+from tdg.config import CellFeatures, Limited, Request, SubjectFeatures, input_tables
 from tdg.errors import InputError, Note
 from tdg.model.narrowing import narrowed
 from tdg.model.predict import Predictor, UnseenLevels
 from tdg.read.options import ReadOptions
 from tdg.read.write import write_table
 from tdg.refits import standing
+from tdg.settings import NewLevels
 from tdg.store import runs
 from tdg.store.cache import Cache
 from tdg.store.cohorts import RUN_NAME, CohortFolder
 from tdg.system import files, folders, runtime
 from tdg.table.names import free_name
-from tdg_tasks.steps.reading import source_for
+from tdg_tasks.steps.reading import reach_for, source_for
 
 
 class _Prediction(Request):
@@ -37,9 +38,14 @@ class _Prediction(Request):
     unseen_levels: UnseenLevels = Field(
         "error", description="For a level never seen in training: stop, or average and flag it."
     )
+    new_levels: NewLevels | None = Field(
+        None,
+        description="For a level of which nothing is known: an error, or predict it as one more "
+        "level of the population. Default: as in the run.",
+    )
 
 
-class Prediction(Limited, ReadOptions, SubjectFeatures, _Prediction):
+class Prediction(Limited, ReadOptions, CellFeatures, SubjectFeatures, _Prediction):
     """A request for predictions. It is its own job, as nothing about it is cached."""
 
     @property
@@ -49,10 +55,7 @@ class Prediction(Limited, ReadOptions, SubjectFeatures, _Prediction):
     def check(self) -> runs.Run:
         """The run to predict from, unless the request is bound to fail."""
         run = runs.open_run(self.run)
-        out, data = (
-            files.absolute(self.out),
-            [*map(files.absolute, filter(None, [self.data, self.subject_features]))],
-        )
+        out, data = files.absolute(self.out), [files.absolute(uri) for _, uri in input_tables(self)]
         if out in data or out.startswith(tuple(f"{uri}/" for uri in (*data, run.uri))):
             raise InputError(f"{self.out} is in the data or the run folder. Choose another --out.")
         if folders.children(self.out):
@@ -74,16 +77,16 @@ class Predicted:
 def predict(job: Prediction) -> Predicted:
     """Write the input rows, in order, with their predictions."""
     run = job.check()
-    model = run.model()
-    predictor = Predictor(
-        narrowed(model) if job.columns else model, job.interval, job.unseen_levels
-    )
-    with source_for(run, model, job, Cache.at(None)) as source:
+    model, cache = run.model(), Cache.at(None)
+    with source_for(run, model, job, cache) as source, reach_for(run, model, job, cache) as reach:
+        model, said = reach.covering(model, source)
+        model = narrowed(model) if job.columns else model
+        predictor = Predictor(model, job.interval, job.unseen_levels)
         schema, batches = predictor.table(source, job.columns)
         schema, batches = _signed(run, schema, batches)
         write_table(job.out, schema, _with_progress(batches, source.rows))
     cautions = [Note(text, True) for text in standing.cautions(files.absolute(job.run), run)]
-    notes = (*cautions, *source.notes, *predictor.notes)
+    notes = (*cautions, *source.notes, *said, *predictor.notes)
     return Predicted(job.out, run.uri, source.rows, notes, standing.origin(run.manifest))
 
 

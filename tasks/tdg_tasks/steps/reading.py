@@ -7,12 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tdg.config import Config, simulation_options
+from tdg.config import Config, input_tables, simulation_options
 from tdg.encode.alignment import aligned
 from tdg.encode.subjects import join, lacked_features
 from tdg.errors import InputError, Note, listing
 from tdg.fits.cohort import Cohort
+from tdg.levels.covering import Reach, label_columns
 from tdg.model.fitted import Model
+from tdg.read.cell_features import open_cell_features
 from tdg.read.options import ReadOptions
 from tdg.read.subjects import Linked, open_subjects
 from tdg.read.table import input_files, open_table
@@ -43,8 +45,8 @@ T = TypeVar("T")
 class Snapshot:
     """The files of a table at one moment, and their content hashes by relative name."""
 
-    def __init__(self, uri: str) -> None:
-        self.uri = uri
+    def __init__(self, uri: str, setting: str = "data") -> None:
+        self.uri, self.setting = uri, setting
         self._stamps = self._stamp()
         self.hashes = self._hash()
 
@@ -157,6 +159,18 @@ def source_for(
         yield source
 
 
+@contextmanager
+def reach_for(run: Run, model: Model, request: Any, cache: Cache) -> Iterator[Reach]:
+    """The request's further `cell_features`, and its `new_levels` or else the run's."""
+    settings = run.manifest.get("settings", {})
+    options = ReadOptions(**{k: v for k, v in settings.items() if k in ReadOptions.model_fields})
+    with cache.scratch() as folder:
+        labels = label_columns(model)
+        tables = [open_cell_features(uri, labels, options, folder) for uri in request.cell_features]
+        asked = getattr(request, "new_levels", None)
+        yield Reach(asked or settings.get("new_levels", "error"), tables)
+
+
 def _require_features(model: Model, source: Source, fitted_with: str) -> None:
     if lacked := lacked_features(model.encoder, source.schema.names):
         raise InputError(
@@ -190,7 +204,10 @@ def cohort_source(config: Config, cache: Cache, *labels: str) -> Iterator[Source
         source = _in_long_form(source, config, features.schema.names if features else [])
         if features and config.subject:
             source = join(source, features, config.subject, recode=config.recode)
-        names = [*dict.fromkeys([*names, *source.schema.names])]
+        labels = (*labels, *config.groups)
+        tables = [open_cell_features(uri, labels, options, folder) for uri in config.cell_features]
+        source = replace(source, cell_features=tuple(tables))
+        names = [*dict.fromkeys([*names, *(n for t in [source, *tables] for n in t.schema.names)])]
         check_columns(options.missing, names)
         Header(names).match(config.numeric, "in 'numeric'")
         yield source
@@ -210,13 +227,15 @@ def _in_long_form(source: Source, config: Config, joined: list[str]) -> Source:
 
 
 def _snapshots(request: Any) -> list[Snapshot]:
-    return [Snapshot(uri) for uri in (request.data, request.subject_features) if uri]
+    return [Snapshot(uri, setting) for setting, uri in input_tables(request)]
 
 
 def _hashes(snapshots: list[Snapshot]) -> dict[str, str]:
     inputs: dict[str, str] = {}
     for snapshot in snapshots:
-        prefix = "subject_features/" if inputs.keys() & snapshot.hashes.keys() else ""
+        prefix = ""
+        while any(prefix + file in inputs for file in snapshot.hashes):
+            prefix += f"{snapshot.setting}/"
         inputs |= {prefix + file: digest for file, digest in snapshot.hashes.items()}
     return inputs
 

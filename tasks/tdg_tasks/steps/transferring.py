@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pydantic import Field
 
-from tdg.config import Placement, Request, SubjectFeatures, name_from
+from tdg.config import CellFeatures, Placement, Request, SubjectFeatures, name_from
 from tdg.errors import Note
 from tdg.model.fitted import Model
 from tdg.read.options import ReadOptions
@@ -12,7 +12,7 @@ from tdg.store import runs
 from tdg.transfer.adapt import adapt
 from tdg_tasks.execution.job import Job, Ref
 from tdg_tasks.steps.publishing import Published, publish_model, rendering
-from tdg_tasks.steps.reading import cached_on_data, source_for
+from tdg_tasks.steps.reading import cached_on_data, reach_for, source_for
 
 
 class _Transfer(Request):
@@ -23,7 +23,7 @@ class _Transfer(Request):
     random_state: int = Field(0, ge=0, description="Seed for cross-validation.")
 
 
-class Transfer(ReadOptions, Placement, SubjectFeatures, _Transfer):
+class Transfer(ReadOptions, Placement, CellFeatures, SubjectFeatures, _Transfer):
     """A request to adapt a run."""
 
     @property
@@ -42,14 +42,17 @@ def transfer(job: Job[Transfer]) -> Ref[Model]:
     def compute() -> Model:
         model = parent.model()
         encoder = model.encoder
-        with source_for(parent, model, request, job.cache, every_row=False) as source:
+        with (
+            source_for(parent, model, request, job.cache, every_row=False) as source,
+            reach_for(parent, model, request, job.cache) as reach,
+        ):
             weight = request.weight or encoder.weight
             present = {name.strip().casefold() for name in source.schema.names}
             if weight and not request.weight and weight.strip().casefold() not in present:
                 note = Note(f"The target rows have no {weight!r}, so they count equally.", True)
                 model, weight = replace(model, notes=(*model.notes, note)), None
             response = request.response or encoder.response
-            return adapt(model, source, response, weight, request.random_state)
+            return adapt(model, source, response, weight, request.random_state, reach)
 
     settings = [request.response, request.weight, request.random_state]
     stored = [parent.manifest["files"], parent.manifest.get("settings")]

@@ -1,7 +1,9 @@
 """The stored form of the recipe that turns rows into cells and features."""
 
+from tdg.encode.cell_table import CellTable
 from tdg.encode.derived import Derived, Spline
 from tdg.encode.encoder import Category, Duplicates, Encoder
+from tdg.encode.order import Order
 from tdg.encode.outcome import Outcome
 from tdg.encode.profile import Profiles
 from tdg.store.format.schema import ARRAY, SCALAR, SCALARS, dict_of, record, tuple_of
@@ -60,4 +62,19 @@ ENCODER = record(
     variants=record(
         Variants, names=SCALARS, sites=SCALARS, counted=SCALARS, other=SCALARS, ploidy=SCALARS
     ),
+    # From format 3:
+    tables=tuple_of(
+        record(
+            CellTable,
+            modes=SCALARS,
+            keys=tuple_of(SCALARS),
+            names=SCALARS,
+            labels=tuple_of(SCALARS),
+            values=ARRAY,
+            centre=ARRAY,
+            scale=ARRAY,
+            is_merged=SCALAR,
+        )
+    ),
+    orders=tuple_of(record(Order, mode=SCALAR, scale=SCALAR, labels=SCALARS)),
 )

@@ -18,6 +18,7 @@ from tdg.model.fitted import (
     SubjectErrors,
 )
 from tdg.model.inclusion import Inclusion
+from tdg.model.outlook import FeatureEffect, Outlook, RuleWeights
 from tdg.model.status import Status
 from tdg.model.subject_effects import SubjectEffects
 from tdg.model.uncertainty import Calibration, Correlation, Spread, Uncertainty
@@ -34,6 +35,7 @@ COEFFICIENTS = record(
     cells=ARRAY,
     own=ARRAY,
 )
+CALIBRATION = record(Calibration, bias=ARRAY, spread=ARRAY, weights=ARRAY, df=SCALAR)
 UNCERTAINTY = record(
     Uncertainty,
     columns=ARRAY,
@@ -45,7 +47,7 @@ UNCERTAINTY = record(
     noise=ARRAY,
     floor=ARRAY.held_in("own_slope_variance"),
     shared=SCALAR.held_in("shared_variance"),
-    calibration=record(Calibration, bias=ARRAY, spread=ARRAY, weights=ARRAY, df=SCALAR),
+    calibration=CALIBRATION,
     # From format 2:
     spread=record(Spread, knots=SCALARS, factors=SCALARS),
     dispersion=SCALAR,
@@ -53,6 +55,7 @@ UNCERTAINTY = record(
     correlation=record(Correlation, intercept=ARRAY, common=ARRAY, other=ARRAY),
     # From format 3:
     background=SCALARS,
+    new_levels=CALIBRATION,
 )
 SCORE = record(Score, method=SCALAR, weight=SCALAR, mse=SCALAR, se=SCALAR, se_difference=SCALAR)
 KIND_ERROR = record(
@@ -102,6 +105,18 @@ DIAGNOSTICS = record(
     # From format 3:
     errors=tuple_of(KIND_ERROR),
     components=record(Components, variances=dict_of(SCALAR), cells=SCALARS, correlation=ARRAY),
+    cell_features=tuple_of(
+        record(
+            FeatureEffect,
+            term=SCALAR,
+            key=SCALARS,
+            estimate=SCALAR,
+            std_error=SCALAR,
+            deviation=SCALAR,
+            on_slopes=SCALAR,
+            is_merged=SCALAR,
+        )
+    ),
 )
 ADAPTATION = record(
     Adaptation, cell=SCALARS, rows=SCALAR, outcome=SCALAR, alpha=SCALAR, moved=dict_of(SCALAR)
@@ -122,6 +137,19 @@ SUBJECT_EFFECTS = record(
     dispersion=SCALAR,
     factors=SCALARS,
 )
+RULE_WEIGHTS = record(RuleWeights, mixing=dict_of(SCALAR), cell_features=SCALARS)
+OUTLOOK = record(
+    Outlook,
+    mode=SCALAR,
+    intercept=RULE_WEIGHTS,
+    slopes=RULE_WEIGHTS,
+    shared=ARRAY,
+    own=ARRAY,
+    noise=SCALAR,
+    levels=SCALAR,
+    held_out=SCALAR,
+    calibration=CALIBRATION,
+)
 MODEL = record(
     Model,
     encoder=ENCODER,
@@ -141,4 +169,5 @@ MODEL = record(
     population=record(Population, x=ARRAY, weight=ARRAY),
     # From format 3:
     subject_effects=SUBJECT_EFFECTS,
+    outlooks=tuple_of(OUTLOOK),
 )

@@ -19,8 +19,16 @@ def main(arguments: argparse.Namespace) -> None:
 
     asked, a, b = questions.Asked(arguments), arguments.a, arguments.b
     weights = asked.weights()
-    with asked.rows(arguments.over, arguments.subject_features) as over:
+    with asked.rows(arguments.over, arguments.subject_features) as over, asked.reach() as reach:
         table, notes = contrast(
-            asked.model, a, b, over, arguments.term, arguments.level, weights, arguments.own_rows
+            asked.model,
+            a,
+            b,
+            over,
+            arguments.term,
+            arguments.level,
+            weights,
+            arguments.own_rows,
+            reach,
         )
     asked.show(table, notes, labels=3)

@@ -15,6 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_setting(held, "--folds", "K")
     flags.add_setting(held, "--smallest", "N")
     flags.add_setting(held, "--hold-out", "A:B", action="append")
+    flags.add_setting(held, "--hold-out-levels", "COL")
+    flags.add_setting(held, "--last-periods", "N")
     flags.add_setting(held, "--target-rows", "N")
     flags.add_cohort_flags(parser)
 

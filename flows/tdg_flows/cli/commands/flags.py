@@ -59,6 +59,8 @@ def add_columns(data: Flags) -> None:
     add_setting(data, "--exposure", "COL")
     add_setting(data, "--subject", "COL")
     add_setting(data, "--subject-features", "PATH")
+    add_setting(data, "--cell-features", "PATH", action="append")
+    add_setting(data, "--ordered", "A,B")
 
 
 def add_cohort_flags(parser: argparse.ArgumentParser) -> None:
@@ -72,6 +74,7 @@ def add_cohort_flags(parser: argparse.ArgumentParser) -> None:
     add_setting(fit, "--log-response", None)
     add_setting(fit, "--nonlinear", "HOW")
     add_setting(fit, "--subject-effects", None)
+    add_setting(fit, "--new-levels", "HOW")
     add_set(fit, "cv=3")
     where = parser.add_argument_group("where")
     add_setting(where, "--name", "NAME")

@@ -74,6 +74,7 @@ def main(arguments: argparse.Namespace) -> None:
             for k in (
                 "data",
                 "subject_features",
+                "cell_features",
                 "family",
                 *Columns.model_fields,
                 *ReadOptions.model_fields,

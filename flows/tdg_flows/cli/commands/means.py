@@ -18,8 +18,8 @@ def main(arguments: argparse.Namespace) -> None:
     asked = questions.Asked(arguments)
     by = None if arguments.by is None else [n.strip() for n in arguments.by.split(",") if n.strip()]
     weights = asked.weights()
-    with asked.rows(arguments.over, arguments.subject_features) as over:
+    with asked.rows(arguments.over, arguments.subject_features) as over, asked.reach() as reach:
         table, notes = cell_means(
-            asked.model, over, by, weights, arguments.level, arguments.own_rows
+            asked.model, over, by, weights, arguments.level, arguments.own_rows, reach
         )
     asked.show(table, notes, labels=len(asked.model.groups if by is None else by))

@@ -24,7 +24,10 @@ def main(arguments: argparse.Namespace) -> None:
 
     asked = questions.Asked(arguments)
     costs = asked.table(arguments.costs)
-    plan = sampling_plan(asked.model, arguments.rows, arguments.target, arguments.exclude, costs)
+    with asked.reach() as reach:
+        plan = sampling_plan(
+            asked.model, arguments.rows, arguments.target, arguments.exclude, costs, reach
+        )
     asked.show(plan.table, plan.notes, labels=len(asked.model.groups))
     before, after = (number(error**0.5, 3) for error in (plan.before, plan.after))
     text = f"{plan.gain:.0%} less squared error expected in the cells' estimates"

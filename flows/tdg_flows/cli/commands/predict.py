@@ -15,6 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_setting(parser, "--out", "FILE", required=True)
     flags.add_setting(parser, "--columns", "GLOBS")
     flags.add_setting(parser, "--subject-features", "PATH")
+    flags.add_setting(parser, "--cell-features", "PATH", action="append")
+    flags.add_setting(parser, "--new-levels", "HOW")
     flags.add_setting(parser, "--interval", "LEVEL")
     flags.add_setting(parser, "--unseen-levels", "HOW")
     flags.add_set(parser, "encoding=cp1252")

@@ -3,7 +3,7 @@
 import argparse
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from tdg_flows.cli.commands import flags
 from tdg_flows.console.terminal import say, say_field, say_table
 
 if TYPE_CHECKING:
+    from tdg.levels.covering import Reach
     from tdg.model.fitted import Model
     from tdg.table.source import Source
 
@@ -23,6 +24,10 @@ _INPUTS = ("over", "subject_features", "weights", "costs")
 def add_run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="a run folder, or runs/<cohort> for its current")
     parser.add_argument("--out", metavar="FILE", help="also write a .csv, .tsv or .parquet file")
+    text = "further rows of the run's tables of features, for levels that came later"
+    parser.add_argument("--cell-features", action="append", default=[], metavar="PATH", help=text)
+    text = "predict a level of which nothing is known, or not (default: as in the run)"
+    parser.add_argument("--new-levels", choices=["error", "predict"], help=text)
     flags.add_set(parser, "encoding=cp1252")
 
 
@@ -53,7 +58,7 @@ class Asked:
         self.cautions = standing.cautions(files.absolute(arguments.run), self.run)
         if arguments.out:
             out = files.absolute(arguments.out)
-            given = (getattr(arguments, key, None) for key in _INPUTS)
+            given = [*(getattr(arguments, key, None) for key in _INPUTS), *arguments.cell_features]
             if out.startswith(self.run.uri + "/") or out in map(
                 files.absolute, filter(None, given)
             ):
@@ -79,6 +84,16 @@ class Asked:
         request.subject_features = subjects and files.anchor(subjects)
         with source_for(self.run, self.model, request, Cache.at(None), has_groups=False) as source:
             yield source
+
+    def reach(self) -> "AbstractContextManager[Reach]":
+        """How far beyond the run's levels the question may go."""
+        from tdg.store.cache import Cache
+        from tdg.system import files
+        from tdg_tasks.steps.reading import reach_for
+
+        tables = [files.anchor(path) for path in self.arguments.cell_features]
+        request = SimpleNamespace(cell_features=tables, new_levels=self.arguments.new_levels)
+        return reach_for(self.run, self.model, request, Cache.at(None))
 
     def weights(self) -> Any:
         """The name of the rows' weights, or the table of the cells' weights, or None."""

@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_setting(parser, "--response", "COL")
     flags.add_setting(parser, "--weight", "COL")
     flags.add_setting(parser, "--subject-features", "PATH")
+    flags.add_setting(parser, "--cell-features", "PATH", action="append")
     flags.add_set(parser, "random_state=1")
     flags.add_setting(parser, "--timeout", "TIME")
     flags.add_direct(parser)

@@ -1,0 +1,241 @@
+"""Reading the setting `cell_features`: finding each table's keys and encoding its features."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from tdg.algebra.arrays import Floats, Indices
+from tdg.encode.cell_table import CellTable, standardisation
+from tdg.encode.encoder import BATCH_ROWS
+from tdg.errors import InputError, Note, count, listing
+from tdg.settings import Columns
+from tdg.table.frames import with_every_column
+from tdg.table.kinds import numbers_of_kind, spelled_kind
+from tdg.table.labels import (
+    MISSING,
+    Labels,
+    distinct,
+    spells_missing,
+    spells_no_number,
+    spells_number,
+)
+from tdg.table.names import Header, matching, plain_name
+from tdg.table.numbers import Where, is_number, numbers, refuse_infinite
+from tdg.table.source import ROW_NAMES, Source, place_of
+
+SETTING = "'cell_features'"
+_ROWS_PER_LABEL = 1.2  # with fewer on average, a column is another name for the key
+
+
+class _Keyed:
+    """The rows of a `table` that have a key, which is its columns named like group columns."""
+
+    def __init__(self, table: Source, groups: Sequence[Labels], notes: list[Note]) -> None:
+        names = {plain_name(name): name for name in Header(table.schema.names).names}
+        self.modes = tuple(t for t, labels in enumerate(groups) if plain_name(labels.name) in names)
+        if not self.modes:
+            raise InputError(
+                f"A table in {SETTING} needs one or more of the group columns "
+                f"{listing([labels.name for labels in groups])} as its key, but has only "
+                f"{listing(table.schema.names, 12)}."
+            )
+        self.key = [names[plain_name(groups[t].name)] for t in self.modes]
+        pieces = map(with_every_column, table.pieces)
+        batches = [b for piece in pieces for b in piece.read(table.schema.names, BATCH_ROWS)]
+        if not table.rows:
+            raise InputError(f"The table in {SETTING} with the key {self.title} has no rows.")
+        self.batch = pa.concat_batches(batches)
+        self.where: Where = partial(place_of, table.pieces)
+        notes += [replace(note, text=f"In {SETTING}: {note.text}") for note in table.notes]
+        each = [
+            self._levels(groups[t], key, notes) for t, key in zip(self.modes, self.key, strict=True)
+        ]
+        keys = list(zip(*each, strict=True))
+        self.rows = np.flatnonzero([all(key) for key in keys])
+        self.keys = tuple(keys[row] for row in self.rows)
+        if blank := [row for row, key in enumerate(keys) if not all(key)]:
+            text = f"Left out {count(len(blank), 'row')} of {SETTING} with no {self.title}"
+            notes.append(Note(f"{text} (first: {self.where(blank[0])}).", True))
+        if repeated := [key for key, rows in Counter(self.keys).items() if rows > 1]:
+            first = keys.index(repeated[0])
+            raise InputError(
+                f"{SETTING} must have one row for each {self.title}, but it repeats "
+                f"{count(len(repeated), 'key')}: {_named(repeated)} (the first in "
+                f"{self.where(first)} and {self.where(keys.index(repeated[0], first + 1))}). "
+                "Keep one row of each, or add the group column that tells them apart."
+            )
+
+    @property
+    def title(self) -> str:
+        return " × ".join(map(repr, self.key))
+
+    def _levels(self, labels: Labels, column: str, notes: list[Note]) -> list[str]:
+        """Each row's level as the data spells it, or empty."""
+        kind = self.batch[column].type
+        if pa.types.is_nested(kind):
+            raise InputError(f"The key {column!r} of {SETTING} holds {kind}, not labels.")
+        texts, index = distinct(self.batch[column])
+        levels, respelled = [], []
+        for text, code in zip(texts, labels.codes_of(texts, kind), strict=True):
+            if code < MISSING and text and text.isdecimal():
+                code = labels.code(str(int(text)))
+            levels.append("" if code == MISSING else labels.texts[code] if code >= 0 else str(text))
+            if code >= 0 and labels.aliases.get(str(text), text) != levels[-1]:
+                respelled.append(str(text))
+        if respelled:
+            text = f"In {column!r} of {SETTING}, {listing(respelled)} matched the data"
+            notes.append(Note(f"{text} only apart from case or leading zeros.", True))
+        return [levels[i] for i in index]
+
+    def texts(self, name: str) -> list[str | None]:
+        """Each keyed row's label in a column, or None."""
+        texts, index = distinct(self.batch[name])
+        return [None if spells_missing(texts[i]) else texts[i] for i in index[self.rows]]
+
+    def values(self, name: str, labels: Sequence[str], notes: list[Note]) -> Floats:
+        """A feature's columns: its number, or an indicator for each of `labels` but the first."""
+        column, texts = self.batch[name], self.texts(name)
+        if labels:
+            values = np.array([[text == label for label in labels[1:]] for text in texts], float)
+            values[[text not in labels for text in texts]] = np.nan
+            if unknown := sorted({text for text in texts if text and text not in labels}):
+                text = f"In {SETTING}, {name!r} has categories that the fit never saw"
+                notes.append(Note(f"{text}, which count as blank: {listing(unknown)}.", True))
+            return values
+        kind = spelled_kind([text for text in texts if text] or [""], ["date"])
+        read = numbers_of_kind(column, kind, name, self.where) if kind else None
+        every = np.asarray(numbers(column, name, self.where) if read is None else read, float)
+        refuse_infinite(every[:, None], [name], self.where)
+        return every[self.rows, None]
+
+
+def read_cell_tables(
+    tables: Sequence[Source], groups: Sequence[Labels], cells: Indices, columns: Columns
+) -> tuple[tuple[CellTable, ...], list[Note]]:
+    """The tables as a model keeps them. `cells` are those with rows."""
+    notes: list[Note] = []
+    found = tuple(_learned(_Keyed(t, groups, notes), groups, cells, columns, notes) for t in tables)
+    names = Counter(name for table in found for name in table.names)
+    if twice := [name for name, times in names.items() if times > 1]:
+        raise InputError(f"More than one table in {SETTING} has {listing(twice)}. Rename them.")
+    return found, notes
+
+
+def _learned(
+    keyed: _Keyed, groups: Sequence[Labels], cells: Indices, columns: Columns, notes: list[Note]
+) -> CellTable:
+    names = [name for name in keyed.batch.schema.names if name not in (*keyed.key, ROW_NAMES)]
+    excluded, declared = matching(columns.exclude, names), matching(columns.categorical, names)
+    if matching([columns.response], names) - excluded:
+        raise InputError(f"{SETTING} holds the response {columns.response!r}. Drop or rename it.")
+    kinds = {n: _labels(keyed, n, n in declared, notes) for n in names if n not in excluded}
+    features = {name: labels for name, labels in kinds.items() if labels is not None}
+    values = _values(keyed, features, notes)
+    table = CellTable(
+        keyed.modes, keyed.keys, (*features,), (*features.values(),), values, *[values[0]] * 2
+    )
+    observed = {(*cell,) for cell in cells[:, list(keyed.modes)].tolist()}
+    listed = [(*levels,) for levels in table.levels(groups).tolist()]
+    lacking = [
+        [groups[t].texts[i] for t, i in zip(keyed.modes, levels, strict=True)]
+        for levels in sorted(observed.difference(listed))
+    ]
+    if len(lacking) == len(observed):
+        raise InputError(
+            f"No {keyed.title} of the data is in {SETTING}. The keys there look like "
+            f"{_named(keyed.keys[:3])}, and the data's like {_named(lacking[:3])}. Correct them."
+        )
+    if lacking:
+        text = f"{SETTING} has no row for {count(len(lacking), 'key')} of {keyed.title}"
+        notes.append(
+            Note(f"{text} in the data: {_named(lacking)}. They get average features.", True)
+        )
+    centre, scale = standardisation(values[[levels in observed for levels in listed]])
+    varies = np.bincount(table.origins, scale, len(features)) > 0
+    if constant := [name for name, does in zip(features, varies, strict=True) if not does]:
+        text = f"In {SETTING}, {listing(constant)} does not vary where the data has rows"
+        notes.append(Note(f"{text}, so nothing can be learned of it.", True))
+    return replace(table, centre=centre, scale=scale)
+
+
+def _labels(
+    keyed: _Keyed, name: str, is_declared: bool, notes: list[Note]
+) -> tuple[str, ...] | None:
+    """A category's labels, the commonest first; none for a number; None for a useless column."""
+    kind = keyed.batch[name].type
+    if pa.types.is_nested(kind):
+        raise InputError(f"{name!r} in {SETTING} holds {kind}. List it under 'exclude'.")
+    if is_number(kind) and not is_declared:
+        return ()
+    texts = [text for text in keyed.texts(name) if text]
+    numeric = sum(spells_number(text) or spells_no_number(text) for text in texts)
+    if not is_declared and (2 * numeric > len(texts) or spelled_kind(texts, ["date"])):
+        return ()
+    times = Counter(texts)
+    if len(times) > 1 and (is_declared or len(texts) >= _ROWS_PER_LABEL * len(times)):
+        return tuple(sorted(times, key=lambda text: (-times[text], text)))
+    why = "only names the rows" if len(times) > 1 else "does not vary"
+    notes.append(Note(f"In {SETTING}, {name!r} {why} and was left out."))
+    return None
+
+
+def _values(keyed: _Keyed, features: dict[str, tuple[str, ...]], notes: list[Note]) -> Floats:
+    each = {name: keyed.values(name, labels, notes) for name, labels in features.items()}
+    blank = {name: np.isnan(values[:, 0]) for name, values in each.items()}
+    if gappy := [name for name, marks in blank.items() if marks.any()]:
+        blanks = count(sum(int(marks.sum()) for marks in blank.values()), "blank value")
+        first = keyed.where(int(keyed.rows[blank[gappy[0]].argmax()]))
+        text = f"In {SETTING}, {blanks} in {listing(gappy)} (first: {first})"
+        notes.append(Note(f"{text} got the column's mean.", True))
+    return np.hstack([np.empty((len(keyed.keys), 0)), *each.values()])
+
+
+def with_further_rows(
+    tables: Sequence[CellTable], further: Sequence[Source], groups: Sequence[Labels]
+) -> tuple[tuple[CellTable, ...], list[Note]]:
+    """A model's `tables` with the new keys in `further`. Keys that it has keep their features."""
+    found, notes = list(tables), list[Note]()
+    for source in further:
+        keyed = _Keyed(source, groups, notes)
+        alike = [i for i, t in enumerate(found) if t.modes == keyed.modes and not t.is_merged]
+        if not alike:
+            raise InputError(
+                f"The model was not fitted with {SETTING} for {keyed.title}, so it cannot use "
+                "such a table. Fit it again with that table."
+            )
+        header = Header(source.schema.names, SETTING)
+        complete = [
+            i
+            for i in alike
+            if {*map(plain_name, found[i].names)} <= {*map(plain_name, header.names)}
+        ]
+        for i in complete or alike[:1]:
+            names = [header.find(name, "a feature of the fit") for name in found[i].names]
+            values = _values(keyed, dict(zip(names, found[i].labels, strict=True)), notes)
+            found[i] = _appended(found[i], keyed.keys, values, notes)
+    return tuple(found), notes
+
+
+def _appended(
+    table: CellTable, keys: Sequence[tuple[str, ...]], values: Floats, notes: list[Note]
+) -> CellTable:
+    stored = dict(zip(table.keys, table.values, strict=True))
+    changed = [
+        key
+        for key, row in zip(keys, values, strict=True)
+        if key in stored and not np.allclose(row, stored[key], equal_nan=True)
+    ]
+    if changed:
+        text = f"{SETTING} gives {_named(changed)} other values than the fit had"
+        notes.append(Note(f"{text}. The fit's values stand until you fit again.", True))
+    new = [row for row, key in enumerate(keys) if key not in stored]
+    every = (*table.keys, *(keys[row] for row in new))
+    return replace(table, keys=every, values=np.vstack([table.values, values[new]]))
+
+
+def _named(keys: Sequence[Sequence[str]]) -> str:
+    return listing([" × ".join(key) for key in keys])

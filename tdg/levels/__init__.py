@@ -1,0 +1,1 @@
+"""Levels without rows, as mixtures of the levels that have some."""

@@ -1,0 +1,197 @@
+"""A new level's coefficients from those of the known levels, by the rules that predict these best.
+
+A cell of the new level is a mixture of the known levels' cells that have its other levels. Where
+features describe single cells, a ridge regression on them corrects that mixture.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tdg.algebra.arrays import Floats, Indices, Mask
+from tdg.algebra.averages import cell_weights
+from tdg.algebra.pattern import indicators
+from tdg.covariances.features import feature_loadings
+from tdg.encode.encoder import Encoder
+from tdg.levels.kriging import Kriging
+from tdg.mixed.posterior import Posterior
+from tdg.model.coefficients import Coefficients, Terms
+from tdg.model.outlook import RuleWeights
+from tdg.validation.weights import stack_weights
+
+_RIDGES = (1.0, 10.0)  # the features' variance, over that of a level's or a cell's own effect
+_MOST_COMBINATIONS = 500  # of the other columns' levels, in which the known levels are compared
+_MOST_VALUES = 1 << 21  # of slopes outside the support, that are compared
+_MOST_REFITS = 24  # of a ridge, each without one level
+_AT_A_TIME = 1 << 22  # coefficients
+Weights = tuple[RuleWeights, RuleWeights]  # for the intercept, and for the slopes
+
+
+class Neighbours:
+    """The levels of the group column `mode`, of which those in the observed `cells` are known.
+
+    The cells have so many `rows`. A model's vectors are compared in the coordinates of its
+    uncertainty, whose `transform` gives the intercept and the slopes on the support.
+    """
+
+    def __init__(
+        self, encoder: Encoder, mode: int, cells: Indices, rows: Floats, transform: Floats
+    ) -> None:
+        self.encoder, self.mode, self.cells, self.rows = encoder, mode, cells, rows
+        self._inverse = np.linalg.pinv(transform).T
+        by_level = np.bincount(cells[:, mode], rows, encoder.shape[mode]).astype(float)
+        self.kriging = Kriging(encoder, mode, by_level)
+        self._tables = [
+            t for t in encoder.tables if mode in t.modes and len(t.modes) > 1 and not t.is_merged
+        ]
+        others = np.where(np.arange(cells.shape[1]) == mode, 0, cells)
+        others, index = np.unique(others, axis=0, return_inverse=True)
+        weight = np.zeros((len(by_level), len(others)))
+        weight[cells[:, mode], index] = cell_weights(rows)
+        compared = np.argsort(-weight.sum(axis=0), kind="stable")[:_MOST_COMBINATIONS]
+        self._compared = self._beside(others[compared])
+        tested = self.kriging.known[self.kriging.tested]
+        weight = weight[np.ix_(tested, compared)]
+        # How much each tested level counts, and each of its cells within it.
+        self.importance = np.where(
+            weight.any(axis=1), cell_weights(by_level[self.kriging.known])[self.kriging.tested], 0.0
+        )
+        self.shares = weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
+
+    def weights(self, coefficients: Coefficients, has_intercept: bool) -> Weights:
+        """An ordered column has one set for both, as intercept and slopes may drift together."""
+        baseline = RuleWeights({self.kriging.rules[0]: 1.0}, (0.0,) * len(_RIDGES))
+        has_choice = len(self.kriging.rules) > 1 or self._tables
+        if not has_choice or np.count_nonzero(self.importance) < 2:
+            return baseline, baseline
+        compared, observed = (
+            self._coordinates(coefficients, c) for c in (self._compared, self.cells)
+        )
+        if self.kriging.is_ordered or not has_intercept:
+            return (self._chosen(compared, observed),) * 2
+        return self._chosen(compared[..., :1], observed[:, :1]), self._chosen(
+            compared[..., 1:], observed[:, 1:]
+        )
+
+    def errors(self, coefficients: Coefficients, weights: Weights, has_intercept: bool) -> Floats:
+        """In predicting each tested level from the others: levels × cells × k coordinates."""
+        k = self._inverse.shape[1]
+        compared, observed = (
+            self._coordinates(coefficients, c)[..., :k] for c in (self._compared, self.cells)
+        )
+        each = []
+        for chosen in weights:
+            contrasts = sum(w * self.kriging.contrasts[name] for name, w in chosen.mixing.items())
+            errors = np.tensordot(contrasts, compared, 1)
+            if any(chosen.cell_features):
+                explained = self._explained(np.asarray(contrasts), observed)
+                errors -= np.tensordot(chosen.cell_features, explained, 1)
+            each.append(errors)
+        return np.where(np.arange(k) < has_intercept, *each)
+
+    def vectors(self, coefficients: Coefficients, weights: Weights, cells: Indices) -> Floats:
+        """The coefficient vectors of `cells`, whose level is not known: cells × d."""
+        new, level = np.unique(cells[:, self.mode], return_inverse=True)
+        others = np.where(np.arange(cells.shape[1]) == self.mode, 0, cells)
+        others, index = np.unique(others, axis=0, return_inverse=True)
+        found = np.zeros((len(cells), coefficients.effects.shape[1]))
+        step = max(_AT_A_TIME // (max(len(self.kriging.known), len(new)) * found.shape[1]), 1)
+        for chosen, part in zip(weights, (slice(1), slice(1, None)), strict=True):
+            mixing, effects = self.kriging.mixing(chosen.mixing, new), None
+            if any(chosen.cell_features):
+                each = self._effects(
+                    coefficients.at(self.cells)[:, part], np.ones(len(self.cells), bool)
+                )
+                effects = np.tensordot(chosen.cell_features, each, 1)
+                found[:, part] = self._features(cells) @ effects
+            for start in range(0, len(others), step):
+                known = self._beside(others[start : start + step])
+                values = coefficients.at(known.reshape(-1, cells.shape[1]))[:, part]
+                if effects is not None:
+                    values -= self._features(known.reshape(-1, cells.shape[1])) @ effects
+                mixed = np.tensordot(mixing, values.reshape(*known.shape[:2], -1), 1)
+                here = np.flatnonzero((start <= index) & (index < start + step))
+                found[here, part] += mixed[level[here], index[here] - start]
+        return found
+
+    def _beside(self, cells: Indices) -> Indices:
+        """These cells with each known level in turn: known × cells × q."""
+        each = np.tile(cells, (len(self.kriging.known), 1, 1))
+        each[..., self.mode] = self.kriging.known[:, None]
+        return each
+
+    def _coordinates(self, coefficients: Coefficients, cells: Indices) -> Floats:
+        """Vectors whose squared distances are about those between the cells' predictions."""
+        vectors, width = coefficients.at(cells.reshape(-1, cells.shape[-1])), len(self._inverse)
+        terms = Terms.of(vectors)
+        outside = terms.slopes[:, width - 1 :]
+        step = 1 + self._compared[..., 0].size * outside.shape[1] // _MOST_VALUES
+        shared = terms.shared * np.linalg.norm(coefficients.shared, axis=1)
+        parts = [vectors[:, :width] @ self._inverse, outside[:, ::step] * np.sqrt(step), shared]
+        return np.hstack(parts).reshape(*cells.shape[:-1], -1)
+
+    def _chosen(self, compared: Floats, observed: Floats) -> RuleWeights:
+        """First the ridge, beside the baseline's mixture; then the mixture, beside that ridge."""
+        rules, contrasts, ridges = (
+            self.kriging.rules,
+            self.kriging.contrasts,
+            np.zeros(len(_RIDGES)),
+        )
+        errors = np.stack([np.tensordot(contrasts[name], compared, 1) for name in rules])
+        if self._tables:
+            explained = self._explained(contrasts[rules[0]], observed)
+            ridges = self._stacked(np.concatenate([errors[:1], errors[0] - explained]))[1:]
+        if ridges.any() and len(rules) > 1:
+            errors -= [
+                np.tensordot(ridges, self._explained(contrasts[n], observed), 1) for n in rules
+            ]
+        pairs = zip(rules, self._stacked(errors).tolist(), strict=True)
+        return RuleWeights({name: w for name, w in pairs if w}, tuple(ridges.tolist()))
+
+    def _stacked(self, errors: Floats) -> Floats:
+        """Weights from some rules' `errors` (rules × levels × cells × r), the baseline first."""
+        counts = self.importance > 0
+        flat = (
+            (errors * np.sqrt(self.shares)[..., None])
+            .swapaxes(0, 1)
+            .reshape(len(counts), len(errors), -1)
+        )
+        products = (flat @ flat.mT)[counts]
+        return stack_weights(products, self.importance[counts], np.eye(len(errors))[0])
+
+    def _features(self, cells: Indices) -> Floats:
+        return feature_loadings(self._tables, self.encoder.groups, cells)
+
+    @cached_property
+    def _design(self) -> sparse.csr_array:
+        parts = [np.ones((len(self.cells), 1)), indicators(self.cells, self.encoder.shape)]
+        return sparse.hstack([*parts, self._features(self.cells)], "csr")
+
+    def _effects(self, values: Floats, seen: Mask) -> Floats:
+        """The features' effects on `values` in the `seen` cells, by each ridge: 2 × f × r."""
+        levels, each = sum(self.encoder.shape), []
+        for variance in _RIDGES:
+            prior = np.full(self._design.shape[1], 1 / variance)
+            prior[0], prior[1 : 1 + levels] = 0.0, 1.0
+            posterior = Posterior(self._design, 2 * cell_weights(self.rows) * seen, prior)
+            each.append(posterior.mean(values)[1 + levels :])
+        return np.stack(each)
+
+    def _explained(self, contrasts: Floats, observed: Floats) -> Floats:
+        """What each ridge, fitted without a tested level, takes off the errors in its cells."""
+        kriging, level = self.kriging, self.cells[:, self.mode]
+        z = self._features(self._compared.reshape(-1, self.cells.shape[1]))
+        differences = np.tensordot(contrasts, z.reshape(*self._compared.shape[:2], -1), 1)
+        explained = np.zeros((len(_RIDGES), *differences.shape[:2], observed.shape[1]))
+        tested = kriging.known[kriging.tested]
+        for part in (
+            np.arange(k, len(tested), _MOST_REFITS) for k in range(min(len(tested), _MOST_REFITS))
+        ):
+            seen = ~np.isin(level, tested[part])
+            if kriging.is_ordered:
+                seen = kriging.position[level] < kriging.position[tested[part]].min()
+            explained[:, part] = np.matmul(
+                differences[part], self._effects(observed, seen)[:, None]
+            )
+        return explained
