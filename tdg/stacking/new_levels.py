@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-3  # share of the response's variance that lies between the lev
 def with_outlooks(
     model: Model, statistics: Statistics, full: FullFit, stack: Stack, folds: list[HeldOut]
 ) -> Model:
-    """With an outlook for each column whose levels were held out, and with the listed levels."""
+    """With an outlook for each column whose levels were held out, and merged features as slopes."""
     merged = MergedEffects(model.encoder, model.scaling, full.cell_features)
     notes = [*_merged_notes(model, merged), *_order_advice(model)]
     model = replace(model, coefficients=merged.as_slopes(model.coefficients))
@@ -41,8 +41,13 @@ def with_outlooks(
         for held in by_kind(own, model.encoder.outcome.family).values():
             outlook = outlook_of(model, mode)
             outlooks.append(calibrated(model, outlook, held, stack.observed, full.data, outside))
-    model, doubts = Reach().covering(replace(model, outlooks=tuple(outlooks)))
-    return replace(model, notes=(*model.notes, *notes, *doubts))
+    return replace(model, outlooks=tuple(outlooks), notes=(*model.notes, *notes))
+
+
+def with_listed_levels(model: Model) -> Model:
+    """With the levels that a table or an order lists. It moves the cells, so it comes last."""
+    model, doubts = Reach().covering(model)
+    return replace(model, notes=(*model.notes, *doubts))
 
 
 def _merged_notes(model: Model, merged: MergedEffects) -> Iterator[Note]:

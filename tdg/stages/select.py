@@ -11,7 +11,7 @@ from tdg.model.fitted import Model, Spectrum
 from tdg.settings import Settings, reads
 from tdg.stacking.advice import advise
 from tdg.stacking.diagnostics import diagnose
-from tdg.stacking.new_levels import with_outlooks
+from tdg.stacking.new_levels import with_listed_levels, with_outlooks
 from tdg.stacking.stack import Chooser, stacked
 from tdg.stacking.status import status_of
 from tdg.stacking.subjects import subject_errors
@@ -23,7 +23,7 @@ from tdg.validation.held_out import by_kind
 _EIGENVALUES = 30  # kept of each mode, for the report
 
 
-@reads("method", "ranks", "nonlinear")
+@reads("method", "ranks", "nonlinear", "subject_effects")
 def select(settings: Settings, statistics: Statistics, spectral: Spectral, *fits: Refined) -> Model:
     """The model of one `method`, or for "auto" the stack, with its uncertainty and diagnostics."""
     (full,) = (fit for fit in fits if isinstance(fit, FullFit))
@@ -67,7 +67,8 @@ def select(settings: Settings, statistics: Statistics, spectral: Spectral, *fits
         ),
         notes=(*statistics.notes_so_far, *spectral.notes, *remarks, *doubts),
     )
-    return with_outlooks(model, statistics, full, stack, folds)
+    model = with_outlooks(model, statistics, full, stack, folds)
+    return model if settings.subject_effects else with_listed_levels(model)
 
 
 def _spectrum(mode: Mode) -> Spectrum:

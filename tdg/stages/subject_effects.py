@@ -21,6 +21,7 @@ from tdg.model.fitted import Model
 from tdg.model.subject_effects import SubjectEffects
 from tdg.settings import Settings, reads
 from tdg.stacking.known_subjects import with_own_effects
+from tdg.stacking.new_levels import with_listed_levels
 from tdg.stacking.stack import Chooser
 from tdg.stages.dense import Dense
 from tdg.stages.refine import Refined
@@ -48,7 +49,7 @@ def subject_effects(
     if len(np.unique(fit.rows.subject)) == len(fit.rows):
         text = f"No {keys.name!r} has more than one row, so 'subject_effects' cannot tell a"
         note = Note(f"{text} subject's own effect from noise, and adds nothing.", True)
-        return replace(model, notes=(*model.notes, note))
+        return with_listed_levels(replace(model, notes=(*model.notes, note)))
     residuals, learned = fit.settled()
     effects = replace(learned.predicted(residuals), dispersion=fit.noise or 1.0)
 
@@ -70,7 +71,7 @@ def subject_effects(
 
     model = with_own_effects(model, effects, statistics.cells, chooser, without_fold)
     text = f"The run holds the keys and the own effects of {count(len(keys), 'subject')}"
-    return replace(model, notes=(*model.notes, Note(f"{text} ({keys.name}).")))
+    return with_listed_levels(replace(model, notes=(*model.notes, Note(f"{text} ({keys.name})."))))
 
 
 @dataclass(frozen=True)
