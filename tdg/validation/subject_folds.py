@@ -94,7 +94,8 @@ def _subjects(shard: Shard, fill: Floats) -> Indices:
 def _visits(rows: Design, subject: Indices) -> Indices:
     """Each row's number among those of its subject, from 0, in an order that its content gives."""
     y, rank = np.concatenate(list(rows.each(_responses))), np.concatenate(rows.shuffled_ranks(0))
-    order = np.lexsort((y, rank, subject))
+    of_cell = rows.mean[np.concatenate(rows.row_cells), -1]  # else the cells' names settle ties
+    order = np.lexsort((of_cell, y, rank, subject))
     ordered, visit = subject[order], np.empty(len(order), int)
     visit[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
     return visit
