@@ -18,7 +18,6 @@ from tdg.dense.features import Features
 from tdg.mixed.variances import learned
 
 LOADING_PRECISION = 16.0  # of the prior on a cell's loading or log scale: a deviation of 0.25
-_PRIOR_DF = 0.5  # towards the components' mean, which keeps one with few levels off zero
 _LONGEST = 1.0  # step of a log variance
 _MOST_DENSE = 256  # columns of the roots, up to which a dense product beats a sparse one
 
@@ -41,6 +40,8 @@ class RandomEffect(ABC):
     """`roots` are the R_c over all G cells. The first, which all cells share, starts with half of
     the `variance`.
     """
+
+    prior_df = 0.5  # towards the components' mean, which keeps one with few levels off zero
 
     def __init__(self, roots: Sequence[Sparse], variance: float) -> None:
         self.roots = list(roots)
@@ -69,8 +70,8 @@ class RandomEffect(ABC):
         """From the products (components × m) of the probes and their solutions under R_c R_c'."""
         squares = self.variances**2 * products[:, 0]
         df = np.maximum(self.variances * products[:, 1:].mean(axis=1), 0)
-        mean = squares.sum() / max(df.sum(), _PRIOR_DF)
-        step = np.log(learned(squares, df, mean, _PRIOR_DF) / self.variances)
+        mean = squares.sum() / max(df.sum(), self.prior_df)
+        step = np.log(learned(squares, df, mean, self.prior_df) / self.variances)
         return np.clip(step, -_LONGEST, _LONGEST)
 
 
@@ -136,6 +137,8 @@ class FeatureEffect(RandomEffect):
 
 class SubjectEffect(RandomEffect):
     """Each subject has effects over the cells that are N(0, A): what no feature explains of it."""
+
+    prior_df = 0.02  # there are many subjects, and most of their components are near zero
 
     def __init__(
         self, subject: Indices, cell: Indices, roots: Sequence[Sparse], variance: float

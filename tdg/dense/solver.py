@@ -12,6 +12,7 @@ from tdg.dense.effects import LOADING_PRECISION, Gradient, RandomEffect
 from tdg.mixed.variances import learned
 
 _NOISE_DF = 8.0  # of the prior on a cell's noise: a deviation of 0.5 in its logarithm
+_SCALE_DF = 0.5  # of the prior on how much the cells' scales differ, which is learned
 _MOST_STEPS = 300  # of conjugate gradients
 _KEPT_RESIDUALS = 32  # the first ones span the directions in which rounding error grows fastest
 _ROUGHLY = 0.03  # relative residual while variances are learned; a larger one makes them swing
@@ -114,6 +115,7 @@ class Learner:
     ) -> None:
         self.model, self.y, self.count, self.is_known = model, y, count, is_known
         self.first_scale, self.first_noise = model.scale, model.noise
+        self.scale_precision = LOADING_PRECISION
         self.probes = model.within(signs)
         self.solution = np.hstack([model.whitened(y), self.probes]) / 2
 
@@ -165,12 +167,21 @@ class Learner:
         return np.clip(step, -_LONGEST, _LONGEST)
 
     def _scale_step(self, gradient: Gradient) -> Floats:
-        """Newton's step for each cell's log scale, with the average information."""
+        """Newton's step for each cell's log scale, with the average information.
+
+        Scales that differ no more than by chance are drawn together more strongly in the next.
+        """
         fitted = self.model.product(gradient.solved)
         products = gradient.by_cell @ (gradient.probes * fitted)
         df = np.maximum(products[:, 1:].mean(axis=1), 1e-12)
         slope = products[:, 0] - df
         slope -= slope.sum() * df / df.sum()  # the variances take the step that all cells share
-        slope -= LOADING_PRECISION * np.log(self.model.scale / self.first_scale)
+        logs, precision = np.log(self.model.scale / self.first_scale), self.scale_precision
         information = df + gradient.by_cell @ (gradient.precision * fitted[:, 0] ** 2)
-        return np.asarray(slope / (information + LOADING_PRECISION))
+        step, free = (
+            (slope - precision * logs) / (information + precision),
+            information / (information + precision),
+        )
+        spread = learned(np.square(logs + step).sum(), free.sum(), 1 / LOADING_PRECISION, _SCALE_DF)
+        self.scale_precision = max(1 / float(spread), LOADING_PRECISION)
+        return np.asarray(step)

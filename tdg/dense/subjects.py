@@ -2,10 +2,10 @@
 
 Residuals i and j, of subjects s and t in cells g and h, covary as
 
-    d_g d_h ([s = t] B_gh + C_gh) + [i = j] σ²_g / w_i
+    d_g d_h ([s = t] B_gh + z_i'z_j C_gh) + [i = j] σ²_g / w_i
 
 B is a sum of the cohort's covariances, as in the dense model, but it has its own scales d. C is
-for the mean effect of a cell's subjects, which the model has taken into the cell's intercept.
+for what the model's coefficients on the regressors z have absorbed of the subjects' effects.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,8 @@ from scipy import sparse
 from tdg.algebra.arrays import Floats, Indices, Mask, Sparse
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.covariances.base import Covariance
-from tdg.dense.effects import SubjectEffect
+from tdg.dense.effects import FeatureEffect, SubjectEffect
+from tdg.dense.features import InMemory, grids
 from tdg.dense.fit import cell_variances, dense_covariances
 from tdg.dense.rows import Rows, sampled
 from tdg.dense.solver import Learner, RowModel
@@ -37,6 +38,7 @@ class Layout:
     """The subjects' `keys`, the `groups`, and the observed `cells` with their `covariances`.
 
     A cell's rows stand for `count` real ones, and `rank` orders the cells by their content.
+    `regressors` holds z for the rows at each position.
     """
 
     keys: Labels
@@ -45,10 +47,16 @@ class Layout:
     covariances: Sequence[Covariance]
     count: Floats
     rank: Indices
+    regressors: Floats
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.groups))
+
+    def features(self, rows: Rows) -> InMemory:
+        """The regressors of some `rows`."""
+        found = grids(self.regressors[rows.position], np.arange(len(rows)), rows.cell)
+        return InMemory(list(found), len(rows), len(self.cells))
 
 
 class ResidualModel:
@@ -71,8 +79,7 @@ class ResidualModel:
         )
         roots = [root[self.seen] for root in self.roots]
         self.subjects = SubjectEffect(sample.subject, sample.cell, roots, _SUBJECTS)
-        of_cells = [roots[0], sparse.eye_array(cells, format="csr")]
-        self.offsets = SubjectEffect(0 * sample.cell, sample.cell, of_cells, _OFFSETS)
+        self.offsets = FeatureEffect(layout.features(sample), roots[:1], _OFFSETS)
         effects, first = [self.subjects, self.offsets], first * (1.0 if noise else _NOISE)
         self.model = RowModel(sample.cell, sample.weight, False, effects, scale, first)
 
@@ -86,7 +93,7 @@ class ResidualModel:
         """The effects that some `rows` give, under the learned variances."""
         layout, subjects, offsets = self.layout, copy(self.subjects), copy(self.offsets)
         subjects.use_rows(rows.subject, rows.cell)
-        offsets.use_rows(0 * rows.cell, rows.cell)
+        offsets.features = layout.features(rows)
         model = replace(self.model, cell=rows.cell, weight=rows.weight, effects=[subjects, offsets])
         solved = model.gain * model.solve(model.whitened(rows.y), None, _TOLERANCE)[0]
 
@@ -99,9 +106,7 @@ class ResidualModel:
         for own, width, start in zip(subjects.pairs, widths, np.cumsum([0, *widths]), strict=False):
             pairs.append(own // width * (sum(widths) + 1) + start + own % width)
         order = np.argsort(np.concatenate(pairs))
-        common, *own = offsets.effects(solved)[:, 0]
-        of_cells = np.full(len(layout.cells), common)
-        of_cells[offsets.pairs[1]] += own
+        of_cells = offsets.slopes(offsets.features.sums(solved))[:, 0]
         return SubjectEffects(
             keys=layout.keys,
             levels=tuple(labels.texts for labels in layout.groups),
@@ -111,14 +116,14 @@ class ResidualModel:
             pairs=np.concatenate(pairs)[order],
             means=means[order],
             explained=(precision / (1 + precision))[order],
-            offsets=self._everywhere(model.scale) * self._everywhere(of_cells, common),
+            offsets=self._everywhere(of_cells * model.scale[:, None]),
             noise=self._everywhere(model.noise),
         )
 
-    def _everywhere(self, values: Floats, otherwise: float | None = None) -> Floats:
-        """From the observed cells to all, and one more. The others get the mean, or `otherwise`."""
-        mean = np.average(values, weights=self.layout.count) if otherwise is None else otherwise
-        every = np.full(self.roots[0].shape[0] + 1, mean)
+    def _everywhere(self, values: Floats) -> Floats:
+        """From the observed cells to all, and one more. The others get the mean."""
+        mean = np.average(values, axis=0, weights=self.layout.count)
+        every = np.full((self.roots[0].shape[0] + 1, *values.shape[1:]), mean)
         every[self.seen] = values
         return every
 

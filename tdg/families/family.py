@@ -104,7 +104,7 @@ class Family(ABC):
         return (totals + half) / (sizes + half / overall)
 
     def expected(
-        self, predictor: Floats, variance: Floats | float, smearing: float
+        self, predictor: Floats, variance: Floats | float, smearing: Floats | float
     ) -> tuple[Floats, Floats]:
         """The mean in the response's units, and its derivative in the predictor.
 

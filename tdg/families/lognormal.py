@@ -25,7 +25,7 @@ class LogNormal(Gaussian):
         return np.exp(y)
 
     def expected(
-        self, predictor: Floats, variance: Floats | float, smearing: float
+        self, predictor: Floats, variance: Floats | float, smearing: Floats | float
     ) -> tuple[Floats, Floats]:
         """The lognormal mean exp(η + v / 2), times the factor that held-out rows call for."""
         mean = smearing * LOG.mean(predictor + variance / 2)

@@ -205,7 +205,7 @@ class Model:
         noise = errors.noise.flat[cells] * errors.spread.at(predictor)
         variance = share * unit**2 * (noise + errors.completion_error().flat[cells])
         mean, slope = self.encoder.outcome.distribution.expected(
-            self.scaling.centre[-1] + unit * predictor, variance, errors.smearing
+            self.scaling.centre[-1] + unit * predictor, variance, errors.smearing**share
         )
         return mean, unit * slope
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -91,13 +91,12 @@ class Predictor:
                 if levels.min() < 0 and self.unseen_levels == "error":
                     raise unknown_level(encoder, batch, levels, where)
                 size = _exposures(batch, exposure, where) if exposure else 1.0
-                regressors, own = (
-                    self.regressors(x, levels, where),
-                    self._subjects.of(batch, levels),
-                )
+                regressors = self.regressors(x, levels, where)
+                selected = partial(regressors.standardised, self.model.uncertainty.columns)
+                own = self._subjects.of(batch, levels, selected)
                 found = self._predict(levels, x, regressors, size, own)
                 yield batch.select(range(len(keep))), found
-                del batch, x, regressors  # before the next are read
+                del batch, x, regressors, selected  # before the next are read
 
     def _encoded(
         self, encoder: Encoder, piece: Piece, others: list[str]

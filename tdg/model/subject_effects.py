@@ -1,5 +1,6 @@
 """The own effects of the subjects that a model was fitted to, which add to their predictions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,10 +40,10 @@ class SubjectEffects:
     Each u is N(0, 1) beforehand. Those that rows have touched are listed in the sorted `pairs`, as
     s × `width` + column, with their posterior `means` and the share of their variance `explained`.
 
-    A cell's intercept has absorbed the mean effect of its subjects, which its entry of `offsets`
-    gives back. `noise` is the variance that its rows have besides. Held-out rows have shown that
-    the variance of a known subject's row needs the `factors`, in cells without rows and with.
-    `dispersion` is that of a count, given its subject.
+    A cell's coefficients have absorbed some of its subjects' effects. Its row of `offsets` gives
+    that back: to the intercept, and then to any slopes on `Uncertainty.columns`. `noise` is the
+    variance that its rows have besides, and `dispersion` that of a count. Held-out rows have shown
+    that a known subject's variance needs the `factors`, in cells without rows and with.
     """
 
     keys: Labels
@@ -68,13 +69,18 @@ class SubjectEffects:
         flat = flat_index(np.maximum(own, 0), tuple(map(len, self.levels)))
         return np.where(own.min(axis=1) < 0, len(self.noise) - 1, flat)
 
-    def at(self, subject: Indices, cell: Indices, observed: Mask) -> OwnEffect:
-        """For rows of these subjects, negative for a new one, in cells that may be `observed`."""
+    def at(self, subject: Indices, cell: Indices, observed: Mask, z: Floats) -> OwnEffect:
+        """For rows of these subjects, negative for a new one, in cells that may be `observed`.
+
+        `z` is what the first of the `offsets` multiply.
+        """
         known, loadings = subject >= 0, self.loadings[cell]
         wanted = subject[:, None] * np.int64(self.width) + self.columns[cell]
         place = np.minimum(np.searchsorted(self.pairs, wanted), len(self.pairs) - 1)
         touched = loadings * (self.pairs[place] == wanted)
-        shift = np.vecdot(touched, self.means[place]) + self.offsets[cell]
+        shift = np.vecdot(touched, self.means[place]) + np.vecdot(
+            self.offsets[cell, : z.shape[1]], z
+        )
         prior, noise = np.vecdot(loadings, loadings), self.noise[cell]
         error = prior - np.vecdot(touched**2, self.explained[place])
         share = np.take(self.factors, observed.astype(int)) * (noise + error) / (noise + prior)
@@ -102,8 +108,10 @@ class KnownSubjects:
             self._column = name if name in names else next(alike, None)
         return self._column
 
-    def of(self, batch: pa.RecordBatch, levels: Indices) -> OwnEffect:
-        """The effects for a batch of rows, which have these `levels`."""
+    def of(
+        self, batch: pa.RecordBatch, levels: Indices, standardised: Callable[[], Floats]
+    ) -> OwnEffect:
+        """The effects for a batch of rows with these `levels`, and with selected features."""
         if not (self.effects and self._column):
             self._new += len(levels)
             return OwnEffect.none(len(levels))
@@ -111,7 +119,10 @@ class KnownSubjects:
         self._known += int(np.count_nonzero(subject >= 0))
         self._new += int(np.count_nonzero(subject < 0))
         observed = (self.rows[tuple(np.maximum(levels, 0).T)] > 0) & (levels.min(axis=1) >= 0)
-        return self.effects.at(subject, self.effects.cells(self.groups, levels), observed)
+        z = np.ones((len(levels), self.effects.offsets.shape[1]))
+        if z.shape[1] > 1:
+            z[:, 1:] = standardised()
+        return self.effects.at(subject, self.effects.cells(self.groups, levels), observed, z)
 
     @property
     def notes(self) -> list[Note]:

@@ -50,7 +50,10 @@ def with_own_effects(
 def _own_effects(
     held: HeldOut, flat: Indices, of_fold: Callable[[int], SubjectEffects]
 ) -> OwnEffect:
-    """Those of the held-out rows, from the rows that their folds saw."""
+    """Those of the held-out rows, from the rows that their folds saw.
+
+    The features of those rows are not at hand, so the offsets of the slopes are left out.
+    """
     own, fold, cell = (
         OwnEffect.none(len(held.y)),
         held.fold[held.entry],
@@ -60,7 +63,8 @@ def _own_effects(
         effects, rows = of_fold(int(number)), fold == number
         subject = held.subject[rows]
         subject = np.where(np.isin(subject, effects.pairs // effects.width), subject, -1)
-        found = effects.at(subject, cell[rows], np.full(len(subject), held.in_observed_cells))
+        observed, ones = np.full(len(subject), held.in_observed_cells), np.ones((len(subject), 1))
+        found = effects.at(subject, cell[rows], observed, ones)
         own.known[rows], own.shift[rows], own.share[rows] = found.known, found.shift, found.share
     return own
 

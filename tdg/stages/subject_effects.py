@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Floats
+from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.tensor import flat_index
 from tdg.candidates.estimate import FullFit
 from tdg.covariances import covariances_of
 from tdg.dense.features import scores_by_shard
 from tdg.dense.rows import Rows
 from tdg.dense.subjects import Layout, ResidualModel
+from tdg.design.design import Design
 from tdg.design.shards import Shard
 from tdg.errors import Note, count
 from tdg.fits.cohort import Cohort
@@ -27,6 +28,8 @@ from tdg.stages.dense import Dense
 from tdg.stages.refine import Refined
 from tdg.validation.held_out import by_kind
 
+_MOST_VALUES = 1 << 24  # of the selected features in all rows, for their slopes to get offsets
+_MOST_SLOPES = 60  # for the same; more belong to subjects, as markers do, and need none
 _SETTLED = 0.05  # root mean square of a step in the linear predictor
 _LONGEST = 1.5  # step of a row's linear predictor: over more, the linearisation is poor
 _LEAST_DISPERSION = 0.1  # as a share of the last, should the effects fit the rows perfectly
@@ -102,7 +105,13 @@ class _Fit:
         assert cohort.subjects is not None
         groups, covariances = cohort.encoder.groups, covariances_of(cohort.encoder)
         self.layout = Layout(
-            cohort.subjects, groups, cohort.cells, covariances, count, statistics.tie_break
+            cohort.subjects,
+            groups,
+            cohort.cells,
+            covariances,
+            count,
+            statistics.tie_break,
+            _regressors(design, model),
         )
         self.flat = flat_index(cohort.cells, cohort.encoder.shape)[cell]
         self.noise = statistics.dispersion
@@ -125,7 +134,8 @@ class _Fit:
 
     def _fitted(self, working: Rows, before: _Point) -> _Point:
         learned = ResidualModel(self.layout, working, self.noise)
-        own = learned.predicted(working).at(working.subject, self.flat, working.cell >= 0)
+        effects, z = learned.predicted(working), self.layout.regressors
+        own = effects.at(working.subject, self.flat, working.cell >= 0, z)
         step = own.shift - before.add
         if self.response and before.learned:
             self.noise = self._pearson(working, own.shift, own.error)
@@ -140,6 +150,18 @@ class _Fit:
         found = working.weight @ (working.y - shift) ** 2 / max(df, 1.0)
         is_counted = self.response.outcome.counted and self.family.counts_events
         return max(float(found), 1.0 if is_counted else _LEAST_DISPERSION * self.noise)
+
+
+def _regressors(design: Design, model: Model) -> Floats:
+    """A one for each row, and then its standardised selected features if those are few."""
+    columns, rows, scaling = model.uncertainty.columns, design.stored_rows.sum(), model.scaling
+    columns = columns[: 0 if len(columns) > min(_MOST_SLOPES, _MOST_VALUES / rows) else None]
+    x = np.vstack(list(design.each(_features, columns))) - scaling.centre[columns]
+    return np.column_stack([np.ones(rows), x / scaling.scale[columns]])
+
+
+def _features(shard: Shard, fill: Floats, columns: Indices) -> Floats:
+    return np.asarray(shard.features(slice(None), fill, columns))
 
 
 def _labels(shard: Shard, fill: Floats) -> tuple[Floats, ...]:

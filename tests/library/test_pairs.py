@@ -23,6 +23,7 @@ SETTINGS = {
     "nonlinear": ["none", "splines", "boosted"],
     "subject": [False, True],
     "second_table": [False, True],
+    "subject_effects": [False, True],
     "sparse": [False, True],
     "groups": [2, 1, 3],
     "method": ["auto", "dense"],
@@ -31,6 +32,7 @@ REFUSED = [
     ({"family": "gaussian", "size": True}, "'exposure' needs the family"),
     ({"family": "logged", "size": True}, "'exposure' needs the family"),
     ({"second_table": True, "subject": False}, "subject"),
+    ({"subject_effects": True, "subject": False}, "'subject_effects' needs 'subject'"),
     ({"sparse": True, "nonlinear": "splines"}, "'nonlinear' needs dense"),
     ({"sparse": True, "nonlinear": "boosted"}, "'nonlinear' needs dense"),
 ]
