@@ -3,7 +3,8 @@
     python -m benchmarks.genotypes read [--subjects 2000] [--variants 100000]
     python -m benchmarks.genotypes shifts --data FOLDER
 
-`read` writes a VCF of random calls, then opens it and passes over every dose in a new process.
+`read` writes a VCF of random calls. A new process then opens it, and takes it through the stage
+`ingest` beside a table with each line in four cells.
 `shifts` takes training's profiles from some lines of real panels, and checks batches of others:
 as they are, where every alarm is false, and coded otherwise.
 """
@@ -26,10 +27,12 @@ import pyarrow.parquet as pq
 
 from benchmarks.common import print_table
 from tdg.checks.shifts import Shifts
+from tdg.encode.subjects import join
 from tdg.read.options import ReadOptions
 from tdg.read.subjects import Linked, open_subjects
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
+from tdg.system import runtime
 from tdg.table.frames import open_data
 from tdg.table.source import from_table
 
@@ -50,16 +53,27 @@ def write_vcf(path: Path, subjects: int, variants: int) -> None:
             file.write(start + rows[j % len(rows)].tobytes() + b"\n")
 
 
-def pass_over(path: str) -> None:
-    began = time.process_time()
-    with tempfile.TemporaryDirectory() as folder:
-        linked = Linked(from_table(pa.table({"line": ["L0"]})), "line")
-        source = open_subjects(path, linked, ReadOptions(), folder)
-        names = source.schema.names[1:]
-        doses = sum(x.size for piece in source.pieces for x in piece.matrices(names, 64))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    row = (f"{doses:,}", f"{time.process_time() - began:.0f} s", f"{peak:,.0f} MB")
-    print_table("Reading a gzipped VCF", ["doses", "processor time", "peak memory"], [row])
+def costs(path: str, subjects: int) -> Iterator[tuple[str, str, str]]:
+    """The processor time and the peak memory so far, after opening the file and after `ingest`."""
+
+    def so_far(step: str) -> tuple[str, str, str]:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        return step, f"{time.process_time():.0f}", f"{peak:.2f}"
+
+    line, site = np.divmod(np.arange(4 * subjects), 4)
+    y = np.random.default_rng(0).normal(size=len(line))
+    plots = from_table(pa.table({"line": [f"L{i}" for i in line], "site": site, "y": y}))
+    with tempfile.TemporaryDirectory() as folder, runtime.using(shelf=folder):
+        markers = open_subjects(path, Linked(plots, "line"), ReadOptions(), folder)
+        yield so_far("opening the file")
+        columns = Columns(groups=("site",), response="y", subject="line")
+        ingest(Settings(), join(plots, markers, "line"), columns)
+        yield so_far("ingest")
+
+
+def show_costs(path: str, subjects: int) -> None:
+    header = ["up to the end of", "CPU seconds", "peak GB"]
+    print_table("Reading a gzipped VCF", header, costs(path, subjects))
 
 
 def panels(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
@@ -131,7 +145,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "calls.vcf.gz")
         write_vcf(path, arguments.subjects, arguments.variants)
-        code = f"from benchmarks.genotypes import pass_over; pass_over({str(path)!r})"
+        call = f"show_costs({str(path)!r}, {arguments.subjects})"
+        code = f"from benchmarks.genotypes import show_costs; {call}"
         subprocess.run([sys.executable, "-c", code], check=True)
 
 

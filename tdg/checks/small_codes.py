@@ -66,8 +66,10 @@ def dose_code(profiles: Profiles, sample: Floats) -> tuple[float, Indices]:
     low, high = profiles.minimum[:-1], profiles.maximum[:-1]
     is_low, is_high = (low < 0) & np.isin(high, _DOSES), np.isin(low, _DOSES) & (high > _DOSES[-1])
     columns = np.flatnonzero(is_low | is_high)
+    if not (high[columns] >= _DOSES[-1]).any():  # as where the doses are -1, 0 and 1
+        return np.nan, columns[:0]
     codes, values = np.where(is_low, low, high)[columns], sample[columns]
-    is_whole = ~(values % 1 > 0).any(axis=1) & (codes % 1 == 0)
+    is_whole = ~(values > np.floor(values)).any(axis=1) & (codes % 1 == 0)
     columns, codes, values = columns[is_whole], codes[is_whole], values[is_whole]
     if len(columns) < _LEAST_MARKERS:
         return np.nan, columns[:0]

@@ -42,23 +42,25 @@ def open_table(
     columns `groups` and `labels` stay text as written, and in `groups` a word like NA is a level.
     Row names are left out, unless `ROW_NAMES` is among the `labels`.
     """
-    # Imported here, so that a run that finds its result in the cache does not wait for them.
-    from tdg.read.datasets.convert import convert_dataset
-    from tdg.read.grids.convert import convert
-    from tdg.read.parquet.pieces import open_parquet
-    from tdg.table.missing import with_missing
-
     uri, folder = files.absolute(uri), files.absolute(folder)
     parts, others = paths.find(uri)
     kind = paths.file_format(parts[0]) if parts[0].uri == uri else "parquet"
     if kind in ("plink", "vcf"):
         raise InputError(f"{uri} holds only genotypes. Give it as 'subject_features'.")
+    # Each reader is imported where it is needed, so that no run waits for the others.
     if kind == "parquet":
+        from tdg.read.parquet.pieces import open_parquet
+        from tdg.table.missing import with_missing
+
         source = open_parquet(uri, parts, with_index=ROW_NAMES in labels)
         source = with_missing(source, options.missing)
     elif kind in ("readstat", "r"):
+        from tdg.read.datasets.convert import convert_dataset
+
         source = convert_dataset(parts[0], kind, options, [*groups, *labels], folder)
     else:
+        from tdg.read.grids.convert import convert
+
         source = convert(parts[0], kind, options, groups, labels, folder)
     notes = list(source.notes)
     if others:

@@ -32,6 +32,7 @@ _STYLE: Any = {
     "text.usetex": False,
     "font.size": 9,
     "axes.titlesize": 10,
+    "axes.titley": 1.0,  # or each pass of the layout measures every axis to place its title
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.use_mathtext": False,
@@ -99,7 +100,7 @@ def spectra(model: Model) -> Figure:
             xlim=(0.4, len(values) + 0.6),
         )
         ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter("")
+        ax.minorticks_off()  # eight in each decade would take most of the report's time
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     axes[0].set_ylabel("eigenvalue")
     axes[0].legend(frameon=False)
@@ -142,6 +143,7 @@ def coefficients(model: Model, features: Indices) -> Figure:
             ax.xaxis.set_major_locator(MaxNLocator(4))
         else:
             ax.set_xlabel("cells, by estimate")
+            ax.locator_params(nbins=4)
     figure.legend(handles.values(), handles, loc="outside upper center", ncols=4, frameon=False)
     return figure
 

@@ -26,16 +26,23 @@ def launch(flow: str, request: Request, *, direct: bool) -> Any:
             check_destination(request.out, overwrite=request.overwrite)
     with showing_progress() as display:
         if direct:
-            return pkgutil.resolve_name(f"tdg_flows.engine.direct:{flow}")(request)
+            return _imported(f"tdg_flows.engine.direct:{flow}")(request)
         with connected() as session:
             display.start("connecting to Prefect")
-            gc.disable()  # importing Prefect makes many objects and little garbage
-            run = pkgutil.resolve_name(f"tdg_flows.{flow}:{flow}")
-            gc.freeze()
-            gc.enable()
+            run = _imported(f"tdg_flows.{flow}:{flow}")
             with watched(session):
                 display.finish("connecting to Prefect")
                 return _call(run, request)
+
+
+def _imported(name: str) -> Any:
+    """Imports make many objects and little garbage, so the collector is spared them for good."""
+    gc.disable()
+    try:
+        return pkgutil.resolve_name(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _call(flow: Any, request: Request) -> Any:

@@ -23,7 +23,6 @@ from tdg.read.grids.repeats import without_repeated_headers
 from tdg.read.grids.spellings import STORED, Spelling, classify
 from tdg.read.grids.survey import Survey
 from tdg.read.grids.text import text_grid
-from tdg.read.grids.workbook import sheet_grid
 from tdg.read.options import ReadOptions
 from tdg.read.parquet.schemas import refuse_duplicates
 from tdg.read.paths import File, Format
@@ -43,7 +42,11 @@ def convert(
     labels: Sequence[str],
     folder: str,
 ) -> Source:
-    open_grid, keeps_index = sheet_grid if kind == "xlsx" else text_grid, ROW_NAMES in labels
+    open_grid, keeps_index = text_grid, ROW_NAMES in labels
+    if kind == "xlsx":
+        from tdg.read.grids.workbook import sheet_grid  # openpyxl is slow to import
+
+        open_grid = sheet_grid
     with tempfile.TemporaryFile() as spool:
         with file.unchanged(), open_grid(file, options, Expected(groups, keeps_index)) as grid:
             survey = Survey(grid)

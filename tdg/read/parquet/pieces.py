@@ -176,13 +176,14 @@ def footer(file: File) -> Footer:
     with file.open() as stream:
         reader.open(stream)
     schema = reader.schema_arrow
-    refuse_duplicates(schema.names, file.uri)
+    names, types = schema.names, schema.types
+    refuse_duplicates(names, file.uri)
     leaves: dict[str, list[int]] = {}
     for leaf, path in enumerate(reader.column_paths):
         leaves.setdefault(path[0], []).append(leaf)
     labels = {field.name: field for field in schema if is_pandas_label(field)}
-    types = dict(zip(schema.names, schema.types, strict=True)) | dict.fromkeys(labels, pa.string())
-    return Footer(reader.metadata, types, leaves, labels)
+    by_name = dict(zip(names, types, strict=True)) | dict.fromkeys(labels, pa.string())
+    return Footer(reader.metadata, by_name, leaves, labels)
 
 
 def _with_labels(batch: pa.RecordBatch, labels: Mapping[str, pa.Field]) -> pa.RecordBatch:
