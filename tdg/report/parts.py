@@ -13,7 +13,7 @@ from tdg.algebra.tensor import every_cell
 from tdg.model.fitted import Model
 from tdg.model.inclusion import NO_SET
 from tdg.model.status import OBSERVED, STATUSES
-from tdg.report import answers, figures
+from tdg.report import answers, figures, levels
 from tdg.report.text import Table, number
 
 _MAPPED_CELLS = 4_000
@@ -34,6 +34,7 @@ def model_parts(model: Model) -> dict[str, Any]:
     return {
         **map_parts(model),
         "features": [header, rows],
+        "cell_features": levels.feature_table(model),
         "sets": _sets(model),
         "plan": answers.top_of_plan(model),
         "plots": {name: _svg(figures.drawn(draw)) for name, draw in plots(model).items()},
@@ -51,6 +52,7 @@ def plots(model: Model) -> dict[str, Callable[[], Figure]]:
     leading = _leading(model)[0][: 6 - model.scaling.intercept]
     each: dict[str, tuple[Callable[[Model], Figure], object]] = {
         "means": (answers.means, True),
+        "forecasts": (levels.forecasts, model.encoder.orders),
         "residuals": (figures.residuals, model.diagnostics.residuals),
         "inclusion": (figures.inclusion, model.inclusion),
         "curves": (figures.curves, model.encoder.derived.splines),

@@ -14,6 +14,19 @@ from scipy import sparse, special
 
 from tdg import InputError, TensorDG, load
 
+
+def table_of_levels(study):
+    """Two features that say nothing, of the first group column's levels and of the new one."""
+    levels = np.arange(study.shape[0] + 1)
+    return pd.DataFrame(
+        {study.column("g0"): study.label(levels), "f": levels**2 % 5, "h": levels % 2}
+    )
+
+
+def first_column(study):
+    return [study.column("g0")]
+
+
 # The first value of each is the plain one. A name that `Study` does not interpret is a parameter of
 # `TensorDG`, and a function among its values is called with the `Study` to give the parameter.
 SETTINGS = {
@@ -27,6 +40,9 @@ SETTINGS = {
     "sparse": [False, True],
     "groups": [2, 1, 3],
     "method": ["auto", "dense"],
+    "cell_features": [None, table_of_levels],
+    "ordered": [None, first_column],
+    "new_levels": ["error", "predict"],
 }
 REFUSED = [
     ({"family": "gaussian", "size": True}, "'exposure' needs the family"),
