@@ -48,11 +48,15 @@ class Estimate:
 
 @dataclass(frozen=True)
 class FullFit:
-    """The `candidates` fitted on all rows, by name, and each observed cell's `noise`."""
+    """The `candidates` fitted on all rows, by name, and each observed cell's `noise`.
+
+    The others must beat the `baseline` to get weight.
+    """
 
     candidates: dict[str, Estimate]
     data: Whitened
     noise: Floats
+    baseline: str
     cell_features: tuple[FeatureEffect, ...]
 
     def alone(self, name: str) -> Floats:

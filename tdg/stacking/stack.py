@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices, Mask, matvec
-from tdg.candidates import BASELINE, DENSE, FALLBACK
+from tdg.candidates import DENSE, FALLBACK
 from tdg.candidates.estimate import FullFit
 from tdg.covariances import covariances_of
 from tdg.dense.fit import dense_covariances
@@ -69,7 +69,7 @@ class Chooser:
 
     def _for_unseen(self, held: HeldOut | None, among: Mask | None = None) -> tuple[Floats, Floats]:
         """The level follows the whole error, and the slopes the error within cells."""
-        level = self.full.alone(BASELINE)
+        level = self.full.alone(self.full.baseline)
         if held:
             level = _weights(held, among, level)
         slopes = self.full.alone(DENSE) if self.has_dense else level

@@ -1,6 +1,6 @@
 """Fit each candidate, once on everything and once without what each fold holds out."""
 
-from tdg.candidates import fit_candidates
+from tdg.candidates import BASELINE, FALLBACK, fit_candidates
 from tdg.candidates.estimate import Estimate, FullFit
 from tdg.fits.folds import FINAL
 from tdg.fits.statistics import Statistics
@@ -26,4 +26,6 @@ def refine(settings: Settings, statistics: Statistics, spectral: Spectral, fold:
     estimates = {c.name: Estimate.of(c) for c in fit_candidates(settings.method, training)}
     data, additive = training.data, training.random_slopes
     effects = feature_effects(statistics.encoder, statistics.scaling, additive, data)
-    return FullFit(estimates, data, additive.noise, effects)
+    # The pooled model ignores what is known of levels, and so is no safe choice where there is any.
+    baseline = FALLBACK if statistics.encoder.tables or statistics.encoder.orders else BASELINE
+    return FullFit(estimates, data, additive.noise, baseline, effects)

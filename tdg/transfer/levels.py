@@ -11,7 +11,7 @@ import numpy as np
 from tdg.algebra.arrays import Floats, Indices
 from tdg.levels.outlook import outlook_of
 from tdg.mixed.pooled_ridge import PRIOR_DEVIATION
-from tdg.mixed.variances import learned
+from tdg.mixed.variances import LEAST, learned
 from tdg.model.fitted import Model
 from tdg.model.parts import Part, part_indicators
 from tdg.model.status import COMPLETED, FEW_ROWS, WEAK, of_level
@@ -73,15 +73,15 @@ def learn_level(
 
 
 def _closeness(model: Model, mode: int, level: int) -> float:
-    """The deviation of the prediction for a new level, over that of the average level."""
-    outlook = model.outlook(mode)
+    """The factor that brings `_LevelEffects` down to the error of an informed prediction."""
+    outlook, errors = model.outlook(mode), model.uncertainty
     if outlook is None or outlook.is_average:
         return 1.0
-    expected = model.uncertainty.completion_error().take(level, mode).mean()
-    plain = outlook_of(model, mode, as_average=True)
-    return float(
-        np.sqrt(min(expected / ((plain.shared + plain.own) @ model.uncertainty.mean_leverage), 1.0))
-    )
+    plain, leverage = outlook_of(model, mode, as_average=True), errors.mean_leverage
+    share = outlook.shared @ leverage / max((outlook.shared + outlook.own) @ leverage, LEAST)
+    expected = share * errors.completion_error().take(level, mode).mean()
+    # Those effects allow twice for the variance between levels: as a mixture, and as its own.
+    return float(np.sqrt(np.clip(expected / max(2 * plain.shared @ leverage, LEAST), LEAST, 1)))
 
 
 class _LevelEffects:

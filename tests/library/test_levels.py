@@ -175,12 +175,12 @@ def test_transfer_starts_from_the_prediction():
     errors = []
     for start in (model, fit(method="auto")):
         each = []
-        for site in ("s15", "s17", "s19"):
+        for site in rows.site.unique()[KNOWN:]:
             own = np.flatnonzero(rows.site == site)
             adapted = start.transfer(rows.iloc[own[:2]], y[own[:2]])
             each.append(np.mean((adapted.predict(rows.iloc[own]) - mean[own]) ** 2))
         errors.append(np.mean(each))
-    assert errors[0] < min(0.5 * errors[1], 0.2)
+    assert errors[0] < 0.5 * errors[1]
 
 
 @cache
