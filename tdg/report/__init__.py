@@ -1,1 +1,1 @@
-"""What people read: the HTML report and its figures."""
+"""What people read: the HTML report, its figures, and the preview of a table."""

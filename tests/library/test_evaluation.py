@@ -21,8 +21,8 @@ from tdg.evaluation.subset import subset
 from tdg.evaluation.trial import fit_split, run_trial
 from tdg.read.options import ReadOptions
 from tdg.read.table import open_table
+from tdg.report.preview import preview
 from tdg.settings import Columns, Settings
-from tdg.stages.preview import preview
 from tdg.system import runtime
 from tdg.table.source import Source, TablePiece
 
@@ -173,6 +173,6 @@ def test_adult_has_the_cell_counts_of_the_papers_tables(name, tmp_path):
     config = load_config(str(Path(__file__).parents[2] / "configs" / f"{name}.toml"))
     path, options = f"{os.environ['TDG_DATA']}/adult.data", config.part(ReadOptions)
     source = open_table(path, options, groups=config.groups, folder=str(tmp_path))
-    found = preview(source, dict(config.part(Columns)))
+    found = preview(source, dict(config.part(Columns)), config.part(Settings))
     counts = pd.DataFrame(found.rows, *(group.values for group in found.encoder.groups))
     assert counts.loc[RACES].to_dict("list") == TABLES[name]

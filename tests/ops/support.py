@@ -32,6 +32,7 @@ STAGES = [
     "ingest",
     "screen",
     "rescreen",
+    "dense",
     "ols",
     "svd",
     "gamma",
@@ -40,6 +41,7 @@ STAGES = [
     "select",
     "publish",
 ]
+TASKS = len(STAGES) + 6  # of a fit of COHORT: svd and gamma have 3 modes, and refine 3 fits
 SECRET = "s3cr3t-t0ken"
 COHORT = 'data = "data.parquet"\nresponse = "y"\ngroups = ["g1", "g2"]\ncv = 2\n'
 

@@ -46,7 +46,7 @@ def test_a_yes_no_file_is_fitted_cached_gated_and_evaluated(shell):
     again = shell.fit(flags)
     assert computed(manifest(again)) == []
     page = (again / "report.html").read_text(encoding="utf-8")
-    assert all(part in page for part in ("<h2>Calibration", "<h2>Curves", "mean deviance"))
+    assert all(part in page for part in ("<summary>Calibration", "Curved effects", "mean deviance"))
 
     shell.tdg("predict runs/cohort a.csv --out p.csv --interval 0.9 --direct")
     out = pd.read_csv(shell.folder / "p.csv")

@@ -6,6 +6,7 @@ import pyarrow as pa
 import pytest
 
 from ops.support import (
+    TASKS,
     ended,
     eventually,
     named,
@@ -74,7 +75,7 @@ def test_the_run_page_artifacts_and_report_show_hostile_labels_as_text(page, cli
     for text in (
         "fit 東京",
         "Completed",
-        "16 Task runs",
+        f"{TASKS} Task runs",
         "東京: svd mode 1 (<b>$g$|) was computed",
     ):
         expect(page.locator("body")).to_contain_text(text)

@@ -13,6 +13,7 @@ from pyarrow import fs
 
 from ops.support import (
     COHORT,
+    TASKS,
     Shell,
     estimates,
     eventually,
@@ -99,7 +100,7 @@ def test_passes_over_rows_are_spread_and_all_storage_may_be_s3(cluster, expected
     workers = workers_by_task(stream)
     assert [len(workers[f"{stage}_pass"]) for stage in ("ingest", "screen", "ols")] == [2, 2, 2]
     (run,) = named(service.api, "fit far")
-    assert [t["state_type"] for t in of_run(service.api, "task_runs", run)] == ["COMPLETED"] * 16
+    assert [t["state_type"] for t in of_run(service.api, "task_runs", run)] == ["COMPLETED"] * TASKS
 
     (folder,) = cluster.s3.get_file_info(fs.FileSelector("bucket/runs/far"))
     stored = pq.read_table(f"{folder.path}/coefficients.parquet", filesystem=cluster.s3)
@@ -120,7 +121,7 @@ def test_passes_over_rows_are_spread_and_all_storage_may_be_s3(cluster, expected
     assert said.splitlines() == [f"{bucket}/runs/far: removed 1 run.", f"  {later[-27:]}"]
     assert cluster.s3.get_file_info(later).type == fs.FileType.NotFound
     pruned = shell.tdg(f"cache prune --max-size 0 --cache {bucket}/cache", apart=True)
-    assert "Removed 16 results" in pruned.stdout
+    assert f"Removed {TASKS} results" in pruned.stdout
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from ops.support import REPOSITORY, named, of_run, pip
+from ops.support import REPOSITORY, TASKS, named, of_run, pip
 
 
 def test_the_wheel_holds_three_packages_and_is_what_runs(shell):
@@ -46,6 +46,9 @@ def test_the_demo_from_a_git_url(shell):
     assert profiles.read_text() == own
 
     with shell.serving() as (_, api):
+        tasks = TASKS + 3  # the demo has five folds, and the tests' cohort two
         (run,) = named(api, "fit demo")
-        assert [task["state_type"] for task in of_run(api, "task_runs", run)] == ["COMPLETED"] * 19
+        assert [task["state_type"] for task in of_run(api, "task_runs", run)] == [
+            "COMPLETED"
+        ] * tasks
         assert api.call("/admin/settings")["server"]["analytics_enabled"] is False

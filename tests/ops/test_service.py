@@ -14,6 +14,7 @@ from ops.support import (
     COHORT,
     REPOSITORY,
     STAGES,
+    TASKS,
     ended,
     estimates,
     eventually,
@@ -62,7 +63,7 @@ def test_tdg_run_uses_the_running_server_and_tells_it_everything(service):
     parents = {names[key]: {names[p["id"]] for p in node["parents"]} for key, node in graph}
     assert {name.split()[0] for name in parents} == {*STAGES}
     assert parents["rescreen"] == {"ingest", "screen"}
-    assert parents["ols"] == {"ingest", "rescreen"}
+    assert parents["ols"] == {"ingest", "rescreen", "dense"}
     assert parents["gamma mode 2 (g2)"] == {"ols", "svd mode 2 (g2)"}
     assert parents["refine fold 1"] == {"ols", "assemble"}
     assert parents["publish"] == {"select"}
@@ -73,7 +74,7 @@ def test_tdg_run_uses_the_running_server_and_tells_it_everything(service):
     assert any(log["message"].startswith("Wrote ") for log in logs)
 
     again = shell.tdg(line, env={"PYTHONPROFILEIMPORTTIME": "1"})
-    assert "16 of 16 from the cache" in again.stdout
+    assert f"{TASKS} of {TASKS} from the cache" in again.stdout
     rerun = next(other for other in named(api, "fit told") if other["id"] != run["id"])
     states = {task["name"]: task["state_name"] for task in of_run(api, "task_runs", rerun)}
     assert states.pop("told: publish") == "Completed"  # it writes a new run folder
@@ -114,7 +115,7 @@ def test_the_form_that_requires_data_still_takes_a_simulation(service):
 @pytest.mark.slow
 def test_a_served_run_that_is_stuck_times_out_and_frees_its_place(service, listener):
     with service.shell.gate("ingest") as held:
-        stuck = {"name": "stuck", "cache": "stuck", "timeout": "10s", "notify": listener.url}
+        stuck = {"name": "stuck", "cache": "stuck", "timeout": "30s", "notify": listener.url}
         run = start_deployment(service.api, "tdg-fit/cohort", **stuck)
         process = held()
         assert ended(service.api, run)["state_name"] == "TimedOut"

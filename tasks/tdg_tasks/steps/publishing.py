@@ -26,10 +26,6 @@ from tdg_tasks.steps import gating
 
 # A model's files by name, then its summary and the parts of its report as JSON.
 Rendering = tuple[dict[str, NDArray[np.uint8]], str, str]
-_ORDER = (
-    "ingest", "prepare", "screen", "rescreen", "reweigh", "ols", "svd", "gamma", "assemble",
-    "refine", "select", "transfer",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -106,7 +102,7 @@ def provenance(job: Job[Any], *results: Ref[Any]) -> dict[str, Any]:
         "settings": job.recorded_settings(),
         "inputs": results[0].inputs,
         "seed": job.config.random_state,
-        "stages": sorted((stage for ref in results for stage in ref.stages), key=_position),
+        "stages": _grouped([stage for ref in results for stage in ref.stages]),
     }
 
 
@@ -117,9 +113,10 @@ def _render(model: Model) -> Rendering:
     return contents, json.dumps(summarise(model)), json.dumps(model_parts(model))
 
 
-def _position(stage: dict[str, Any]) -> int:
-    word = stage["name"].split()[0]
-    return _ORDER.index(word) if word in _ORDER else len(_ORDER)
+def _grouped(stages: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The stages in their order, but with the modes or folds of each stage together."""
+    words = [stage["name"].split()[0] for stage in stages]
+    return sorted(stages, key=lambda stage: words.index(stage["name"].split()[0]))
 
 
 def _comparison(

@@ -10,7 +10,7 @@ from tdg_flows.cli.commands import flags
 from tdg_flows.console.terminal import say, say_field, say_table
 
 if TYPE_CHECKING:
-    from tdg.stages.preview import Preview
+    from tdg.report.preview import Preview
 
 _GRID = (40, 12)  # the most rows and columns of a grid of counts
 
@@ -29,8 +29,8 @@ def main(arguments: argparse.Namespace) -> None:
 
     from tdg.config import Config, read_toml, write_toml
     from tdg.read.options import ReadOptions
+    from tdg.report.preview import preview
     from tdg.settings import Columns, Settings
-    from tdg.stages.preview import preview
     from tdg.store.cache import Cache
     from tdg.system import runtime
     from tdg.table.long import long_table_advice

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices, Mask
 from tdg.algebra.pattern import identifiable
 from tdg.algebra.tensor import every_cell
-from tdg.encode.census import take_census
+from tdg.encode.census import Census, take_census
 from tdg.encode.encoder import Encoder
 from tdg.errors import Note
+from tdg.fits.cohort import Cohort
 from tdg.settings import Columns, Settings
 from tdg.stages.ingest import ingest
 from tdg.table.names import Header, free_name
@@ -24,8 +25,8 @@ class Preview:
     """`rows` counts each cell's rows, and `linked` marks the cells that the pattern determines."""
 
     encoder: Encoder
-    rows: Array
-    linked: Array
+    rows: Indices
+    linked: Mask
     notes: tuple[Note, ...]
     subject: str | None = None
 
@@ -47,7 +48,7 @@ class Preview:
 def preview(source: Source, roles: dict[str, Any], settings: Settings) -> Preview:
     """`roles` are `Columns` settings. Without a response, only labels are read."""
     if roles.get("response"):
-        found: Any = ingest(settings, source, Columns.checked(**roles))
+        found: Cohort | Census = ingest(settings, source, Columns.checked(**roles))
     else:
         name = free_name("response", source.schema.names)
         pieces = tuple(_WithZeros(piece, name) for piece in source.pieces)
@@ -76,7 +77,7 @@ class _WithZeros:
     def rows(self) -> int:
         return self.piece.rows
 
-    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[Any]:
+    def read(self, columns: Sequence[str], batch_rows: int) -> Iterator[pa.RecordBatch]:
         for batch in self.piece.read([c for c in columns if c != self.name], batch_rows):
             zeros = pa.array(np.zeros(batch.num_rows, np.int8))
             yield batch.append_column(self.name, zeros).select(columns)
