@@ -46,8 +46,8 @@ class DenseFit:
     out. For a new row in each cell, `noise` is the variance that no slope could explain, and
     `error` that from the slopes' errors. `slope_variance` is the mean posterior one of a slope.
 
-    `components` are the mean variances in a row by source, and `root` (G × r) with `own` (G) gives
-    the covariance of the features' effects between cells, as root root' + diag(own).
+    The features' joint effect covaries between cells as `root` root' + diag(`own`), with G × r and
+    G numbers. `components` are the other sources of a row's variance, with their mean variances.
     """
 
     slopes: Floats
@@ -218,7 +218,7 @@ class _Fit:
         inflation = max(free / max(self.learner.residual_df()[counted].sum(), 1.0), 1.0)
         prior = squared * background.by_component().sum(axis=0)
         learned = min(free * (1 - 1 / inflation) / max(slopes.shape[1], 1), 1.0)
-        root = sparse.csr_array(background.shared_root()).toarray() * model.scale[:, None]
+        root, own = self._between_cells()
         error = np.minimum(model.noise * (inflation - 1), prior * self.length + noise)
         # Where rows far outnumber features, the slopes are known as well as a row's error says,
         # and at least as well as by least squares in each cell alone.
@@ -234,8 +234,8 @@ class _Fit:
             error=error,
             slope_variance=float(unknown * share**2),
             components=self._components(),
-            root=root * np.sqrt(self.length),
-            own=squared * background.variances[-1] * self.length,
+            root=root,
+            own=own,
             converged=converged,
             has_own=has_own,
         )
@@ -260,24 +260,21 @@ class _Fit:
         effects[1:] += (mean_scale * deviations)[1:, None] * factors[1:columns]
         return slopes, effects
 
+    def _between_cells(self) -> tuple[Floats, Floats]:
+        """`DenseFit.root` and `own`, for the features as they vary within cells."""
+        design, scale = self.reader.design, self.model.scale
+        within = self.active @ design.squares[:, :-1] @ self.reader.factor**2
+        parts = [(self.background, within / design.weight[self.active].sum())]
+        parts += [(self.large_effect, 1.0)] if self.large_effect else []
+        roots = [sparse.csr_array(e.shared_root()).toarray() * np.sqrt(v) for e, v in parts]
+        own = sum(effect.variances[-1] * length for effect, length in parts)
+        return np.hstack(roots) * scale[:, None], own * scale**2
+
     def _components(self) -> dict[str, float]:
-        model, weights = self.model, self.learner.count
-        names = [
-            "in common",
-            *(f"by {c.name}" for c in self.covariances[1:]),
-            "by cell",
-            "low rank",
-        ]
-
-        def mean(variances: Floats) -> Floats:
-            return np.asarray(np.average(variances, axis=-1, weights=weights))
-
-        features = self.length * mean(self.background.by_component() * model.scale**2)
-        found = {f"features, {name}": float(v) for name, v in zip(names, features, strict=True)}
-        for name, effect in (("large effects", self.large_effect), ("subject", self.subjects)):
-            if effect:
-                found[name] = float(mean(effect.by_component().sum(axis=0) * model.scale**2))
-        return found | {"noise": float(mean(model.noise))}
+        each = {"noise": self.model.noise}
+        if self.subjects:
+            each = {"subject": self.subjects.by_component().sum(0) * self.model.scale**2} | each
+        return {k: float(np.average(v, weights=self.learner.count)) for k, v in each.items()}
 
 
 def cell_variances(squares: Floats, df: Floats, active: Mask) -> Floats:

@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from tdg.estimators import inputs
 from tdg.estimators.base import TensorModel
+from tdg.estimators.subject_table import subject_table
 from tdg.model.summary import summarise
-from tdg.questions import asking
+from tdg.questions import asking, ranking
 from tdg.questions.cells import Cells
 from tdg.report.page import render_page, render_summary
 from tdg.store import runs
@@ -100,6 +101,38 @@ class AnsweringModel(TensorModel):
         frame = found.table.to_pandas()
         frame.attrs = {"mse_before": found.before, "mse_after": found.after}
         return frame
+
+    def rank_subjects(
+        self,
+        subjects: Any = None,
+        *,
+        cells: asking.Several | None = None,
+        within: Sequence[str] | str = (),
+        top: int | None = None,
+        ascending: bool = False,
+        level: float = 0.95,
+    ) -> Any:
+        """A frame with a row per cell and subject: rank, prediction, lower, upper, status.
+
+        `subjects` is a frame or a file with one row of features for each, by default the model's
+        `subject_features`. In each of the `cells` (all by default) the highest prediction has rank
+        1, or the lowest if `ascending`; `top` keeps the first ranks. `within` names group columns
+        of `subjects`, such as a family, in which each subject stays at its own level.
+        """
+        model, table = self._fitted, None
+        keys, encoder = ranking.known_keys(model, self._subject), model.encoder
+        if (subjects := self.subject_features if subjects is None else subjects) is not None:
+            labels, missing = (
+                [*model.groups, *encoder.categories],
+                self._fitted_with.get("missing", ()),
+            )
+            table = subject_table(
+                subjects, keys, keys.column_names, self._subject, labels, missing, encoder
+            )
+        asked = ranking.Ranking(cells, inputs.names_among(within), top, ascending, level)
+        answer, notes = ranking.rank_subjects(model, keys.column_names[0], table, asked)
+        inputs.warn(notes)
+        return answer.to_pandas()
 
     def figures(self) -> dict[str, Any]:
         """The report's plots as matplotlib figures, by name."""

@@ -22,3 +22,8 @@ class Components:
         total = sum(self.variances.values()) or 1.0
         pairs = self.variances.items()
         return [{"source": name, "variance": v, "share": v / total} for name, v in pairs]
+
+    def by_cell(self) -> dict[str, dict[str, float]]:
+        """The correlations under the cells' names, as a data frame takes them."""
+        rows = zip(self.cells, self.correlation.round(4).tolist(), strict=True)
+        return {cell: dict(zip(self.cells, row, strict=True)) for cell, row in rows}

@@ -21,6 +21,7 @@ def summarise(model: Model) -> dict[str, Any]:
             f"coefficients.parquet lists {len(listed):,} of the {len(support):,} supported terms, "
             f"to stay under {MOST_COEFFICIENTS:,} rows. coef_table() gives them all."
         )
+    components = diagnostics.components
     on_rows = {
         "rows": diagnostics.held_out_rows,
         "candidates": [asdict(score) for score in diagnostics.row_scores],
@@ -43,6 +44,9 @@ def summarise(model: Model) -> dict[str, Any]:
         "errors": [asdict(error) for error in diagnostics.errors],
         "subjects": asdict(diagnostics.subjects) if diagnostics.subjects else None,
         "cell_features": [asdict(effect) for effect in diagnostics.cell_features],
+        "has_subject_effects": model.subject_effects is not None,
+        "variance_components": components.table() if components else [],
+        "cell_correlation": components and components.by_cell(),
         "family": encoder.outcome.family,
         "log_response": encoder.outcome.log,
         "yes": next(reversed(encoder.outcome.labels), None),

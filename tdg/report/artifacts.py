@@ -52,6 +52,8 @@ def run_artifacts(
     ]
     if manifest["adaptations"]:
         summary += ["## Transfer", table(*text.adaptations(manifest))]
+    if manifest.get("variance_components"):
+        summary += ["## Variance components", table(*text.components(manifest))]
     if manifest["comparison"]:
         summary += [
             "## Changes since the previous run",

@@ -23,6 +23,7 @@ from tdg.report.text import loss_name, number, printable
 
 COLOURS = dict(zip(STATUSES, ("#3b6ea5", "#1b9e77", "#d98b00", "#c23b3b", "#7b52ab"), strict=True))
 _NAMED_CELLS = 30
+_NUMBERED_CELLS = 8
 _DRAWN_CELLS = 150
 _DRAWN_CURVES = 60
 _STYLE: Any = {
@@ -169,6 +170,25 @@ def inclusion(model: Model) -> Figure:
         ax.set_xlabel("features, in the data's order")
     if sets.max() != NO_SET:
         figure.legend(loc="outside upper right", frameon=False)
+    return figure
+
+
+def correlation(model: Model) -> Figure:
+    """How alike the features' joint effect is in each pair of cells."""
+    found = model.diagnostics.components
+    assert found is not None
+    names, side = [short(cell) for cell in found.cells], min(2.6 + 0.17 * len(found.cells), 8)
+    figure = Figure((side + 1.2, side), layout="constrained")
+    ax, at = figure.subplots(), np.arange(len(names))
+    mesh = ax.pcolormesh(at, at, found.correlation, cmap="RdBu", vmin=-1, vmax=1)
+    for (i, j), value in np.ndenumerate(found.correlation) if len(at) <= _NUMBERED_CELLS else ():
+        colour = "white" if abs(value) > 0.6 else "black"
+        ax.text(j, i, f"{value:.2f}", ha="center", va="center", color=colour, fontsize=8)
+    ax.set_xticks(at, names, rotation=90)
+    ax.set_yticks(at, names)
+    ax.set(aspect="equal", ylim=(len(at) - 0.5, -0.5))
+    bar = figure.colorbar(mesh, label="correlation", shrink=0.7, boundaries=np.linspace(-1, 1, 21))
+    bar.set_ticks([-1, -0.5, 0, 0.5, 1])
     return figure
 
 

@@ -50,9 +50,11 @@ def map_parts(model: Model) -> dict[str, Any]:
 def plots(model: Model) -> dict[str, Callable[[], Figure]]:
     """How to draw each plot that applies to this model."""
     leading = _leading(model)[0][: 6 - model.scaling.intercept]
+    components = model.diagnostics.components
     each: dict[str, tuple[Callable[[Model], Figure], object]] = {
         "means": (answers.means, True),
         "forecasts": (levels.forecasts, model.encoder.orders),
+        "correlation": (figures.correlation, components and components.cells[1:]),
         "residuals": (figures.residuals, model.diagnostics.residuals),
         "inclusion": (figures.inclusion, model.inclusion),
         "curves": (figures.curves, model.encoder.derived.splines),

@@ -95,6 +95,8 @@ def _for_subjects(manifest: Manifest) -> list[str]:
         text = f"The error above is for known {name}, which have other rows in the fit."
     else:
         text = f"The error above is for new {name}, which have no other rows in the fit."
+    if manifest.get("has_subject_effects"):
+        return [text, "It leaves out the subjects' own effects. The errors below include them."]
     if SUBJECTS in kinds:
         return [text, "Intervals are for new subjects."]
     loss, power = ("mean deviance", 1.0) if _has_link(manifest) else ("error", 0.5)
@@ -227,6 +229,14 @@ def methods(manifest: Manifest) -> Table:
         for s in [*_scores(manifest), *(manifest.get("references") or [])]
     ]
     return ["method", f"held-out {loss_name(manifest)}", "s.e.", "weight"], rows
+
+
+def components(manifest: Manifest) -> Table:
+    rows = [
+        [one["source"], number(one["variance"], 3), f"{one['share']:.0%}"]
+        for one in manifest.get("variance_components") or []
+    ]
+    return ["source", "variance within cells", "share"], rows
 
 
 def spectra(manifest: Manifest) -> Table:

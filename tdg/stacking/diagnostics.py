@@ -9,6 +9,7 @@ from tdg.fits.folds import FINAL
 from tdg.fits.statistics import Statistics
 from tdg.model.fitted import Diagnostics, KindError, Score, Spectrum
 from tdg.model.kinds import CELLS
+from tdg.stacking.components import components_of
 from tdg.stacking.stack import Chooser, in_observed_cells
 from tdg.validation.held_out import REFERENCES, HeldOut
 
@@ -37,6 +38,7 @@ def diagnose(
         held_out_rows=round(on_rows.size.sum()) if on_rows else 0,
         row_scores=scores if on_rows else (),
         references=references,
+        components=components_of(statistics),
         errors=tuple(_error(chooser, *pair, unit) for pair in fitted.values()),
     )
 

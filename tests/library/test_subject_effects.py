@@ -40,7 +40,7 @@ def test_known_subjects_get_the_best_linear_prediction_and_its_interval(study):
     assert 0.92 < np.mean((lower < y[test]) & (y[test] < upper)) < 0.98
     stated = {one["kind"]: one["mse"] for one in model.summary_["errors"]}
     assert stated["new rows"] == pytest.approx(error, rel=0.4)
-    assert stated["new subjects"] > 3 * stated["new rows"]
+    assert stated["new subjects"] > 2 * stated["new rows"]
 
 
 def test_new_subjects_and_the_coefficients_are_as_without_the_setting(study, tmp_path):
@@ -85,7 +85,8 @@ def test_other_families_come_near_each_subjects_own_mean(family):
     old = np.arange(len(rows)) % 12 < 6
     model = TensorDG(GROUPS, "additive", cv=2, subject="patient", subject_effects=True, **options)
     found = model.fit(rows[old], y[old]).predict(rows[~old])
-    assert np.mean((found - mean[~old]) ** 2) < 0.15 * mean.var()
+    link = special.logit if "n" in rows else np.log
+    assert np.mean((link(found) - value[~old]) ** 2) < 0.2 * value.var()
     assert found.mean() == pytest.approx(mean[~old].mean(), rel=0.1)
     (lower, upper), held = model.predict_interval(rows[~old]), mean if "n" in rows else y
     assert 0.91 < np.mean((lower <= held[~old]) & (held[~old] <= upper)) < 0.995

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ops.support import computed, estimates, manifest, small_table
+from ops.support import REPOSITORY, computed, estimates, manifest, small_table
 from tdg import load
 
 
@@ -26,6 +26,15 @@ def test_means_contrast_and_plan_answer_as_python_does(shell, fitted):
     assert "is no cell" in shell.tdg(f"contrast {fitted} 4 1:1", status=2).stderr
     refused = shell.tdg(f"means {fitted} --over over.csv --out over.csv", status=2)
     assert "Choose another --out" in refused.stderr
+
+
+def test_the_shipped_trial_runs_as_it_is_and_ranks_as_python_does(shell):
+    said = shell.tdg(f"run {REPOSITORY}/configs/trial.toml --set cv=2 --direct").stdout
+    assert "features, by site" in said
+    shell.tdg("rank runs/trial --cells site=Hills --top 5 --out ranks.parquet")
+    expected = load(shell.folder / "runs" / "trial").rank_subjects(cells="site=Hills", top=5)
+    pd.testing.assert_frame_equal(pd.read_parquet(shell.folder / "ranks.parquet"), expected)
+    assert len(expected) == 10 and expected.subject_effect.notna().any()
 
 
 def yes_no(seed=0):

@@ -54,6 +54,8 @@ def show_run(published: "Published") -> None:
         say_field("", *([f"and {len(rows) - 12:,} more, in the report"] if rows[12:] else []))
     elif manifest["held_out_cells"] or manifest["held_out_rows"]:
         say_table(*text.methods(manifest), key="Methods")
+    if manifest.get("variance_components") and not manifest["adaptations"]:
+        say_table(*text.components(manifest), key="Variance")
     if manifest["comparison"] and "replaces" not in manifest["comparison"]:  # that is a warning
         say_field("Changes", " ".join(text.changes(manifest["comparison"])))
     say_field("Warnings", *text.own_warnings(manifest))

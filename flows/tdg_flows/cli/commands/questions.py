@@ -56,15 +56,16 @@ class Asked:
         self.arguments, self.run = arguments, open_run(arguments.run)
         self.model: Model = self.run.model()
         self.cautions = standing.cautions(files.absolute(arguments.run), self.run)
-        if arguments.out:
-            out = files.absolute(arguments.out)
-            given = [*(getattr(arguments, key, None) for key in _INPUTS), *arguments.cell_features]
-            if out.startswith(self.run.uri + "/") or out in map(
-                files.absolute, filter(None, given)
-            ):
-                raise InputError(
-                    f"{arguments.out} is an input, or in the run. Choose another --out."
-                )
+        self.protect(*(getattr(arguments, key, None) for key in _INPUTS), *arguments.cell_features)
+
+    def protect(self, *inputs: str | None) -> None:
+        """Raise if --out would replace one of these files, or lies in the run."""
+        from tdg.system import files
+
+        if given := self.arguments.out:
+            out, paths = files.absolute(given), map(files.absolute, filter(None, inputs))
+            if out.startswith(self.run.uri + "/") or out in paths:
+                raise InputError(f"{given} is an input, or in the run. Choose another --out.")
 
     @contextmanager
     def rows(self, data: str | None, subjects: str | None = None) -> "Iterator[Source | None]":
