@@ -19,13 +19,16 @@ _MOST_LEFT_OUT = 0.1  # the share of variants beyond which the file has another 
 _NAMED = 5  # variants in a message
 
 
-def aligned(table: Source, known: Variants) -> Source:
+def aligned(table: Source, known: Variants | None) -> Source:
     """`table` with the `known` variants under their own names, each counting its own allele.
 
-    A variant with swapped alleles is turned round. One with other alleles is left empty.
+    A variant with swapped alleles is turned round. One with other alleles is left empty. `known`
+    is None before a fit, and empty for a model that stored no alleles.
     """
-    if not (known and table.variants):
+    if known is None or not table.variants:
         return table
+    if not known:
+        return replace(table, notes=(*table.notes, *_unaligned(table.variants)))
     at_site = defaultdict(list)
     for name, variant in table.variants.items():
         at_site[variant.site].append((name, variant))
@@ -47,6 +50,20 @@ def aligned(table: Source, known: Variants) -> Source:
         emptied = frozenset(name for name in origins if found[name][1] == "other")
         table = _Aligning(origins, turned, emptied).applied_to(table, pa.schema(types))
     return replace(table, variants=known.among(found), notes=(*table.notes, *notes))
+
+
+def _unaligned(new: Variants) -> list[Note]:
+    """A warning of the variants that do not have their allele in their name, as snp1_G does."""
+    if not (
+        unchecked := sum(name == site for name, site in zip(new.names, new.sites, strict=True))
+    ):
+        return []
+    text = (
+        f"The model stores no alleles, so {count(unchecked, 'variant')} could not be aligned. "
+        "Check that they count the same allele as in training, or fit again from a file that "
+        "names the alleles."
+    )
+    return [Note(text, True)]
 
 
 def _counterpart(ours: Variant, theirs: Sequence[tuple[str, Variant]]) -> tuple[str, Outcome]:

@@ -13,6 +13,7 @@ from tdg.encode.features import (
     labelled_features,
     learn_category,
     list_width,
+    spoiled_calls,
 )
 from tdg.encode.forms import learn_outcome
 from tdg.encode.levels import drop_missing_levels, learn_levels
@@ -84,6 +85,7 @@ def take_census(
         for name in features
         if kinds.get(name) == "category"
     }
+    notes += spoiled_calls(categories, tally, columns) if calls or source.variants else []
     special = [name for name in features if name in kinds or not is_plain[name]]
     widths = {name: list_width(source, name) for name in special if is_list(types[name])}
     kinds = {name: kinds.get(name) or kind_of(types[name]) for name in special}

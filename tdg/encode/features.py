@@ -1,6 +1,7 @@
 """How a column that holds no plain numbers becomes features: as categories, dates or lists."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +12,7 @@ from tdg.encode.tally import MOSTLY, Tally
 from tdg.errors import InputError, Note, count, listing
 from tdg.settings import Columns
 from tdg.system import limits
-from tdg.table.calls import calls_note, find_calls
+from tdg.table.calls import alleles_of, calls_note, find_calls
 from tdg.table.dates import DOUBTFUL, text_days
 from tdg.table.kinds import spelled_kind
 from tdg.table.labels import learn_labels, spells_missing, spells_no_number
@@ -27,6 +28,7 @@ from tdg.table.variants import Variant
 
 _FEW = 20  # numbers written as text with no more distinct values than this are categories
 _ROWS_PER_LABEL = 2  # with fewer on average, a column names rows and is no category
+_NAMED = 3  # columns in a warning
 _CLOCK = re.compile(r"\d\d:|.*(:.*:|[mM]$)")  # as in 09:30 and 9:30 pm; 1:20 may be a ratio
 _DATED = re.compile(DOUBTFUL.replace(r"\pL", r"[^\W\d]") + r"|\d{4}-\d\d-\d\d.*")
 
@@ -62,6 +64,28 @@ def called_features(
     sites = {name: found for name, found in find_calls(texts).items() if len(found) == 1}
     notes += calls_note(sites)
     return {name: variant for name, [variant] in sites.items()}
+
+
+def spoiled_calls(categories: Iterable[str], tally: Tally, columns: Columns) -> list[Note]:
+    """A warning of the `categories` beside genotypes that hold calls but for a stray word."""
+    cases = []
+    for name in categories:
+        counts = tally.labels[name]
+        strays = [text for text in counts if text != NO_CATEGORY and alleles_of(text) is None]
+        called = [text for text in counts if alleles_of(text)]
+        stray_rows = sum(counts[text] for text in strays)
+        is_mostly_calls = 0 < MOSTLY * stray_rows <= sum(counts[text] for text in called)
+        is_declared = name in columns.categorical or name in columns.recode
+        if is_mostly_calls and len("".join(called)) > 1 and not is_declared:  # M alone is a sex
+            cases.append(f"{name!r} has {strays[0]!r}")
+    if not cases:
+        return []
+    text = (
+        f"Fitted the genotype calls in {count(len(cases), 'column')} as labels and not as doses, "
+        f"as some values are no calls: {'; '.join(cases[:_NAMED])}. Correct those values, or list "
+        "them under 'missing'."
+    )
+    return [Note(text, True)]
 
 
 def feature_kind(

@@ -22,7 +22,6 @@ from tdg.table.missing import with_missing
 from tdg.table.names import Header, plain_name
 from tdg.table.rewritten import Rewrite
 from tdg.table.source import ROW_NAMES, Source, from_table
-from tdg.table.variants import Variants
 
 
 def subject_table(
@@ -50,7 +49,7 @@ def subject_table(
     elif is_frame(features):
         table = with_missing(_from_frame(features, subject, labels), missing)
         table = by_subject(table, linked, missing, scratch.folder)
-        table = aligned(table, linked.known or Variants())
+        table = aligned(table, known)
     else:
         raise InputError(
             f"'subject_features' must be a frame with the column {subject!r}, or a file's path, "

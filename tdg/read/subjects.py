@@ -64,7 +64,7 @@ def open_subjects(uri: str, linked: Linked, options: ReadOptions, folder: str) -
     The `options` describe the data's file. Its `missing` and `numeric` hold here too, and its
     delimiter, decimal mark and encoding if this file cannot be read without them.
     """
-    known, folder = linked.known or Variants(), files.absolute(folder)
+    known, folder = linked.known, files.absolute(folder)
     if plink.is_plink(uri):
         return aligned(plink.open_plink(uri, linked.subject), known)
     [file, *_], _ = paths.find(files.absolute(uri))

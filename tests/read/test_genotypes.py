@@ -128,6 +128,29 @@ def test_other_alleles_are_left_out_by_name_and_another_strand_is_refused(tmp_pa
         model.predict(PLOTS)
 
 
+def test_a_model_without_alleles_says_that_it_cannot_align(tmp_path):
+    model = fit(DOSES).set_params(subject_features=panels.bed(tmp_path / "a.bed", [1]))
+    with pytest.warns(TdgWarning, match="stores no alleles, so 12 variants could not be aligned"):
+        model.predict(PLOTS)
+
+
+@pytest.mark.parametrize("is_turned", [False, True])
+def test_a_stray_word_among_calls_is_named(is_turned, expected):
+    calls = letters()
+    failed = calls.index[calls.snp2 == "--"][0]
+    calls.loc[failed, "snp2"] = "retest"
+    calls = calls.T if is_turned else calls
+    with pytest.warns(TdgWarning, match="calls in 1 column as labels.*'snp2' has 'retest'"):
+        fit(calls)
+    np.testing.assert_allclose(fit(calls, missing=["retest"]).predict(PLOTS), expected, atol=1e-5)
+
+
+def test_subjects_in_columns_without_any_row_are_refused(tmp_path):
+    DOSES.T[:0].to_csv(tmp_path / "a.csv", index_label="marker")
+    with pytest.raises(InputError, match="subjects in columns, but no rows"):
+        fit(tmp_path / "a.csv")
+
+
 def test_transfer_aligns_too(tmp_path):
     model = fit(panels.bed(tmp_path / "a.bed"))
     same = model.transfer(PLOTS[:40], Y[:40] + 1).coef_

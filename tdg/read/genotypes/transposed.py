@@ -59,6 +59,8 @@ def transposed(
     `missing` lists for a feature is emptied first, so that the feature's other values are numbers.
     """
     subjects, pieces = list(keys), tuple(map(with_every_column, table.pieces))
+    if not table.rows:
+        raise InputError(f"{_TABLE} has its subjects in columns, but no rows. Export it again.")
     ids = _feature_names(table, pieces, subjects)
     codes = for_some_columns(missing, ids)
     rows = _Rows(pieces, ids, subjects, frozenset(matching(labels, ids)), codes)
