@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.candidates.base import Candidate, Variances
 from tdg.model.coefficients import Coefficients, Shared
 
@@ -16,6 +16,6 @@ class Additive(Candidate):
         shared = constant.with_effects(fit.covariances, training.vectors(fit.effects))
         return replace(shared, own=training.vectors(fit.own))
 
-    def variances(self, cells: Array) -> Variances:
+    def variances(self, cells: Indices) -> Variances:
         fit = self.training.random_slopes
         return Variances(fit.variance(cells), misfit=fit.own_variance, own=fit.own_variance)

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.tensor import Tucker
 from tdg.completion.algorithms import CellEstimates
 from tdg.completion.cells import CellData
@@ -37,7 +37,7 @@ class Training:
 
     groups: list[str]
     covariances: list[Covariance]
-    support: Array
+    support: Indices
     centre: float
     data: Whitened
     pooled: PooledRidge
@@ -50,7 +50,7 @@ class Training:
     ranks: tuple[int, ...] | None
     is_final: bool
 
-    def vectors(self, whitened: Array) -> Array:
+    def vectors(self, whitened: Floats) -> Floats:
         """Coefficient vectors (n × d) from whitened coordinates (n × k)."""
         values = whitened @ self.data.transform.T
         return joined(values[:, 1:], intercept=values[:, 0])
@@ -63,7 +63,7 @@ class Training:
         every_cell.intercept[:], every_cell.shared[:, list(directions)] = intercept, 1.0
         return Coefficients(shape, self.support, self.pooled.directions, effects, (), cells, own)
 
-    def pooled_variance(self, cells: Array) -> Array:
+    def pooled_variance(self, cells: Indices) -> Floats:
         """σ² / N, the variance of a whitened coordinate that all rows estimate: cells × 3."""
         noise = np.average(self.random_slopes.noise, weights=self.data.size)
         return np.full((len(cells), len(Part)), noise / self.data.size.sum())
@@ -77,9 +77,9 @@ class Variances:
     lies from that, as its rows would show it, and `own` the prior variance of its own effect.
     """
 
-    completion: Array
-    misfit: Array | float = 0.0
-    own: Array | float = 0.0
+    completion: Floats
+    misfit: Floats | float = 0.0
+    own: Floats | float = 0.0
 
 
 class Candidate(ABC):
@@ -108,10 +108,10 @@ class Candidate(ABC):
         """Every cell's coefficients."""
 
     @abstractmethod
-    def variances(self, cells: Array) -> Variances:
+    def variances(self, cells: Indices) -> Variances:
         """How far those of `cells` may be from the truth."""
 
-    def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
+    def error_draws(self, cells: Indices, draws: int, rng: np.random.Generator) -> Correlation:
         """Draws (cells × `draws`) of the error of completion. Only their correlation counts."""
         fit = self.training.random_slopes
         return Correlation(*(fit.error_draws(cells, part, draws, rng) for part in Part))
@@ -126,6 +126,6 @@ class Candidate(ABC):
         text = f"{UNSELECTED}, and have one ridge slope each that all cells share."
         return [Note(text)] if self.training.pooled.unselected else []
 
-    def weak_levels(self, mode: int) -> list[tuple[Array, str]]:
+    def weak_levels(self, mode: int) -> list[tuple[Indices, str]]:
         """Levels of a group column that this method can hardly complete, with the reason."""
         return []

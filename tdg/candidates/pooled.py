@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.candidates.base import Candidate, Variances
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, Shared, Terms
@@ -19,7 +19,7 @@ class Pooled(Candidate):
         Terms.of(coefficients.effects).intercept[:] = self.training.pooled.effects
         return coefficients
 
-    def variances(self, cells: Array) -> Variances:
+    def variances(self, cells: Indices) -> Variances:
         """All rows estimate the slopes, but only its levels' rows a cell's intercept."""
         variance = self.training.pooled_variance(cells)
         if Part.INTERCEPT in self.training.data.parts:
@@ -27,7 +27,7 @@ class Pooled(Candidate):
             variance[:, Part.INTERCEPT] = of_levels[:, Part.INTERCEPT]
         return Variances(variance)
 
-    def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
+    def error_draws(self, cells: Indices, draws: int, rng: np.random.Generator) -> Correlation:
         slopes = np.tile(rng.standard_normal(draws), (len(cells), 1))
         return Correlation(super().error_draws(cells, draws, rng).intercept, slopes, slopes)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.candidates.base import Candidate, Training, Variances
 from tdg.model.coefficients import Coefficients, Shared, blend
 from tdg.model.parts import Part, variance_parts
@@ -43,7 +43,7 @@ class Refined(Candidate):
         own = likelihood.own(state, likelihood.own_variance(state), state.misfit.at_mean)
         return replace(constant, tuckers=(tucker,), own=training.vectors(own * scale))
 
-    def variances(self, cells: Array) -> Variances:
+    def variances(self, cells: Indices) -> Variances:
         """The Laplace variance of the weightiest fit, plus the variance between the fits."""
         likelihood, state, data = self.likelihood, self.states[0], self.training.data
         between = disagreement(likelihood, self.states, self.shares, cells)
@@ -56,7 +56,7 @@ class Refined(Candidate):
         own[Part.INTERCEPT] = at_mean
         return Variances(completion, variance_parts(intercept=at_mean, slopes=slopes), own)
 
-    def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
+    def error_draws(self, cells: Indices, draws: int, rng: np.random.Generator) -> Correlation:
         first, others = tucker_draws(self.likelihood, self.states[0], cells, draws, rng)
         first_part = self.training.data.parts[0]
         others = others if len(self.training.data.parts) > 1 else first

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, normal_draws
+from tdg.algebra.arrays import Indices, normal_draws
 from tdg.candidates.base import Candidate, Training, Variances
 from tdg.candidates.intercepts import Intercepts
 from tdg.errors import Note
@@ -41,7 +41,7 @@ class Sparse(Candidate):
         tuckers = (replace(slab.kronecker, basis=joined(others.T).T),) if slab.factors else ()
         return replace(found, tuckers=found.tuckers + tuckers)
 
-    def variances(self, cells: Array) -> Variances:
+    def variances(self, cells: Indices) -> Variances:
         """The slopes' summed variance, z' spread z + σ² df / N, divided among the coordinates."""
         training, z = self.training, self.fit.slab.loadings(cells)
         leverage = training.data.mean_leverage[SLOPE_PARTS].sum() or np.inf
@@ -52,7 +52,7 @@ class Sparse(Candidate):
         misfit = variance_parts(intercept=self.intercepts.own_variance, slopes=own)
         return Variances(variance_parts(intercept=level, slopes=completion), misfit, misfit)
 
-    def error_draws(self, cells: Array, draws: int, rng: np.random.Generator) -> Correlation:
+    def error_draws(self, cells: Indices, draws: int, rng: np.random.Generator) -> Correlation:
         """The factors' errors go with the levels, as those of crossed random slopes do."""
         training, by_levels = self.training, super().error_draws(cells, draws, rng)
         size = self.fit.slab.df * training.pooled_variance(cells)[:, Part.OTHER].mean()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.candidates.base import UNSELECTED, Candidate, Training, Variances
 from tdg.errors import Note
 from tdg.model.coefficients import Coefficients, joined
@@ -25,7 +25,7 @@ class Spectral(Candidate):
         constant = self.training.constant(self.training.centre + self.estimates.origin)
         return replace(constant, tuckers=(replace(self.tucker, basis=basis.T),))
 
-    def variances(self, cells: Array) -> Variances:
+    def variances(self, cells: Indices) -> Variances:
         """A lower bound, as the paper gives none. Held-out cells supply the rest."""
         return Variances(self.training.pooled_variance(cells))
 
@@ -33,7 +33,7 @@ class Spectral(Candidate):
         text = f"{UNSELECTED}, which 'spectral' ignores. method='auto' uses it."
         return [Note(text, warning=True)] if self.training.pooled.unselected else []
 
-    def weak_levels(self, mode: int) -> list[tuple[Array, str]]:
+    def weak_levels(self, mode: int) -> list[tuple[Indices, str]]:
         armless = np.flatnonzero(~self.estimates.layout.arms[mode].used.any(axis=0))
         reason = f"Its level of {self.training.groups[mode]} is on no arm that crosses the body."
         return [(armless, reason)]

@@ -24,6 +24,7 @@ _RIDGES = (1.0, 10.0)  # the features' variance, over that of a level's or a cel
 _MOST_COMBINATIONS = 500  # of the other columns' levels, in which the known levels are compared
 _MOST_VALUES = 1 << 21  # of slopes outside the support, that are compared
 _MOST_REFITS = 24  # of a ridge, each without one level
+_HALF_LIFE = 4  # periods, after which a forecast's test counts half, as trends come and go
 _AT_A_TIME = 1 << 22  # coefficients
 Weights = tuple[RuleWeights, RuleWeights]  # for the intercept, and for the slopes
 
@@ -57,6 +58,8 @@ class Neighbours:
         self.importance = np.where(
             weight.any(axis=1), cell_weights(by_level[self.kriging.known])[self.kriging.tested], 0.0
         )
+        if self.kriging.is_ordered:
+            self.importance *= 0.5 ** (np.arange(len(tested))[::-1] / _HALF_LIFE)
         self.shares = weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
 
     def weights(self, coefficients: Coefficients, has_intercept: bool) -> Weights:

@@ -34,11 +34,12 @@ def outlook_of(model: Model, mode: int, *, as_average: bool = False) -> Outlook:
     neighbours, errors = neighbours_of(model, mode), model.uncertainty
     weights = neighbours.weights(model.coefficients, model.scaling.intercept)
     shared, own = _errors_of_estimates(model, neighbours)
-    if levels := int(np.count_nonzero(neighbours.importance)):
+    importance = neighbours.importance
+    if levels := round(importance.sum() ** 2 / max(importance @ importance, 1e-300)):
         found = neighbours.errors(model.coefficients, weights, model.scaling.intercept)
         by_part = part_indicators(errors.parts)
         by_part /= np.maximum(by_part.sum(axis=0), 1)
-        shares, importance = neighbours.shares[..., None], neighbours.importance
+        shares = neighbours.shares[..., None]
         total = np.average((shares * found**2).sum(axis=1), 0, importance) @ by_part
         common = np.average((shares * found).sum(axis=1) ** 2, 0, importance) @ by_part
         shared, own = shared + common, own + total - common

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, Floats
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.pattern import level_columns
 from tdg.algebra.tensor import Tucker, as_tucker, flat_index
 from tdg.covariances.base import Covariance
@@ -28,17 +28,17 @@ class Terms(NamedTuple):
     and the multiples of the `Shared` directions.
     """
 
-    intercept: Array
-    slopes: Array
-    shared: Array
+    intercept: Floats
+    slopes: Floats
+    shared: Floats
 
     @classmethod
-    def of(cls, vectors: Array) -> "Terms":
+    def of(cls, vectors: Floats) -> "Terms":
         """Views into `vectors` (… × d)."""
         return cls(vectors[..., 0], vectors[..., 1 : -len(Shared)], vectors[..., -len(Shared) :])
 
 
-def joined(slopes: Array, intercept: Array | float = 0.0, shared: Array | float = 0.0) -> Array:
+def joined(slopes: Floats, intercept: Floats | float = 0.0, shared: Floats | float = 0.0) -> Floats:
     """Vectors (… × d) from their `Terms`."""
     vectors = np.empty((*slopes.shape[:-1], 1 + slopes.shape[-1] + len(Shared)))
     for part, values in zip(Terms.of(vectors), (intercept, slopes, shared), strict=True):
@@ -56,56 +56,55 @@ class Coefficients:
     """
 
     shape: tuple[int, ...]
-    columns: Array
-    shared: Array
-    effects: Array
+    columns: Indices
+    shared: Floats
+    effects: Floats
     tuckers: tuple[Tucker, ...]
-    cells: Array
-    own: Array
+    cells: Indices
+    own: Floats
 
     @cached_property
-    def _own_rows(self) -> Array:
+    def _own_rows(self) -> Indices:
         rows = np.full(self.shape, -1)
         rows[tuple(self.cells.T)] = np.arange(len(self.cells))
         return rows.ravel()
 
-    def own_row(self, cells: Array) -> Array:
+    def own_row(self, cells: Indices) -> Indices:
         """Each cell's row of `own`, or −1."""
-        rows: Array = self._own_rows[flat_index(cells, self.shape)]
-        return rows
+        return np.asarray(self._own_rows[flat_index(cells, self.shape)])
 
-    def completed(self, cells: Array) -> Array:
+    def completed(self, cells: Indices) -> Floats:
         """The cells' vectors as their levels imply them: cells × d."""
-        values: Array = self.effects[level_columns(cells, self.shape)].sum(axis=1)
+        values: Floats = self.effects[level_columns(cells, self.shape)].sum(axis=1)
         for tucker in self.tuckers:
             values += tucker.at(cells)
         return values
 
-    def at(self, cells: Array) -> Array:
+    def at(self, cells: Indices) -> Floats:
         """The cells' vectors: cells × d."""
         values, rows = self.completed(cells), self.own_row(cells)
         values[rows >= 0] += self.own[rows[rows >= 0]]
         return values
 
     @cached_property
-    def support(self) -> Array:
+    def support(self) -> Mask:
         """The mask of the features whose slope can differ from zero."""
         used = (self.effects != 0).any(axis=0) | (self.own != 0).any(axis=0)
-        mask: Array = (self.shared[Terms.of(used).shared] != 0).any(axis=0)
+        mask: Mask = (self.shared[used[-len(Shared) :]] != 0).any(axis=0)
         mask[self.columns] = True
         return mask
 
-    def slopes(self, vectors: Array, features: Array) -> Array:
+    def slopes(self, vectors: Floats, features: Indices) -> Floats:
         """The slopes on the sorted `features` that some cells' `vectors` stand for."""
         terms, here = Terms.of(vectors), np.isin(self.columns, features)
-        slopes: Array = terms.shared @ self.shared[:, features]
+        slopes: Floats = terms.shared @ self.shared[:, features]
         slopes[:, np.searchsorted(features, self.columns[here])] += terms.slopes[:, here]
         return slopes
 
-    def with_columns(self, added: Array) -> "Coefficients":
+    def with_columns(self, added: Indices) -> "Coefficients":
         """The same coefficients, with room for per-cell slopes on more features."""
 
-        def widened(vectors: Array) -> Array:
+        def widened(vectors: Floats) -> Floats:
             intercept, slopes, shared = Terms.of(vectors)
             return joined(
                 np.hstack([slopes, np.zeros((len(vectors), len(added)))]), intercept, shared
@@ -132,7 +131,7 @@ class Coefficients:
                 by_mode[modes[0] if modes else 0] += table
         return replace(self, effects=effects, tuckers=tuple(tuckers))
 
-    def remixed(self, mode: int, mixing: Array) -> "Coefficients":
+    def remixed(self, mode: int, mixing: Floats) -> "Coefficients":
         """With each level of one group column a mixture of the present ones (new × present)."""
         effects = np.split(self.effects, np.cumsum(self.shape[:-1]))
         effects[mode] = mixing @ effects[mode]

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 from tdg.design.scaling import Scaling
 from tdg.encode.encoder import Encoder
 from tdg.errors import Note
@@ -80,10 +80,10 @@ class ResidualBins:
 
     LEVELS: ClassVar = (0.025, 0.25, 0.5, 0.75, 0.975)
 
-    prediction: Array
-    observed: Array
-    size: Array
-    quantiles: Array
+    prediction: Floats
+    observed: Floats
+    size: Floats
+    quantiles: Floats
     upper_ends: tuple[float, ...]
     coverage: tuple[float, ...]
 
@@ -121,7 +121,7 @@ class Diagnostics:
     spectra: tuple[Spectrum, ...]
     body: tuple[tuple[str, ...], ...]
     alpha: float | None
-    selected: Array
+    selected: Indices
     held_out_rows: int = 0
     row_scores: tuple[Score, ...] = ()
     references: tuple[Score, ...] = ()
@@ -150,8 +150,8 @@ class Population:
     Only a model that is not linear in them keeps one, as its means depend on more than theirs.
     """
 
-    x: Array
-    weight: Array
+    x: Floats
+    weight: Floats
 
 
 @dataclass(frozen=True)
@@ -160,8 +160,8 @@ class Model:
 
     encoder: Encoder
     scaling: Scaling
-    fill: Array
-    rows: Array
+    fill: Floats
+    rows: Indices
     method: str
     ranks: tuple[int, ...]
     coefficients: Coefficients
@@ -183,20 +183,20 @@ class Model:
         return self.encoder.group_names
 
     @property
-    def selected(self) -> Array:
+    def selected(self) -> Indices:
         """The sorted features with per-cell slopes, apart from those of a dense background."""
         is_dense = any(error.weights.get("dense") for error in self.diagnostics.errors)
         is_dense = is_dense or self.method == "dense"
         return np.sort(self.uncertainty.columns if is_dense else self.coefficients.columns)
 
     @property
-    def probability(self) -> Array:
+    def probability(self) -> Floats:
         """Each feature's probability of being real; NaN where it was not estimated."""
         return self.inclusion.probability if self.inclusion else np.full(len(self.fill), np.nan)
 
     def response(
-        self, predictor: Array, cells: Array, share: Array | float = 1.0
-    ) -> tuple[Array, Array]:
+        self, predictor: Floats, cells: Indices, share: Floats | float = 1.0
+    ) -> tuple[Floats, Floats]:
         """The mean at a standardised linear predictor and its derivative, in flat `cells`.
 
         A known subject's row has only a `share` of the variance about the predictor.
@@ -209,7 +209,7 @@ class Model:
         )
         return mean, unit * slope
 
-    def estimates(self, cells: Array, features: Array) -> tuple[Array, Array]:
+    def estimates(self, cells: Indices, features: Indices) -> tuple[Floats, Floats]:
         """The cells' intercepts, and their slopes on the sorted `features`, in the user's units."""
         coefficients, scaling = self.coefficients, self.scaling
         vectors, shift = coefficients.at(cells), scaling.centre[:-1] / scaling.scale[:-1]
@@ -220,7 +220,7 @@ class Model:
         )
         return intercepts, slopes
 
-    def standard_errors(self, cells: Array, features: Array) -> tuple[Array, Array]:
+    def standard_errors(self, cells: Indices, features: Indices) -> tuple[Floats, Floats]:
         """Those of `estimates`."""
         errors, scaling, columns = self.uncertainty, self.scaling, self.coefficients.columns
         variance = errors.variance[tuple(cells.T)]

@@ -3,12 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats, Indices, Mask, Matrix, as_dense
 from tdg.checks.outliers import is_code
 from tdg.encode.encoder import Encoder
 from tdg.encode.profile import extremes, has_long_tail
@@ -31,7 +29,7 @@ _NAMED = 3  # columns in a row's flag, and in a warning
 class _Cases:
     """One cause's rows in each input column, and a description of the first in the first few."""
 
-    rows: Array
+    rows: Indices
     first: dict[int, str] = field(default_factory=dict)
 
 
@@ -41,9 +39,9 @@ class Flags:
 
     encoder: Encoder
     _cases: dict[str, _Cases] = field(default_factory=dict)
-    _latest: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    _latest: dict[str, tuple[Indices, Mask]] = field(default_factory=dict)
 
-    def check(self, x: Any, gaps: Array | None, unseen: Mapping[int, Array], where: Where) -> None:
+    def check(self, x: Matrix, gaps: Mask | None, unseen: Mapping[int, Mask], where: Where) -> None:
         """`gaps` marks the NaN in `x`. Of those, `unseen` has the rows of unknown categories."""
         self._latest = {}
         columns, far = self._far(x)
@@ -88,7 +86,7 @@ class Flags:
         return notes
 
     @cached_property
-    def _fences(self) -> tuple[Array, Array]:
+    def _fences(self) -> tuple[Floats, Floats]:
         """Each feature's bounds. One that did not vary has no effect, and so none."""
         profiles = self.encoder.profiles
         low, median, high = profiles.low[:-1], profiles.quantiles[:-1, 2], profiles.high[:-1]
@@ -98,7 +96,7 @@ class Flags:
         above = np.where(is_long & is_upper, _FAR_PAST_TAIL, _FAR)
         return low - below * width, high + above * width
 
-    def _far(self, x: Any) -> tuple[Array, Array]:
+    def _far(self, x: Matrix) -> tuple[Indices, Mask]:
         """Some encoded columns, and which of their values are far out. Older runs have no range."""
         if not self.encoder.profiles:
             return np.empty(0, int), np.empty((0, 0), bool)
@@ -106,18 +104,18 @@ class Flags:
         # -999 is near an income of 0 to 500,000, but no income.
         unsigned = (self.encoder.profiles.low[:-1] >= 0) & np.isfinite(lower)
         columns = np.flatnonzero((least < lower) | (most > upper) | (unsigned & (least < 0)))
-        values = x[:, columns].toarray() if sparse.issparse(x) else x[:, columns]
+        values = as_dense(x[:, columns])
         coded = unsigned[columns] & (values < 0) & is_code(values)
         return columns, (values < lower[columns]) | (values > upper[columns]) | coded
 
-    def _by_input(self, columns: Array, marks: Array) -> tuple[Array, Array]:
+    def _by_input(self, columns: Indices, marks: Mask) -> tuple[Indices, Mask]:
         """From marks on sorted encoded columns to marks on the input columns they come from."""
         inputs, starts = np.unique(self.encoder.origins[columns], return_index=True)
         if len(inputs) < len(columns):
             marks = np.logical_or.reduceat(marks, starts, axis=1)
         return inputs, marks
 
-    def _mark(self, cause: str, inputs: Array, marks: Array, where: Where) -> None:
+    def _mark(self, cause: str, inputs: Indices, marks: Mask, where: Where) -> None:
         if not marks.any():
             return
         self._latest[cause] = inputs, marks
@@ -136,6 +134,6 @@ class Flags:
         kind = profiles.kinds[terms[0]]
         return f"in training {shown(low, kind)} to {shown(high, kind)}"
 
-    def _names(self, inputs: Array) -> str:
+    def _names(self, inputs: Indices) -> str:
         names = ", ".join(self.encoder.features[i] for i in inputs[:_NAMED])
         return names if len(inputs) <= _NAMED else f"{names} and {len(inputs) - _NAMED:,} more"

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from tdg.algebra.arrays import Array
+import numpy as np
+
+from tdg.algebra.arrays import Floats, Indices
 
 NO_SET = -1
 
@@ -16,13 +18,12 @@ class Inclusion:
     adds to a row's prediction.
     """
 
-    probability: Array
-    effect: Array
-    sets: Array
+    probability: Floats
+    effect: Floats
+    sets: Indices
     doubt: float
 
     @property
-    def slope_variance(self) -> Array:
+    def slope_variance(self) -> Floats:
         """w (1 − w) b²: what the doubt about a feature adds to the variance of its slopes."""
-        variance: Array = self.probability * (1 - self.probability) * self.effect
-        return variance
+        return np.asarray(self.probability * (1 - self.probability) * self.effect)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.encode.profile import Profiles
 from tdg.model.fitted import Model
 
@@ -51,7 +51,7 @@ def narrowed(model: Model) -> Model:
     )
 
 
-def _profiles_of(profiles: Profiles, terms: Array) -> Profiles:
+def _profiles_of(profiles: Profiles, terms: Indices) -> Profiles:
     at, correlated = np.append(terms, -1), np.isin(profiles.correlated, terms)
     return Profiles(
         names=tuple(profiles.names[j] for j in at),

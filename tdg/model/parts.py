@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 
 
 class Part(IntEnum):
@@ -18,13 +18,12 @@ class Part(IntEnum):
 SLOPE_PARTS = [Part.COMMON, Part.OTHER]
 
 
-def variance_parts(*, intercept: Array | float, slopes: Array | float) -> Array:
+def variance_parts(*, intercept: Floats | float, slopes: Floats | float) -> Floats:
     """Variances by part, with the same for the slopes in every direction: … × 3."""
     each = [intercept if part is Part.INTERCEPT else slopes for part in Part]
     return np.stack(np.broadcast_arrays(*each), axis=-1)
 
 
-def part_indicators(parts: Array) -> Array:
+def part_indicators(parts: Indices) -> Floats:
     """The k × 3 matrix that sums k coordinates within their `parts`."""
-    indicators: Array = np.eye(len(Part))[parts]
-    return indicators
+    return np.asarray(np.eye(len(Part))[parts])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, Mask
+from tdg.algebra.arrays import Array, Indices, Mask
 
 STATUSES = OBSERVED, COMPLETED, WEAK, UNIDENTIFIED, NEW_LEVEL = (
     "observed", "completed", "weakly identified", "not identifiable", "new level",
@@ -17,7 +17,7 @@ FEW_ROWS = 10  # effective rows, below which a level is hardly known
 class Status:
     """`index` (p_1 × … × p_q) points each cell to one of the `statuses` and its reason."""
 
-    index: Array
+    index: Indices
     statuses: tuple[str, ...]
     reasons: tuple[str, ...]
 
@@ -25,7 +25,7 @@ class Status:
     def everywhere(cls, shape: tuple[int, ...], status: str, reason: str) -> "Status":
         return cls(np.zeros(shape, int), (status,), (reason,))
 
-    def where(self, mask: Array, status: str, reason: str) -> "Status":
+    def where(self, mask: Mask, status: str, reason: str) -> "Status":
         """With another status in the cells of `mask`."""
         if not mask.any():
             return self
@@ -34,8 +34,7 @@ class Status:
 
     @property
     def tensor(self) -> Array:
-        statuses: Array = np.array(self.statuses, dtype=object)[self.index]
-        return statuses
+        return np.asarray(np.array(self.statuses, dtype=object)[self.index])
 
     def counts(self) -> dict[str, int]:
         """The cells of each status. That of a new level is listed only where there is one."""
@@ -46,6 +45,6 @@ class Status:
         return np.asarray((np.array(self.statuses) == status)[self.index])
 
 
-def of_level(shape: tuple[int, ...], mode: int, levels: Array | int) -> Array:
+def of_level(shape: tuple[int, ...], mode: int, levels: Indices | int) -> Mask:
     """The mask of the cells that have one of these levels of a group column."""
     return np.broadcast_to(np.isin(np.indices(shape, sparse=True)[mode], levels), shape)

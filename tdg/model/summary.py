@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 from tdg.model.fitted import Model
 from tdg.model.tables import MOST_COEFFICIENTS, listed_features
 
@@ -105,7 +105,7 @@ def _drift(old: Model, new: Model, terms: list[str]) -> float | None:
     return float(np.linalg.norm(after - before) / size) if size else 0.0
 
 
-def _slopes(model: Model, cells: Array, terms: list[str]) -> Array:
+def _slopes(model: Model, cells: Indices, terms: list[str]) -> Floats:
     features = np.flatnonzero(model.coefficients.support)
     place = {t: j for j, t in enumerate(terms)}
     slopes = np.zeros((len(cells), len(terms)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.algebra.tensor import every_cell
 from tdg.model.fitted import Model
 from tdg.model.inclusion import NO_SET
@@ -18,15 +18,15 @@ _ROWS_AT_A_TIME = 1 << 19
 
 
 def labelled(
-    model: Model, cells: Array, columns: dict[str, Any], modes: Sequence[int] | None = None
-) -> Any:
+    model: Model, cells: Indices, columns: dict[str, Any], modes: Sequence[int] | None = None
+) -> pa.Table:
     """The labels of `cells` in the group columns, or in those of `modes`; then `columns`."""
     groups = model.encoder.groups if modes is None else [model.encoder.groups[t] for t in modes]
     labels = {g.name: pa.array(g.values).take(i) for g, i in zip(groups, cells.T, strict=True)}
     return pa.table(labels | {free_name(name, model.groups): v for name, v in columns.items()})
 
 
-def cell_table(model: Model) -> Any:
+def cell_table(model: Model) -> pa.Table:
     """A row per cell: its rows, its status and reason, and the expected error of a prediction.
 
     With a link or a logged response, that error is on the linear predictor's scale.
@@ -44,7 +44,7 @@ def cell_table(model: Model) -> Any:
     return labelled(model, every_cell(model.encoder.shape), columns)
 
 
-def feature_table(model: Model) -> Any:
+def feature_table(model: Model) -> pa.Table:
     """A row per encoded feature: how likely it is to be real, and how the model uses it."""
     everything = np.arange(len(model.fill))
     sets = model.inclusion.sets if model.inclusion else np.full(len(everything), NO_SET)
@@ -59,7 +59,7 @@ def feature_table(model: Model) -> Any:
     )
 
 
-def listed_features(model: Model) -> Array:
+def listed_features(model: Model) -> Indices:
     """The support; if that is too long a table, the selected features, or none."""
     coefficients = model.coefficients
     for features in (np.flatnonzero(coefficients.support), model.selected):
@@ -68,7 +68,7 @@ def listed_features(model: Model) -> Array:
     return np.empty(0, int)
 
 
-def coefficient_tables(model: Model, features: Array) -> Iterator[Any]:
+def coefficient_tables(model: Model, features: Indices) -> Iterator[pa.Table]:
     """A row per cell and term, for the intercept and the sorted `features`, in chunks."""
     first = int(not model.scaling.intercept)
     terms = pa.array([INTERCEPT, *(model.encoder.terms[j] for j in features)][first:], pa.string())

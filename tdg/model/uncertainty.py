@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from tdg.algebra.arrays import Array, Floats, Mask
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.errors import InputError
 from tdg.model.parts import SLOPE_PARTS, Part, part_indicators
 
@@ -18,9 +18,9 @@ class Calibration:
     `df` are the degrees of freedom with which those cells determined the predicted variance.
     """
 
-    bias: Array
-    spread: Array
-    weights: Array
+    bias: Floats
+    spread: Floats
+    weights: Floats
     df: float
 
     def multiplier(self, level: float) -> float:
@@ -44,7 +44,7 @@ class Spread:
     knots: tuple[float, ...] = (0.0,)
     factors: tuple[float, ...] = (1.0,)
 
-    def at(self, predictor: Array) -> Array:
+    def at(self, predictor: Floats) -> Floats:
         return np.asarray(np.interp(predictor, self.knots, self.factors))
 
 
@@ -55,15 +55,15 @@ class Correlation:
     A cell's row is shorter than one by the part of its error that it shares with no other.
     """
 
-    intercept: Array
-    common: Array
-    other: Array
+    intercept: Floats
+    common: Floats
+    other: Floats
 
-    def of(self, part: Part) -> Array:
+    def of(self, part: Part) -> Floats:
         roots = {Part.INTERCEPT: self.intercept, Part.COMMON: self.common, Part.OTHER: self.other}
         return roots[part]
 
-    def mapped(self, change: Callable[[Array], Array]) -> "Correlation":
+    def mapped(self, change: Callable[[Floats], Floats]) -> "Correlation":
         return Correlation(*(change(self.of(part)) for part in Part))
 
 
@@ -86,14 +86,14 @@ class Uncertainty:
     `new_levels` that for the cells of levels without rows.
     """
 
-    columns: Array
-    transform: Array
-    parts: Array
-    mean_leverage: Array
-    variance: Array
-    unseen_variance: Array
-    noise: Array
-    own_slope_variance: Array
+    columns: Indices
+    transform: Floats
+    parts: Indices
+    mean_leverage: Floats
+    variance: Floats
+    unseen_variance: Floats
+    noise: Floats
+    own_slope_variance: Floats
     shared_variance: float
     calibration: Calibration
     spread: Spread = field(default_factory=Spread)
@@ -103,26 +103,24 @@ class Uncertainty:
     background: tuple[float, float] = (0.0, 0.0)
     new_levels: Calibration | None = None
 
-    def root(self, part: Part) -> Array:
+    def root(self, part: Part) -> Floats:
         """L (cells × r): in one coordinate, two cells' errors have correlation L_g · L_h."""
         if self.correlation is None:
             return np.zeros((self.noise.size, 0))
         return self.correlation.of(part).reshape(self.noise.size, -1)
 
-    def leverage(self, x: Array) -> Array:
+    def leverage(self, x: Floats) -> Floats:
         """h_c = Σ_{i in part c} ([1, x]' T)_i² for rows `x` on `columns`: Var = Σ_c h_c v_c."""
         coordinates = np.column_stack([np.ones(len(x)), x]) @ self.transform
-        squares: Array = np.square(coordinates) @ part_indicators(self.parts)
-        return squares
+        return np.asarray(np.square(coordinates) @ part_indicators(self.parts))
 
-    def slope_error(self, variance: Array) -> float:
+    def slope_error(self, variance: Floats) -> float:
         """The same sum for one cell's `variance`, over the slopes alone."""
         return float(variance[SLOPE_PARTS] @ self.mean_leverage[SLOPE_PARTS])
 
-    def completion_error(self) -> Array:
+    def completion_error(self) -> Floats:
         """Σ_c mean(h_c) v_c: a prediction's mean squared error beyond noise, for every cell."""
-        error: Array = self.variance @ self.mean_leverage
-        return error
+        return np.asarray(self.variance @ self.mean_leverage)
 
     def multiplier(self, level: float, observed: Mask, is_new: Mask | bool = False) -> Floats:
         """The half-width of an interval in deviations, for cells with rows, unseen or new ones."""

@@ -78,10 +78,12 @@ def _closeness(model: Model, mode: int, level: int) -> float:
     if outlook is None or outlook.is_average:
         return 1.0
     plain, leverage = outlook_of(model, mode, as_average=True), errors.mean_leverage
-    share = outlook.shared @ leverage / max((outlook.shared + outlook.own) @ leverage, LEAST)
-    expected = share * errors.completion_error().take(level, mode).mean()
+    share = outlook.shared @ leverage / ((outlook.shared + outlook.own) @ leverage + LEAST)
+    expected = float(share * errors.completion_error().take(level, mode).mean())
     # Those effects allow twice for the variance between levels: as a mixture, and as its own.
-    return float(np.sqrt(np.clip(expected / max(2 * plain.shared @ leverage, LEAST), LEAST, 1)))
+    return float(
+        np.sqrt(np.clip(expected / max(2 * float(plain.shared @ leverage), LEAST), LEAST, 1))
+    )
 
 
 class _LevelEffects:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, Floats
+from tdg.algebra.arrays import Floats
 from tdg.algebra.averages import cell_weights, standard_error
 from tdg.algebra.tensor import every_cell
 from tdg.mixed.main_effects import MainEffects
@@ -38,13 +38,13 @@ def beyond_chance(values: Floats, weights: Floats, errors: float) -> float:
     )
 
 
-def out_of_sample(noise: Array, leverage: float) -> Array:
+def out_of_sample(noise: Floats, leverage: float) -> Floats:
     """σ² (1 + h) / (1 − h), for residuals of a fit with mean leverage h (Akaike's FPE)."""
     leverage = min(leverage, MOST_LEVERAGE)
     return noise * (1 + leverage) / (1 - leverage)
 
 
-def noise_by_levels(data: Whitened, noise: Array) -> Array:
+def noise_by_levels(data: Whitened, noise: Floats) -> Floats:
     """exp(main effects of log σ²_g): the noise that each cell's levels suggest."""
     weights = data.size / (data.size + _HALF_WEIGHT_ROWS)
     levels = MainEffects(data.cells, data.shape, weights / weights.mean(), _LEVELS_PRIOR)
@@ -52,8 +52,8 @@ def noise_by_levels(data: Whitened, noise: Array) -> Array:
 
 
 def calibrate(
-    held: HeldOut, stack: Array, data: Whitened, noise: Array, by_levels: Array, outside: float
-) -> tuple[Array, float, Calibration]:
+    held: HeldOut, stack: Floats, data: Whitened, noise: Floats, by_levels: Floats, outside: float
+) -> tuple[Floats, float, Calibration]:
     """excess = mean(found − sampling − predicted error) / mean noise, for intercepts and slopes.
 
     `noise` is each observed cell's own, and the share `outside` of the slopes lies outside the
@@ -91,15 +91,15 @@ def calibrate(
     return by_part, float((excess - inside).sum()), calibration
 
 
-def _degrees_of_freedom(share: Array, weights: Array) -> float:
+def _degrees_of_freedom(share: Floats, weights: Floats) -> float:
     """H / s² (Satterthwaite): H cells are H draws of the intercept's share s of the variance."""
     cells = weights.sum() ** 2 / np.square(weights).sum()
     return float(cells / max(np.average(share, weights=weights) ** 2, 1e-6))
 
 
 def given_rows(
-    completion: Array, own: Array, shrinkage: Array, data: Whitened
-) -> tuple[Array, Array]:
+    completion: Floats, own: Floats, shrinkage: Floats, data: Whitened
+) -> tuple[Floats, Floats]:
     """diag(S²) v and diag(S) τ², the two errors that an observed cell's rows leave: each G × 3.
 
     v is the variance of `completion`, τ² that of the cell's `own` effect, and S its `shrinkage`.
@@ -109,8 +109,7 @@ def given_rows(
     return of_completion * completion, of_own * own
 
 
-def own_slope_variance(own: Array, shrinkage: Array, data: Whitened) -> Array:
+def own_slope_variance(own: Floats, shrinkage: Floats, data: Whitened) -> Floats:
     """diag(T τ S τ T'): that of each slope of the observed cells' own effects, G × s."""
     rows = data.transform[1:] * np.sqrt(own[data.parts])
-    variance: Array = np.maximum((rows @ shrinkage * rows).sum(axis=2), 0)
-    return variance
+    return np.asarray(np.maximum((rows @ shrinkage * rows).sum(axis=2), 0))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats
 from tdg.model.parts import Part
 from tdg.model.uncertainty import Correlation
 
@@ -17,19 +17,19 @@ def draws_for(cells: int) -> int:
     return _MOST_DRAWS if cells**2 <= _STORED_VALUES else max(_STORED_VALUES // cells, _LEAST_DRAWS)
 
 
-def compacted(draws: Array) -> Array:
+def compacted(draws: Floats) -> Floats:
     """Rows of length one, with the same products and no more columns than rows."""
     draws = draws / np.maximum(np.linalg.norm(draws, axis=1, keepdims=True), 1e-300)
     return np.linalg.qr(draws.T)[1].T if draws.shape[1] > len(draws) else draws
 
 
-def mixed(each: Sequence[Correlation], weights: Array, shared: Array) -> Correlation:
+def mixed(each: Sequence[Correlation], weights: Floats, shared: Floats) -> Correlation:
     """The candidates' correlations averaged with each cell's `weights` (cells × m × 3).
 
     Only the share `shared` (p_1 × … × p_q × 3) of a cell's variance is that of completion.
     """
 
-    def root(part: Part) -> Array:
+    def root(part: Part) -> Floats:
         roots = [one.of(part) for one in each]
         pairs = zip(weights[..., part].T, roots, strict=True)
         scaled = [np.sqrt(w)[:, None] * one for w, one in pairs if w.any()]

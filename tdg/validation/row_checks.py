@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 from tdg.model.fitted import ResidualBins
 from tdg.model.uncertainty import Spread
 from tdg.validation.held_out import HeldOut
@@ -15,14 +15,14 @@ _LEVEL = 0.95
 _SHOWN_BINS, _ROWS_PER_SHOWN_BIN = 20, 25
 
 
-def _bins(predictor: Array, number: int) -> list[Array]:
+def _bins(predictor: Floats, number: int) -> list[Indices]:
     """The rows of each of `number` equal bins, from the lowest predictions. Ties stay together."""
     edges = np.quantile(predictor, np.arange(1, number) / number, method="lower")
     index = np.searchsorted(edges.round(9), predictor.round(9))
     return [np.flatnonzero(index == k) for k in np.unique(index)]
 
 
-def spread_by_prediction(held: HeldOut, stack: Array, variance: Array) -> Spread:
+def spread_by_prediction(held: HeldOut, stack: Floats, variance: Floats) -> Spread:
     """The rows' deviation in bins of the prediction, if Kruskal and Wallis's test says it varies.
 
     Residuals are taken about their cell's mean, in units of its `variance` (H) within.
@@ -45,7 +45,7 @@ def spread_by_prediction(held: HeldOut, stack: Array, variance: Array) -> Spread
     return Spread(knots, tuple((means / np.average(squares, weights=weight)).tolist()))
 
 
-def smearing(held: HeldOut, stack: Array, variance: Array, unit: float) -> float:
+def smearing(held: HeldOut, stack: Floats, variance: Floats, unit: float) -> float:
     """Σ y / Σ exp(η + v / 2): what the lognormal mean misses, for rows of `variance` v.
 
     Logarithms are in multiples of `unit`. Each cell's own error in level is left out.
@@ -57,7 +57,7 @@ def smearing(held: HeldOut, stack: Array, variance: Array, unit: float) -> float
 
 
 def residual_bins(
-    held: HeldOut, stack: Array, margin: Array, dispersion: float, centre: float, unit: float
+    held: HeldOut, stack: Floats, margin: Floats, dispersion: float, centre: float, unit: float
 ) -> ResidualBins | None:
     """For the report. `margin` is each row's 95% half-width on the linear predictor's scale."""
     predictor, family, weight = held.predictors @ stack, held.distribution, held.weight
