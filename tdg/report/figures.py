@@ -144,7 +144,7 @@ def coefficients(model: Model, features: Indices) -> Figure:
             ax.xaxis.set_major_locator(MaxNLocator(4))
         else:
             ax.set_xlabel("cells, by estimate")
-            ax.locator_params(nbins=4)
+            ax.locator_params("x", nbins=4)
     figure.legend(handles.values(), handles, loc="outside upper center", ncols=4, frameon=False)
     return figure
 

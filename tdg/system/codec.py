@@ -7,7 +7,7 @@ it is, so reading is a copy, or for shards of rows, which every pass reads, a vi
 
 import dataclasses
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib import import_module
@@ -22,9 +22,11 @@ from tdg.system import files
 
 _PART = 1 << 23  # bytes per row: bounds what the Parquet reader and writer buffer
 _WORTH_KEEPING, _MOST_KEPT = 1 << 21, 32  # bytes and files; parsing one costs as much as a pass
+_MOST_LAYOUTS = 4_096  # files; each layout takes about a kilobyte
 _BYTES = 2  # the place of that column
 _MAPPED_PART = 1 << 30  # keeps a shard's array in one row; a Parquet page holds up to 2 GB
 _WORTH_MAPPING = 1 << 20  # bytes; a smaller array is copied in less time than a pass spends on it
+Layout = dict[int, list[slice]]  # where each array's parts lie in a file; -1 stands for the JSON
 
 
 @dataclass(frozen=True)
@@ -45,12 +47,19 @@ class Blob:
         if files.is_remote(self.uri):
             return decode(files.read_bytes(self.uri), views=True)
         with pa.memory_map(self.uri) as file:
-            return decode(file.read_buffer(), views=True)
+            return _decoded(file.read_buffer(), _local_layout(self), views=True)
 
 
 @lru_cache(maxsize=_MOST_KEPT)
 def _kept(blob: Blob) -> Any:
     return blob.load()
+
+
+@lru_cache(maxsize=_MOST_LAYOUTS)
+def _local_layout(blob: Blob) -> Layout:
+    """Found once for a file, as each pass over the rows maps every shard anew."""
+    with pa.memory_map(blob.uri) as file:
+        return _layout(file.read_buffer())
 
 
 def put(folder: str, value: object, *, mappable: bool = False) -> Blob:
@@ -95,15 +104,24 @@ def encode(value: object, part_size: int = _PART) -> pa.Buffer:
 
 def decode(data: pa.Buffer, *, views: bool = False) -> Any:
     """The value in a file written by `encode`. With `views`, large arrays stay within `data`."""
-    file, content = pq.ParquetFile(pa.BufferReader(data)), np.frombuffer(data, np.uint8)
-    parts: dict[int, list[NDArray[np.uint8]]] = {}
+    return _decoded(data, _layout(data), views=views)
+
+
+def _layout(data: pa.Buffer) -> Layout:
+    file = pq.ParquetFile(pa.BufferReader(data))
+    layout: Layout = {}
     for group, row in enumerate(file.read(["array", "size"], use_threads=False).to_pylist()):
         chunk = file.metadata.row_group(group).column(_BYTES)
         end = chunk.data_page_offset + chunk.total_compressed_size  # its only value ends the page
-        parts.setdefault(row["array"], []).append(content[end - row["size"] : end])
+        layout.setdefault(row["array"], []).append(slice(end - row["size"], end))
+    return layout
+
+
+def _decoded(data: pa.Buffer, layout: Layout, *, views: bool) -> Any:
+    content = np.frombuffer(data, np.uint8)
 
     def array(index: int) -> NDArray[np.uint8]:
-        found = parts.get(index, [content[:0]])
+        found = [content[part] for part in layout.get(index, [slice(0)])]
         is_view = views and len(found) == 1 and found[0].size >= _WORTH_MAPPING
         return found[0] if is_view else np.concatenate(found)
 
@@ -111,8 +129,6 @@ def decode(data: pa.Buffer, *, views: bool = False) -> Any:
 
 
 def _describe(value: Any, arrays: list[NDArray[Any]]) -> Any:
-    if type(value) is str:  # first, for the many names of wide data
-        return value
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1, "dtype": value.dtype.str, "shape": value.shape}
@@ -123,13 +139,18 @@ def _describe(value: Any, arrays: list[NDArray[Any]]) -> Any:
     if isinstance(value, dict):
         return {"items": [[key, _describe(item, arrays)] for key, item in value.items()]}
     if isinstance(value, tuple | list):
-        return [_describe(item, arrays) for item in value]
+        return list(value) if _are_texts(value) else [_describe(item, arrays) for item in value]
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _are_texts(items: Iterable[object]) -> bool:
+    """The many names of wide data need no call each."""
+    return set(map(type, items)) == {str}
 
 
 def _rebuild(node: Any, array: Callable[[int], NDArray[np.uint8]]) -> Any:
     if isinstance(node, list):
-        return tuple(_rebuild(item, array) for item in node)
+        return tuple(node if _are_texts(node) else (_rebuild(item, array) for item in node))
     if not isinstance(node, dict):
         return node
     if "array" in node:

@@ -29,7 +29,7 @@ def test_a_wide_file_read_by_slabs_and_regrouped_keeps_every_value(tmp_path, mon
     for module, name, value in [
         (encoder, "BATCH_VALUES", 1),
         (encoder, "_LEAST_ROWS", 30),
-        (parquet, "_SLAB_VALUES", 70 * 200),
+        (parquet, "_LOCAL_SLAB", 70 * 200),
         (sharding, "_REGROUPED_BYTES", 50_000),
         (codec, "_WORTH_MAPPING", 64),
         (codec, "_WORTH_KEEPING", 0),

@@ -21,7 +21,9 @@ from tdg.table.source import ROW_NAMES, Source
 
 PIECE_BYTES = 256 << 20  # one worker's share: large enough to be worth opening the file for
 _LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 20  # for each column; a store's requests are slow
-_SLAB_VALUES = 1 << 22  # of a row group, decoded at a time
+# Values of a row group that are decoded at a time: few stay in the cache, and many save requests.
+_LOCAL_SLAB, _REMOTE_SLAB = 1 << 19, 1 << 22
+_LEAST_SLAB = 4  # columns, as thinner slabs are slow to lay side by side
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
@@ -79,7 +81,8 @@ class ParquetPiece:
     def _slabs(
         self, reader: pq.ParquetFile, group: int, rows: int, leaves: list[int]
     ) -> Iterator[Array]:
-        step = min(max(_SLAB_VALUES // rows, 1), SLAB)
+        values = _REMOTE_SLAB if files.is_remote(self.file.uri) else _LOCAL_SLAB
+        step = min(max(values // rows, _LEAST_SLAB), SLAB)
         for start in range(0, len(leaves), step):
             table = reader.read_row_group(group, leaves[start : start + step], use_threads=False)
             if table.num_rows != rows:
