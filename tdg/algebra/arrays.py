@@ -14,7 +14,8 @@ Mask = NDArray[np.bool_]
 Sparse = Any  # a SciPy sparse array, for which there are no type stubs
 Matrix = Floats | Sparse
 NULL = 1e-10  # eigenvalues of a Gram matrix below this share of the largest are rounding error
-_MOST_DENSE = 10_000  # entries, up to which a dense product beats a sparse one's overhead
+_MOST_DENSE = 30_000  # entries, up to which a dense product beats a sparse one's overhead
+_WORTH_CHOLESKY = 16  # rows of a matrix, from which its half of the work repays a call for each
 
 
 def as_dense(matrix: Matrix) -> Floats:
@@ -54,6 +55,31 @@ def solve_positive(system: Array, sides: Array) -> Array:
     if failed:
         raise np.linalg.LinAlgError("The system is not positive definite.")
     return np.asarray(solution)
+
+
+def inverse_positive(matrices: Floats) -> Floats:
+    """The inverse of a positive definite matrix, or of each in a stack."""
+    size = matrices.shape[-1]
+    if size < _WORTH_CHOLESKY:
+        return np.asarray(np.linalg.inv(matrices))
+    inverses = np.empty(matrices.shape)
+    stacks = matrices.reshape(-1, size, size), inverses.reshape(-1, size, size)
+    for matrix, inverse in zip(*stacks, strict=True):
+        factor, failed = lapack.dpotrf(matrix.T, lower=True)
+        if failed:  # rounding error has outweighed the least eigenvalue
+            inverse[:] = np.linalg.inv(matrix)
+        else:
+            root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+            np.matmul(root.T, root, out=inverse)
+    return inverses
+
+
+def triangular_root(gram: Floats) -> Floats:
+    """A square L with L L' = `gram`, by pivoted Cholesky. Columns beyond the rank are zero."""
+    factor, pivots, rank, _ = lapack.dpstrf(gram.T, lower=True)
+    root = np.zeros(gram.shape)
+    root[pivots - 1, :rank] = np.tril(factor[:, :rank])
+    return root
 
 
 def normal_draws(covariance: Array, draws: int, rng: np.random.Generator) -> Array:

@@ -16,6 +16,8 @@ from tdg.algebra.arrays import Array
 
 ABSENT = -128  # stands for a missing value in int8 storage
 _TILE = 1 << 17  # values: in float64 they stay in a core's cache from one operation to the next
+_FEW_BLOCKS = 30  # of rows; a call for each costs less than making a sparse matrix
+_SMALL_BLOCK = 1_000  # products, which take as long as a call
 _LEAST_COLUMNS = 128  # of a tile; BLAS slows down on thinner ones
 
 
@@ -177,6 +179,26 @@ def block_sums(x: Any, fill: Array | None, weights: Array, bounds: Array) -> Arr
             for span, tile in tiles(x[start:stop], fill, dtype):
                 total[span] = weights[start:stop] @ tile
     return out
+
+
+def block_summing(weights: Array, bounds: Array) -> Any:
+    """The sparse matrix that adds up the rows `bounds[i]:bounds[i + 1]`, with their `weights`."""
+    return sparse.csr_array(
+        (weights, np.arange(len(weights)), bounds), (len(bounds) - 1, len(weights))
+    )
+
+
+def block_grams(values: Array, bounds: Array) -> Array:
+    """The Gram matrix of the rows `bounds[i]:bounds[i + 1]` for each i."""
+    blocks, width = len(bounds) - 1, values.shape[1]
+    if blocks > _FEW_BLOCKS and len(values) * width**2 <= _SMALL_BLOCK * blocks:
+        pairs = np.einsum("ij,ik->ijk", values, values).reshape(len(values), -1)
+        sums = block_summing(np.ones(len(values)), bounds) @ pairs
+        return np.asarray(sums.reshape(blocks, width, width))
+    grams = np.empty((blocks, width, width))
+    for gram, (start, stop) in zip(grams, pairwise(bounds.tolist()), strict=True):
+        np.matmul(values[start:stop].T, values[start:stop], out=gram)
+    return grams
 
 
 def squared_lengths(x: Any, fill: Array | None, centre: Array, factor: Array) -> Array:

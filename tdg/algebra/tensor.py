@@ -63,11 +63,11 @@ class Tucker:
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        return tuple(self.core.shape)
+        return self.core.shape
 
     def rows(self, cells: Array) -> list[Array]:
         """Each cell's row of each factor."""
-        return [factor[index] for factor, index in zip(self.factors, cells.T, strict=True)]
+        return [factor.take(cells[:, t], axis=0) for t, factor in enumerate(self.factors)]
 
     def scores(self, cells: Array) -> Array:
         """The cells' coordinates in the basis: cells × r_0."""

@@ -26,7 +26,7 @@ class Refined(Candidate):
         start = State(replace(tucker, basis=basis), estimates.origin / scale[0])
         own = training.random_slopes.own / scale
         self.states, self.shares = search_ranks(
-            self.likelihood, start, own, training.ranks, polish=training.is_final
+            self.likelihood, start, own, training.ranks, training.is_final
         )
 
     @property

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, inverse_root, matvec
+from tdg.algebra.arrays import Array, Floats, Mask, inverse_positive, inverse_root, matvec
 
 _COLLINEAR = 1e-8  # a cell's least eigenvalue over its largest: half the digits would be lost
 _LEAST_SPARE = 0.1  # residual df per feature; with fewer, the variance of OLS is over tenfold
@@ -53,29 +53,47 @@ def cell_ols(data: CellData) -> CellFits:
     root = inverse_root(total[:-1, :-1] / size.sum())
     rank = root.shape[1]
     pooled = root.T @ total[:-1, -1] / size.sum()
-    values, vectors = np.linalg.eigh(root.T @ data.gram[:, :-1, :-1] @ root)
-    values = np.maximum(values, 0)
-    spare = size - rank - data.intercept
-    singular = values.min(axis=1, initial=np.inf) < _COLLINEAR * values.max(axis=1, initial=1.0)
-    fallback = (rank > 0) & (singular | (spare < max(1, _LEAST_SPARE * rank)))
-    ridge = (fallback * np.where(size >= 2 * rank, 1.0, rank))[:, None]
-    along, start = matvec(vectors.mT, data.gram[:, :-1, -1] @ root), pooled @ vectors
-    fitted = (along + ridge * start) / (values + ridge)
-    residual = np.maximum(data.gram[:, -1, -1] - (fitted * (2 * along - values * fitted)).sum(1), 0)
-    df = np.maximum(size - data.intercept - (values / (values + ridge)).sum(axis=1), 0)
+    grams, with_y = root.T @ data.gram[:, :-1, :-1] @ root, data.gram[:, :-1, -1] @ root
+    is_small = size - rank - data.intercept < max(1, _LEAST_SPARE * rank)
+    inverses, is_ols = _inverses(grams, ~is_small)
+    fallback = (rank > 0) & ~is_ols
+    ridge = fallback * np.where(size >= 2 * rank, 1.0, rank)
+    inverses[fallback] = inverse_positive(
+        grams[fallback] + ridge[fallback, None, None] * np.eye(rank)
+    )
+    fitted = matvec(inverses, with_y + ridge[:, None] * pooled)
+    explained = np.vecdot(fitted, 2 * with_y - matvec(grams, fitted))
+    residual = np.maximum(data.gram[:, -1, -1] - explained, 0)
+    df = np.maximum(size - data.intercept - rank + ridge * np.einsum("gii->g", inverses), 0)
     noise = np.where(df >= 1, residual / np.maximum(df, 1), residual.sum() / max(df.sum(), 1))
 
-    directions = root @ vectors
-    coef = matvec(directions, fitted)
-    spread = directions * (np.sqrt(noise[:, None] * values) / (values + ridge))[:, None, :]
+    inverses[fallback] = inverses[fallback] @ grams[fallback] @ inverses[fallback]
+    coef, covariances = fitted @ root.T, root @ (noise[:, None, None] * inverses) @ root.T
+    variance, covariance = np.einsum("gii->gi", covariances), covariances.mean(axis=0)
     if data.intercept:
         centres = data.mean[:, :-1]
-        coef = np.column_stack([data.mean[:, -1] - (centres * coef).sum(axis=1), coef])
-        spread = np.pad(np.hstack([-centres[:, None] @ spread, spread]), ((0, 0), (0, 0), (0, 1)))
-        spread[:, 0, -1] = np.sqrt(noise / size)
-    variance = np.square(spread).sum(axis=2)
-    covariance = np.tensordot(spread, spread, ((0, 2), (0, 2))) / len(size)
+        coef = np.column_stack([data.mean[:, -1] - np.vecdot(centres, coef), coef])
+        with_slopes = -matvec(covariances, centres)
+        variance = np.column_stack([noise / size - np.vecdot(centres, with_slopes), variance])
+        covariance = np.pad(covariance, ((1, 0), (1, 0)))
+        covariance[0] = covariance[:, 0] = np.append(
+            variance[:, 0].mean(), with_slopes.mean(axis=0)
+        )
+    variance = np.maximum(variance, 0)
     # E(X'X)⁻¹ is Σ⁻¹ / (n − d − 1); the paper's threshold speaks of Σ⁻¹ / n.
     deflated = variance.sum(axis=1) * np.where(df >= 1, np.minimum(df / size, 1), 1)
     unit = deflated.mean() / max(coef.shape[1], 1)
     return CellFits(coef, variance, covariance, float(unit), float(size.mean()), fallback)
+
+
+def _inverses(grams: Floats, among: Mask) -> tuple[Floats, Mask]:
+    """The inverse of each Gram matrix `among` these that is not collinear, and which those are."""
+    shift = _COLLINEAR * np.maximum(np.einsum("gii->g", grams[among]), 1.0)
+    try:  # if they stay definite without that much, no eigenvalues are needed
+        np.linalg.cholesky(grams[among] - shift[:, None, None] * np.eye(grams.shape[1]))
+    except np.linalg.LinAlgError:
+        values, among = np.linalg.eigvalsh(grams[among]), among.copy()
+        among[among] = values[:, 0] >= _COLLINEAR * np.maximum(values[:, -1], 1.0)
+    inverses = np.zeros(grams.shape)
+    inverses[among] = inverse_positive(grams[among])
+    return inverses, among

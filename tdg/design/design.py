@@ -19,6 +19,8 @@ from tdg.design.shards import Patched, Shard, Stored, from_gram, is_on_shelf, op
 from tdg.system import limits, runtime
 
 _SHARDS_PER_CALL = 16
+_ROWS_AT_ONCE = 2_000  # a p × p update is worth its memory traffic only for so many
+_LONG_ROW = 2_000  # values of one cell, from which a loop over cells beats copying them all
 _LEAST_SAMPLED = 40  # rows of a large cell, so that a random sample all but surely has two
 _WORTH_SINGLE = 1 << 25  # values; a pass over fewer takes no time worth any digits
 _MOST_OFFSET = 1_000  # deviations from zero, as of the rarest allele; three of seven digits go
@@ -146,8 +148,7 @@ class Design:
         centres = self.centres(columns)
         arguments = columns, centres, coefficients, active, self.precision
         for cells, products, totals in self.each(_gradient, *arguments):
-            for cell, product in zip(cells, products, strict=True):
-                out[cell] += product
+            _add_rows(out, cells, products)
             sums[cells] += totals
         for cell in () if self.condensed else np.flatnonzero(sums):
             out[cell] -= sums[cell] * self.mean[cell, :-1]
@@ -182,8 +183,7 @@ class Design:
         out = np.zeros((len(self.weight), centres.shape[1], centres.shape[1]))
         each = added or [np.empty((0, 0))] * len(self.shards)
         for cells, grams in self.each_with(each, _grams, columns, directions, centres):
-            for cell, gram in zip(cells, grams, strict=True):
-                out[cell] += gram
+            _add_rows(out, cells, grams)
         out /= self.unit
         return out
 
@@ -434,11 +434,9 @@ def _gradient(
     active: Array,
     precision: type,
 ) -> tuple[Array, Array, Array]:
-    chosen, residual = shard.features(slice(None), fill, columns), np.zeros(len(shard.y))
-    for cell, rows in shard.blocks():
-        if active[cell]:
-            fitted = (chosen[rows] - centres[cell, :-1]) @ coefficients[cell]
-            residual[rows] = shard.w[rows] * (shard.y[rows] - centres[cell, -1] - fitted)
+    cell, chosen = shard.cell, shard.features(slice(None), fill, columns)
+    fitted = np.vecdot(chosen - centres[cell, :-1], coefficients[cell])
+    residual = np.where(active[cell], shard.w * (shard.y - centres[cell, -1] - fitted), 0.0)
     products = matrices.block_sums(
         shard.x, shard.needed(fill), residual.astype(precision), shard.bounds
     )
@@ -462,8 +460,7 @@ def _centred(
 ) -> Array:
     scores = [] if directions is None else [shard.scores(fill, directions)]
     values = np.column_stack([shard.features(slice(None), fill, columns), *scores, shard.y])
-    for cell, rows in shard.blocks():
-        values[rows] -= centres[cell]
+    values -= centres.take(shard.cell, axis=0)
     if (shard.w != 1).any():
         values *= np.sqrt(shard.w[:, None])
     return values
@@ -474,11 +471,11 @@ def _blocks(shard: Shard, *arguments: Any) -> tuple[Array, list[Array]]:
     return shard.cells, [values[rows] for _, rows in shard.blocks()]
 
 
-def _grams(shard: Shard, fill: Array, added: Array, *arguments: Any) -> tuple[Array, list[Array]]:
+def _grams(shard: Shard, fill: Array, added: Array, *arguments: Any) -> tuple[Array, Array]:
     values = _centred(shard, fill, *arguments)
     if added.size:
         values[:, -1 - added.shape[1] : -1] += added * np.sqrt(shard.w[:, None])
-    return shard.cells, [values[rows].T @ values[rows] for _, rows in shard.blocks()]
+    return shard.cells, matrices.block_grams(values, shard.bounds)
 
 
 def _cells(shard: Shard, fill: Array) -> Array:
@@ -535,16 +532,34 @@ def _pooled_gram(
     out = np.zeros((len(fill), len(fill)))
     waiting: list[Array] = []
     with runtime.OneBlasThread():
-        for position, shard in enumerate(map(opened, shards), start=1):
-            for cell, rows in shard.blocks():
-                if part[cell] == number:
-                    block = np.asarray(shard.features(rows, fill) - centres[cell, :-1])
-                    waiting.append(block * np.sqrt(shard.w[rows, None]))
-            # A p × p update is worth its memory traffic only for many rows at once.
-            if waiting and (position == len(shards) or sum(map(len, waiting)) >= 2_000):
-                stacked, waiting = np.vstack(waiting), []
-                out += stacked.T @ stacked
-    return out
+        for shard in map(opened, shards):
+            cell = shard.cell
+            mine = np.flatnonzero(part[cell] == number)
+            for start in range(0, len(mine), _ROWS_AT_ONCE):
+                rows = mine[start : start + _ROWS_AT_ONCE]
+                x = matrices.filled(shard.x[rows], shard.needed(fill))
+                block = np.asarray(x - centres[cell[rows], :-1])
+                block *= np.sqrt(shard.w[rows, None])
+                waiting.append(block)
+                if sum(map(len, waiting)) >= _ROWS_AT_ONCE:
+                    out += _emptied(waiting)
+    return out + _emptied(waiting) if waiting else out
+
+
+def _emptied(blocks: list[Array]) -> Array:
+    """The Gram matrix of some blocks of rows, which it takes out of their list."""
+    stacked = np.vstack(blocks) if len(blocks) > 1 else blocks[0]
+    blocks.clear()
+    return np.asarray(stacked.T @ stacked)
+
+
+def _add_rows(totals: Array, at: Array, values: Array) -> None:
+    """totals[at] += values, without a copy of long rows."""
+    if values[0].size < _LONG_ROW:
+        totals[at] += values
+        return
+    for place, row in zip(at, values, strict=True):
+        totals[place] += row
 
 
 def _keys(shard: Shard, fill: Array, probe: Array) -> Array:

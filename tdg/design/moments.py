@@ -7,10 +7,19 @@ import numpy as np
 from scipy import sparse
 
 from tdg.algebra.arrays import Array, outer
-from tdg.algebra.matrices import ABSENT, Repeated, filled, spans, with_nan
+from tdg.algebra.matrices import (
+    ABSENT,
+    Repeated,
+    block_grams,
+    block_summing,
+    filled,
+    spans,
+    with_nan,
+)
 from tdg.design.shards import Shard
 
 _LONG_ROW = 2_000  # moments of one cell, from which a loop over cells beats copying them all
+_SMALL_CELL = 4_000  # values, which take as long as the calls for one cell
 _MOST_CANCELLATION = 100  # a raw sum of squares over the centred one: two digits of sixteen
 _CANCELLED = 1e-12  # share of a raw sum of squares that is only rounding once the mean is taken out
 
@@ -70,6 +79,9 @@ def moments(shard: Shard, fill: Array | None, full: bool) -> Moments:
     out.weight[:], out.mean[:, -1] = total[:, None], shard.y[starts] + centre
     out.squares[:, -1] = np.add.reduceat(shard.w * y**2, starts)
     centred, fill = replace(shard, y=y), fill if shard.gaps else None
+    if _has_small_cells(shard) and (fill is not None or not shard.gaps):
+        _of_small_cells(centred, fill, out)
+        return out
     if full:
         _with_all_products(centred, fill, out)
         return out
@@ -95,6 +107,26 @@ def _readable(x: Any, gaps: bool, fill: Array | None) -> Any:
     if gaps:
         return with_nan(x)
     return filled(x, None) if isinstance(x, Repeated) else x
+
+
+def _has_small_cells(shard: Shard) -> bool:
+    """Whether the rows are dense, and so few in a cell that a loop over cells would be slow."""
+    return isinstance(shard.x, np.ndarray) and shard.x.size <= _SMALL_CELL * len(shard.cells)
+
+
+def _of_small_cells(shard: Shard, fill: Array | None, out: Moments) -> None:
+    """All cells at once. A shift by each one's first row keeps a constant exactly constant."""
+    x, counts = filled(shard.x, fill), np.diff(shard.bounds)
+    origin, summing = x[shard.bounds[:-1]], block_summing(shard.w, shard.bounds)
+    x = x - origin.repeat(counts, axis=0)
+    mean = summing @ x / out.weight[:, -1:]
+    x -= mean.repeat(counts, axis=0)
+    out.mean[:, :-1], out.squares[:, :-1] = origin + mean, summing @ np.square(x)
+    values = np.column_stack([x, shard.y])
+    if out.products.ndim == 3:
+        out.products[:] = block_grams(values * np.sqrt(shard.w[:, None]), shard.bounds)
+    else:
+        out.products[:] = summing @ (values * shard.y[:, None])
 
 
 def _with_all_products(shard: Shard, fill: Array | None, out: Moments) -> None:

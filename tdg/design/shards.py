@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tdg.algebra import matrices
-from tdg.algebra.arrays import Array, outer
+from tdg.algebra.arrays import Array, outer, triangular_root
 from tdg.algebra.matrices import Repeated, with_nan
 from tdg.system.codec import Blob, put
 
@@ -32,7 +32,7 @@ class Shard:
     @property
     def cell(self) -> Array:
         """Each row's."""
-        return np.repeat(self.cells, np.diff(self.bounds))
+        return self.cells.repeat(self.bounds[1:] - self.bounds[:-1])
 
     @property
     def sizes(self) -> Array:
@@ -178,9 +178,11 @@ def from_gram(grams: Array, rows: Array) -> Shard:
     """A few rows for each cell with the same cross-products as its centred [X, y]."""
     scale = np.sqrt(np.maximum(np.diagonal(grams, axis1=1, axis2=2), 0))
     divisor = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(grams / outer(divisor, divisor))
-    factors = np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.mT * scale[:, None, :]
-    sizes = np.minimum(rows, grams.shape[1])
-    stacked = np.vstack([factor[-size:] for factor, size in zip(factors, sizes, strict=True)])
+    roots, sizes = (
+        map(triangular_root, grams / outer(divisor, divisor)),
+        np.minimum(rows, grams.shape[1]),
+    )
+    stacked = np.vstack([root.T[:size] for root, size in zip(roots, sizes, strict=True)])
+    stacked *= scale.repeat(sizes, axis=0)
     x, y = np.ascontiguousarray(stacked[:, :-1]), stacked[:, -1].copy()
     return Shard(np.arange(len(rows)), np.append(0, sizes.cumsum()), x, y, np.ones(len(y)))

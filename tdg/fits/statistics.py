@@ -33,7 +33,10 @@ class Sums:
     gram: Floats
 
     def take(self, cells: Indices, columns: Indices) -> "Sums":
-        mean, gram = self.mean[np.ix_(cells, columns)], self.gram[np.ix_(cells, columns, columns)]
+        width, entries = self.mean.shape[1], np.arange(self.mean.shape[1])[columns]
+        flat = self.gram.reshape(len(self.size), -1).take(cells, axis=0)
+        gram = flat.take(width * entries[:, None] + entries, axis=1)
+        mean = self.mean[np.ix_(cells, columns)]
         return Sums(self.size[cells], mean, gram)
 
 
@@ -84,7 +87,7 @@ class SufficientStatistics:
     def rows_of(self, fit: int) -> RowSample:
         """The sample's rows, with a fit's columns."""
         assert self.sample is not None
-        return replace(self.sample, values=self.sample.values[:, self.positions(fit)])
+        return replace(self.sample, values=self.sample.values.take(self.positions(fit), axis=1))
 
     def cell_data(self, fit: int, less: int | None = None, sums: Sums | None = None) -> CellData:
         """The cells that a fit may see, on its support, with y about their own mean.

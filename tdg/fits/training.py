@@ -6,7 +6,7 @@ from tdg.candidates.base import Training
 from tdg.completion import algorithms
 from tdg.covariances import covariances_of
 from tdg.fits.statistics import DENSE, SufficientStatistics
-from tdg.mixed.random_slopes import fit_random_slopes
+from tdg.mixed.random_slopes import RandomSlopes, fit_random_slopes
 from tdg.mixed.whitening import whiten
 from tdg.model.coefficients import Shared
 
@@ -16,8 +16,12 @@ def training_for(
     fit: int,
     ranks: tuple[int, ...] | None,
     completed: tuple[algorithms.CellEstimates, Tucker] | None = None,
+    earlier: RandomSlopes | None = None,
 ) -> Training:
-    """Earlier stages have `completed` the paper's estimate for the final fit only."""
+    """Earlier stages have `completed` the paper's estimate for the final fit only.
+
+    A step of reweighting starts from the variances of the `earlier` one.
+    """
 
     def complete() -> tuple[algorithms.CellEstimates, Tucker]:
         estimates = statistics.cell_estimates(fit)
@@ -32,7 +36,7 @@ def training_for(
         centre=statistics.centre(fit),
         data=data,
         pooled=statistics.pooled[fit],
-        random_slopes=fit_random_slopes(data, covariances, _known_noise(statistics, fit)),
+        random_slopes=fit_random_slopes(data, covariances, _known_noise(statistics, fit), earlier),
         completion=lambda: completed or complete(),
         raw=lambda: statistics.cell_data(fit),
         less_dense=lambda: statistics.cell_data(fit, less=DENSE),

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
 
-from tdg.algebra.arrays import Floats, Indices
+from tdg.algebra.arrays import Floats, Indices, dense_if_small
 from tdg.algebra.averages import cell_weights
 from tdg.algebra.pattern import indicators
 from tdg.mixed.posterior import Posterior
@@ -24,8 +23,12 @@ class MainEffects:
         self, cells: Indices, shape: Sequence[int], weight: Floats, penalty: float = 0.0
     ) -> None:
         self.shape, self.weight, self.penalty = shape, weight, penalty
-        self.about_mean = linalg.block_diag(*(np.eye(size) - 1 / size for size in shape))
-        self.posterior = Posterior(indicators(cells, shape), weight, penalty * self.about_mean)
+        column = np.repeat(np.arange(len(shape)), shape)
+        self.about_mean = (
+            np.eye(len(column)) - (column == column[:, None]) / np.array(shape)[column]
+        )
+        design = dense_if_small(indicators(cells, shape))
+        self.posterior = Posterior(design, weight, penalty * self.about_mean)
 
     def fit(self, values: Floats) -> Floats:
         """The levels' effects (L), with the overall mean in those of the first group column."""

@@ -1,31 +1,15 @@
-"""How much of a cell's own effect its rows leave unknown, for many variances in turn."""
+"""How much of a cell's own effect its rows leave unknown."""
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, inverse_positive
 from tdg.mixed.whitening import Whitened
-from tdg.model.parts import Part
 
 
-class OwnEffects:
-    """All but the first few coordinates share a variance, so their eigenvectors serve for any."""
-
-    def __init__(self, data: Whitened) -> None:
-        self.parts, few = data.parts, int((data.parts != Part.OTHER).sum())
-        values, self.vectors = np.linalg.eigh(data.gram[:, few:, few:])
-        self.values, self.corner = np.maximum(values, 0), data.gram[:, :few, :few]
-        self.border = self.vectors.mT @ data.gram[:, few:, :few]
-
-    def shrinkage(self, own: Array, noise: Array) -> Array:
-        """S = (I + τ Z'Z τ / σ²)⁻¹, for the variances `own` = τ² by part. By block elimination."""
-        few = self.corner.shape[1]
-        first = np.sqrt(own[self.parts[:few]] / noise[:, None])[:, None, :]
-        others = (own[Part.OTHER] / noise)[:, None, None]
-        unknown = 1 / (1 + others * self.values[:, :, None])
-        border = np.sqrt(others) * self.border * first
-        schur = np.eye(few) + first.mT * self.corner * first - border.mT @ (unknown * border)
-        identity = np.broadcast_to(np.eye(few), schur.shape)
-        columns = np.concatenate([identity, -self.vectors @ (unknown * border)], axis=1)
-        shrinkage: Array = columns @ np.linalg.solve(schur, columns.mT)
-        shrinkage[:, few:, few:] += self.vectors * unknown.mT @ self.vectors.mT
-        return shrinkage
+def shrinkage(data: Whitened, own: Floats, noise: Floats) -> Floats:
+    """Each cell's S = (I + τ Z'Z τ / σ²)⁻¹, for the variances `own` = τ² by part: G × k × k."""
+    root = np.sqrt(own[data.parts])
+    information = data.gram * np.outer(root, root)
+    information /= noise[:, None, None]
+    np.einsum("gii->gi", information)[:] += 1
+    return inverse_positive(information)

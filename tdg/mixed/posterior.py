@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Floats, Matrix, inverse_root, normal_draws
+from tdg.algebra.arrays import Floats, Matrix, inverse_positive, inverse_root, normal_draws
 
 _AT_A_TIME = 1 << 22  # entries of a design's product with the covariance
 
@@ -20,7 +20,7 @@ class Posterior:
         self.prior = np.diag(prior) if prior.ndim == 1 else prior
         information = design.T @ (design * precision[:, None]) + self.prior
         if prior.ndim == 1 and prior.all():
-            self.covariance: Floats = np.linalg.inv(information)
+            self.covariance = inverse_positive(np.asarray(information))
             self.rank = len(prior)
         else:
             root = inverse_root(information)

@@ -15,14 +15,15 @@ import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices, Matrix, conjugate_gradient, dense_if_small, matvec
 from tdg.covariances.base import COMMON, Covariance, joint_root
-from tdg.mixed.own_effects import OwnEffects
+from tdg.mixed.own_effects import shrinkage
 from tdg.mixed.posterior import Posterior
-from tdg.mixed.variances import LEAST, learned, moderated
+from tdg.mixed.variances import LEAST, Acceleration, learned, moderated
 from tdg.mixed.whitening import Whitened
 from tdg.model.parts import Part
 
 _MOST_ROUNDS = 25
 _SETTLED = 0.05  # change in a log variance, far below its own sampling error
+_ROUGH, _EXACT = 1e-2, 1e-10  # falls of the effects' residual: in a round, and at the end
 _START = {Part.INTERCEPT: 0.2, Part.COMMON: 0.05, Part.OTHER: 0.1}  # shares of y's variance
 _PRIOR_DF = 0.5  # towards the components' mean, which keeps one with few levels off zero
 _ENOUGH_CELLS = 4  # more than the levels, from which the cells themselves show the variance of e_g
@@ -68,17 +69,24 @@ class RandomSlopes:
 
 
 def fit_random_slopes(
-    data: Whitened, covariances: Sequence[Covariance], known_noise: Floats | None = None
+    data: Whitened,
+    covariances: Sequence[Covariance],
+    known_noise: Floats | None = None,
+    earlier: RandomSlopes | None = None,
 ) -> RandomSlopes:
-    """Learn the variances, and the cells' noise unless that is known."""
+    """Learn the variances, and the cells' noise unless that is known.
+
+    The variances start from those of an `earlier` fit to nearly the same data, if there is one.
+    """
     counts, solver = data.by_part.sum(axis=0), _Solver(data, covariances)
     start = max(data.y_squares.sum() / data.size.sum(), LEAST)
     shares = np.array([_START[part] for part in Part]) / np.maximum(counts, 1)
     variances = np.tile(start * shares, (len(covariances) + 1, 1))
+    variances, acceleration = earlier.variances if earlier else variances, Acceleration()
     noise = np.full(len(data.size), start / 2) if known_noise is None else known_noise
     by_covariance = np.repeat(np.eye(len(covariances)), solver.widths, axis=1)
     for _ in range(_MOST_ROUNDS):
-        fit = solver.given(variances, noise)
+        fit = solver.given(variances, noise, _ROUGH)
         precision = np.column_stack([posterior.precision for posterior in fit.posteriors])
         leverage = precision * np.column_stack([p.variance(p.design) for p in fit.posteriors])
         own_df = variances[-1] * precision * (1 - leverage) * counts
@@ -98,28 +106,30 @@ def fit_random_slopes(
         # A change matters by the degrees of freedom that it moves.
         moved = np.abs(np.log(updated / variances)) * np.minimum(df, 1)
         settled = max(moved.max(), np.abs(np.log(levelled / noise)).mean()) < _SETTLED
-        variances, noise = updated, levelled
+        variances, noise = updated if settled else acceleration.step(variances, updated), levelled
         if settled:
             break
-    return replace(solver.given(variances, noise), df=float((data.size - left).sum()))
+    return replace(solver.given(variances, noise, _EXACT), df=float((data.size - left).sum()))
 
 
 class _Solver:
     """The effects of one data set, for many variances in turn."""
 
     def __init__(self, data: Whitened, covariances: Sequence[Covariance]) -> None:
-        self.data, self.own = data, OwnEffects(data)
+        self.data = data
         self.covariances = (*covariances, COMMON)
         self.widths = [covariance.width for covariance in covariances]
         self.design: Matrix = dense_if_small(joint_root(self.covariances, data.cells))
+        self.effects = np.zeros((self.design.shape[1], len(data.parts)))
 
-    def given(self, variances: Floats, noise: Floats) -> RandomSlopes:
-        """Integrate out each e_g exactly, then solve for the other effects."""
+    def given(self, variances: Floats, noise: Floats, tolerance: float) -> RandomSlopes:
+        """Integrate out each e_g exactly, then solve for the other effects from where they were."""
         data, design, transposed = self.data, self.design, self.design.T
         root = np.sqrt(variances[-1][data.parts])
         identity = np.eye(len(root))
-        kept = self.own.shrinkage(variances[-1], noise)
-        precision = (identity - kept) / np.outer(root, root)
+        kept = shrinkage(data, variances[-1], noise)
+        precision = identity - kept
+        precision /= np.outer(root, root)
         score = matvec(kept, data.with_y / noise[:, None] * root) / root
 
         prior = 1 / np.repeat(variances[:-1], self.widths, axis=0)
@@ -137,6 +147,8 @@ class _Solver:
             pairs = zip(posteriors, of_part, strict=True)
             return np.hstack([posterior.covariance @ residual[:, at] for posterior, at in pairs])
 
-        effects = conjugate_gradient(apply, precondition, transposed @ score, steps=500)
+        residual = transposed @ score - apply(self.effects)
+        step = conjugate_gradient(apply, precondition, residual, 500, tolerance)
+        self.effects = effects = self.effects + step
         own = root**2 * (score - matvec(precision, design @ effects))
         return RandomSlopes(self.covariances, effects, own, variances, noise, posteriors)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, matvec
+from tdg.algebra.arrays import Array, inverse_positive, matvec
 from tdg.screening.group_lasso import Problem
 
 
@@ -76,7 +76,7 @@ class CellRegressions:
     def _over_rows(self, sites: Sites, noise: Array) -> Conditional:
         x = self.x
         covariance = (x * sites.variance[:, None, :]) @ x.mT
-        inverse = np.linalg.inv(covariance + noise[:, :, None] * np.eye(x.shape[1]))
+        inverse = inverse_positive(covariance + noise[:, :, None] * np.eye(x.shape[1]))
         solved, residual = inverse @ x, matvec(inverse, self.y - matvec(x, sites.mean))
         information = np.maximum(np.einsum("gij,gij->gj", x, solved), 0)
         return Conditional(
@@ -90,7 +90,7 @@ class CellRegressions:
     def _over_columns(self, sites: Sites, noise: Array) -> Conditional:
         root = np.sqrt(sites.variance / noise)
         scaled = self.gram * root[:, :, None] * root[:, None, :]
-        inverse = np.linalg.inv(scaled + np.eye(root.shape[1]))
+        inverse = inverse_positive(scaled + np.eye(root.shape[1]))
         shift = root * matvec(inverse, root * (self.with_y - matvec(self.gram, sites.mean)))
         slopes = sites.mean + shift
         explained = (slopes * (2 * self.with_y - matvec(self.gram, slopes))).sum(axis=1)

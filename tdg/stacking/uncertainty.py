@@ -9,7 +9,7 @@ from tdg.candidates import FALLBACK
 from tdg.candidates.estimate import FullFit
 from tdg.fits.folds import FINAL
 from tdg.fits.statistics import Statistics
-from tdg.mixed.own_effects import OwnEffects
+from tdg.mixed import own_effects
 from tdg.model.fitted import ResidualBins
 from tdg.model.kinds import CELLS, SUBJECTS
 from tdg.model.parts import SLOPE_PARTS, Part
@@ -30,7 +30,7 @@ def uncertainty_of(
 ) -> tuple[Uncertainty, ResidualBins | None]:
     """Variances as if every cell were unseen; then the observed ones get their posterior's."""
     cell_noise, own = _cell_noise(statistics, full, stack), _own(full, stack)
-    shrinkage = OwnEffects(full.data).shrinkage(own, full.noise)
+    shrinkage = own_effects.shrinkage(full.data, own, full.noise)
     of_slopes = calibration.own_slope_variance(own, shrinkage, full.data)
     errors = _as_if_unseen(statistics, full, stack, tests.get(CELLS), cell_noise, of_slopes)
     unseen = replace(errors, variance=errors.variance.copy(), noise=errors.noise.copy())

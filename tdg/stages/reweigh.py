@@ -15,6 +15,7 @@ from tdg.fits.summing import pooled_fits, summarised
 from tdg.fits.training import training_for
 from tdg.glm.reweighting import reweighed
 from tdg.glm.working import LinearPredictor, pooled_vectors, steps
+from tdg.mixed.random_slopes import RandomSlopes
 from tdg.settings import Settings, reads
 from tdg.system import runtime
 from tdg.tucker.likelihood import parameters
@@ -24,6 +25,8 @@ _LONGEST = 1.0  # step of a cell's linear predictor: over more, the linearisatio
 # Root mean square of a step in the linear predictor. Newton's next step is about its square, and
 # the candidates' own fit to the last working response is that next step.
 _SETTLED = 0.1
+# Times the parameters of a rank-one tensor. A fallback with fewer df hardly overfits.
+_WORTH_LOW_RANK = 2.0
 
 
 @reads("method", "ranks")
@@ -44,14 +47,10 @@ def _settled(settings: Settings, cohort: Cohort, screened: Screened, fit: int, v
     """
     newton = _Newton(settings, cohort, screened, fit, view)
     best = newton.run(FALLBACK, newton.start) or newton.start
-    if settings.method in ("auto", "refined") and (low_rank := newton.run("refined", best)):
-        dispersion = low_rank.design.dispersion or 1.0
-        cost = np.log(view.design.size @ view.active)
-        ours, theirs = (
-            newton.response.deviance(newton.predictor(point.vectors)) / dispersion + cost * point.df
-            for point in (low_rank, best)
-        )
-        best = low_rank if ours < theirs or settings.method == "refined" else best
+    if settings.method == "refined":
+        best = newton.run("refined", best) or best
+    elif settings.method == "auto" and newton.may_overfit(best):
+        best = newton.run("refined", best, rival=best) or best
     return replace(view, design=best.design)
 
 
@@ -59,13 +58,15 @@ def _settled(settings: Settings, cohort: Cohort, screened: Screened, fit: int, v
 class _Point:
     """The observed cells' coefficient `vectors`, their `df`, and the working response there.
 
-    `ranks` are those of a low-rank fit, which are searched for only once.
+    `ranks` are those of a low-rank fit, which are searched for only once. The next step starts
+    from the variances of `random_slopes`.
     """
 
     vectors: Floats
     df: float
     design: Design
     ranks: tuple[int, ...] | None
+    random_slopes: RandomSlopes | None = None
 
 
 class _Newton:
@@ -88,17 +89,41 @@ class _Newton:
             vectors, self.support, self.pooled[0].directions, self.screened.scaling
         )
 
-    def run(self, name: str, start: _Point) -> _Point | None:
-        """Where the candidate `name` settles, if it does."""
+    def may_overfit(self, point: _Point) -> bool:
+        """Whether a low-rank fit could do with far fewer df than `point`."""
+        sizes = (len(self.support) + self.screened.scaling.intercept, *self.cohort.encoder.shape)
+        return point.df > _WORTH_LOW_RANK * parameters((1,) * len(sizes), sizes)
+
+    def run(self, name: str, start: _Point, rival: _Point | None = None) -> _Point | None:
+        """Where the candidate `name` settles, if it does and BIC prefers it to any `rival`.
+
+        It gives up at the first step that loses, as steps away from the rival only lose more.
+        """
+
+        def loses(point: _Point) -> bool:
+            dispersion = point.design.dispersion or 1.0
+            return rival is not None and self._bic(point, dispersion) >= self._bic(
+                rival, dispersion
+            )
+
+        def step(before: _Point, after: _Point, working: Design) -> float:
+            return 0.0 if loses(after) else self._step(before, after, working)
+
         fit = partial(self._towards, name)
-        found = reweighed(start, lambda point: point.design, fit, self._step, _SETTLED, _MOST_STEPS)
-        return found.estimate if found.settled else None
+        found = reweighed(start, lambda point: point.design, fit, step, _SETTLED, _MOST_STEPS)
+        return found.estimate if found.settled and not loses(found.estimate) else None
+
+    def _bic(self, point: _Point, dispersion: float) -> float:
+        deviance = self.response.deviance(self.predictor(point.vectors))
+        return float(
+            deviance / dispersion + np.log(self.view.design.size @ self.view.active) * point.df
+        )
 
     def _towards(self, name: str, working: Design, point: _Point) -> _Point:
         """A step from `point` towards the candidate's fit to the `working` response."""
         view = replace(self.view, design=working)
         statistics = summarised(self.cohort, self.screened, [view], [self.fit], interim=self.pooled)
-        training = training_for(statistics, FINAL, point.ranks)
+        training = training_for(statistics, FINAL, point.ranks, earlier=point.random_slopes)
         candidate, df = fit_candidate(name, training), training.random_slopes.df
         found, ranks = candidate.coefficients(), candidate.ranks or point.ranks
         if candidate.ranks:
@@ -107,7 +132,7 @@ class _Newton:
         step = steps(self.predictor(point.vectors), self.predictor(aim), working)
         vectors = point.vectors + (aim - point.vectors) / np.maximum(step / _LONGEST, 1)[:, None]
         design = self.response.linearised(self.predictor(vectors), df, working.condensed)
-        return _Point(vectors, df, design, ranks)
+        return _Point(vectors, df, design, ranks, training.random_slopes)
 
     def _step(self, before: _Point, after: _Point, working: Design) -> float:
         step = steps(self.predictor(before.vectors), self.predictor(after.vectors), working)

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
-from tdg.algebra.arrays import Array, inverse_root, normal_draws
+from tdg.algebra.arrays import Array, Matrix, as_dense, dense_if_small, inverse_root, normal_draws
 from tdg.algebra.averages import cell_weights
 from tdg.algebra.tensor import Tucker, row_kronecker
 from tdg.tucker.likelihood import Likelihood, State, at_mean_and_rest, parameters
@@ -112,8 +112,8 @@ def left_out_error(likelihood: Likelihood, state: State) -> float:
     tucker, seen = state.tucker, likelihood.cells[: likelihood.observed]
     spreads = _spreads(tucker, seen, _covariance_root(likelihood, state))
     covariances = np.concatenate([spread @ spread.mT for _, spread in spreads])
-    projected = likelihood.axes @ tucker.basis
-    residuals = likelihood.residuals(likelihood.fitted(state))
+    projected = likelihood.projected(tucker.basis)
+    residuals = likelihood.residuals(state)
     weighted = projected.mT * likelihood.precision(state.misfit)[:, None, :]
     slack = (1 + 1e-9) * np.eye(tucker.ranks[0]) - weighted @ projected @ covariances
     step = covariances @ np.linalg.solve(slack, weighted @ residuals[:, :, None])
@@ -126,14 +126,18 @@ def left_out_error(likelihood: Likelihood, state: State) -> float:
 
 def _covariance_root(likelihood: Likelihood, state: State) -> Array:
     """W such that W W' inverts the information of the core and the factors."""
-    grams, _ = likelihood.reduced(state, state.tucker.basis)
+    basis = state.tucker.basis
+    grams, _ = likelihood.reduced(state, basis, likelihood.projected(basis))
     jacobian = _jacobian(state.tucker, likelihood.cells)
-    blocks = sparse.bsr_array((grams, np.arange(len(grams)), np.arange(len(grams) + 1)))
-    information = (jacobian.T @ (blocks @ jacobian)).toarray()
+    if isinstance(jacobian, np.ndarray):
+        weighted = (grams @ jacobian.reshape(*grams.shape[:2], -1)).reshape(jacobian.shape)
+    else:
+        each = np.arange(len(grams) + 1)
+        weighted = sparse.bsr_array((grams, each[:-1], each)) @ jacobian
+    information = as_dense(jacobian.T @ weighted)
     scale = np.sqrt(np.maximum(np.diagonal(information), 1e-300))
     information = information / np.outer(scale, scale) + 1e-8 * np.eye(len(scale))
-    root: Array = np.linalg.inv(np.linalg.cholesky(information)).T / scale[:, None]
-    return root
+    return np.asarray(lapack.dtrtri(np.linalg.cholesky(information).T)[0] / scale[:, None])
 
 
 def _spreads(tucker: Tucker, cells: Array, root: Array) -> Iterator[tuple[Array, Array]]:
@@ -143,8 +147,8 @@ def _spreads(tucker: Tucker, cells: Array, root: Array) -> Iterator[tuple[Array,
         yield chunk, (_jacobian(tucker, chunk) @ root).reshape(len(chunk), rank, root.shape[1])
 
 
-def _jacobian(tucker: Tucker, cells: Array) -> Any:
-    """∂ scores / ∂ (core, factors), sparse: (cells · r_0) × parameters."""
+def _jacobian(tucker: Tucker, cells: Array) -> Matrix:
+    """∂ scores / ∂ (core, factors): (cells · r_0) × parameters."""
     rank, mix = tucker.ranks[0], row_kronecker(tucker.rows(cells), len(cells))
     values = [np.broadcast_to(mix[:, None, :], (len(cells), rank, mix.shape[1]))]
     columns = [np.broadcast_to(np.arange(tucker.core.size).reshape(rank, -1), values[0].shape)]
@@ -156,4 +160,5 @@ def _jacobian(tucker: Tucker, cells: Array) -> Any:
         start += factor.size
     data, indices = np.concatenate(values, axis=2), np.concatenate(columns, axis=2)
     starts = np.arange(0, data.size + 1, data.shape[2])
-    return sparse.csr_array((data.ravel(), indices.ravel(), starts), (len(cells) * rank, start))
+    shape = (len(cells) * rank, start)
+    return dense_if_small(sparse.csr_array((data.ravel(), indices.ravel(), starts), shape))

@@ -19,6 +19,7 @@ from scipy import sparse
 from tdg.algebra.arrays import (
     NULL,
     Array,
+    Floats,
     conjugate_gradient,
     dense_if_small,
     matvec,
@@ -34,7 +35,9 @@ from tdg.model.parts import Part
 _MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
 _COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
 _MOST_UNSEEN = 2_000  # unseen cells; a regular sample stands for more
+_AT_A_TIME = 500  # directions for which all misfits' terms stay in a core's cache
 _LEVELS_SHARE = 0.1  # of the levels' variance in the scale, as the cells' own may be zero
+_ROUGH = 0.05  # of the basis's gradient, left by its step: the other steps move it again
 _LEAST_SPARE = 0.05  # share of the cells' directions taken as free, even under saturated ranks
 
 
@@ -47,7 +50,11 @@ class Misfit(NamedTuple):
 
 @dataclass(frozen=True)
 class State:
-    """A point of the search. `noise` rescales the cells' variances, and `score` is its merit."""
+    """A point of the search. `noise` rescales the cells' variances, and `score` is its merit.
+
+    `lack_of_fit` is the deviance that the `misfit` gains over none. `residuals` are the cells'
+    along their axes, once they are known.
+    """
 
     tucker: Tucker
     origin: float = 0.0
@@ -55,6 +62,8 @@ class State:
     shrinkage: float = 0.0
     noise: float = 1.0
     score: float = np.inf
+    lack_of_fit: float = 0.0
+    residuals: Floats | None = None
 
 
 def parameters(ranks: tuple[int, ...], sizes: tuple[int, ...]) -> int:
@@ -101,7 +110,7 @@ class Likelihood:
         is_tall = 2 * axes.shape[1] > axes.shape[2]
         self._centred = axes.mT * self.values[:, None, 1:] @ axes if is_tall else None
         self._discounts = 1 / (1 + _MISFITS[:, None] * self.information)
-        self._log_determinants = -np.log(self._discounts) @ self._counts
+        self._log_determinants = np.add.outer(*(-np.log(self._discounts) @ self._counts).T)
 
         is_unseen = np.ones(data.shape, bool)
         is_unseen[tuple(data.cells.T)] = False
@@ -131,25 +140,27 @@ class Likelihood:
         values: Array = state.tucker.at(self.cells) + state.origin * self.unit
         return values
 
-    def residuals(self, fitted: Array) -> Array:
-        residuals: Array = self.estimates - matvec(self.axes, fitted[: self.observed])
-        return residuals
+    def residuals(self, state: State) -> Floats:
+        """What `state` leaves of the observed cells' `estimates`."""
+        if state.residuals is not None:
+            return state.residuals
+        return np.asarray(self.estimates - matvec(self.axes, self.fitted(state)[: self.observed]))
 
     def own_variance(self, state: State) -> float:
         """The likeliest variance of a cell's own slopes, if it is the same in every direction."""
         values = self.values[:, 1:].ravel()
-        squares = (
-            values * np.square(self.residuals(self.fitted(state))[:, 1:].ravel()) / state.noise
-        )
+        squares = values * np.square(self.residuals(state)[:, 1:].ravel()) / state.noise
         spare = self._spare(state)
-        deviances = [
-            squares @ (1 / (1 + m * values)) + spare * np.log1p(m * values).sum() for m in _MISFITS
-        ]
+        few = np.array_split(_MISFITS, 1 + len(values) // _AT_A_TIME)[: len(_MISFITS)]
+        inflations = (1 + np.outer(misfits, values) for misfits in few)
+        deviances = np.concatenate(
+            [(1 / each) @ squares + spare * np.log(each).sum(axis=1) for each in inflations]
+        )
         return float(_MISFITS[np.argmin(deviances)])
 
     def own(self, state: State, variance: float, at_mean: float) -> Array:
         """The observed cells' own effects, for these variances of a slope and at the mean."""
-        residuals = self.residuals(self.fitted(state))
+        residuals = self.residuals(state)
         share = 1 - 1 / (1 + variance * self.values[:, 1:])
         slopes = matvec(self.axes[:, 1:].mT, share * residuals[:, 1:])
         # What the slopes move at a cell's mean is uncertain too.
@@ -170,24 +181,30 @@ class Likelihood:
     def tuned(self, state: State) -> State:
         """Estimate the misfit and noise (REML) and the shrinkage (empirical Bayes), and score."""
         fitted, df = self.fitted(state), parameters(state.tucker.ranks, self.sizes)
-        parts = self._discounts @ at_mean_and_rest(self.values * np.square(self.residuals(fitted)))
+        residuals, spare = self.residuals(state), self._spare(state)
+        parts = self._discounts @ at_mean_and_rest(self.values * np.square(residuals))
         squares = self.floor + np.add.outer(*parts.T)
-        determinants, rows = np.add.outer(*self._log_determinants.T), max(self.rows - df, 1.0)
-        deviances = rows * np.log(squares) + self._spare(state) * determinants
+        determinants, rows = self._log_determinants, max(self.rows - df, 1.0)
+        deviances = rows * np.log(squares) + spare * determinants
         best = np.unravel_index(np.argmin(deviances), deviances.shape)
         noise, misfit = squares[best] / rows, Misfit(*_MISFITS[list(best)])
         # The misfit is estimated from what the ranks leave over, so they cost more, as in AICc.
         unknown = 1 - np.vdot(self._discount(misfit), self._counts) / max(self.directions, 1)
-        cost = _COST * df * (1 + unknown * (1 / self._spare(state) - 1))
+        cost = _COST * df * (1 + unknown * (1 / spare - 1))
         score = self.rows * np.log(squares[best]) + determinants[best] + cost
         distance = np.square(fitted - self.prior_mean)[: self.observed].sum(axis=1).mean()
         shrinkage = noise * df / max(distance * self.share.sum(), 1e-6 * df)
-        return State(state.tucker, state.origin, misfit, shrinkage, noise, float(score))
+        merit = float(score), float(deviances[0, 0] - deviances[best])
+        return State(state.tucker, state.origin, misfit, shrinkage, noise, *merit, residuals)
 
-    def reduced(self, state: State, basis: Array) -> tuple[Array, Array]:
-        """Each of the M cells' normal equations for its coordinates in `basis` (k × r)."""
-        projected = self.axes @ np.ascontiguousarray(basis)
-        weighted = projected.mT * self.precision(state.misfit)[:, None, :]
+    def projected(self, basis: Array) -> Array:
+        """The cells' axes in the coordinates of `basis` (k × r), by one product for all cells."""
+        products = self.axes.reshape(-1, len(basis)) @ basis
+        return np.asarray(products).reshape(self.observed, -1, basis.shape[1])
+
+    def reduced(self, state: State, basis: Array, projected: Array) -> tuple[Array, Array]:
+        """Each of the M cells' normal equations in `basis`, on which the axes are `projected`."""
+        weighted = (projected * self.precision(state.misfit)[:, :, None]).mT
         shrinkage = state.shrinkage * self.share[:, None]
         grams, sides = (
             shrinkage[:, :, None] * (basis.T @ basis),
@@ -200,12 +217,17 @@ class Likelihood:
     def sweep(self, state: State) -> State:
         """Improve the basis, then the core with the origin, then each factor."""
         tucker = self._basis_step(state)
-        grams, sides = self.reduced(state, np.column_stack([tucker.basis, self.unit]))
+        basis = np.column_stack([tucker.basis, self.unit])
+        projected = self.projected(basis)
+        grams, sides = self.reduced(state, basis, projected)
         tucker, origin = self._core_step(tucker, state.origin, grams, sides)
         grams, sides = grams[:, :-1, :-1], sides[:, :-1] - origin * grams[:, :-1, -1]
         for mode in range(len(tucker.factors)):
             tucker = self._factor_step(tucker, mode, grams, sides)
-        return replace(state, tucker=tucker, origin=origin)
+        scores = np.full((self.observed, basis.shape[1]), origin)
+        scores[:, :-1] = tucker.scores(self.cells[: self.observed])
+        residuals = self.estimates - matvec(projected, scores)
+        return replace(state, tucker=tucker, origin=origin, residuals=residuals)
 
     def _basis_step(self, state: State) -> Tucker:
         """A few steps of conjugate gradients: solving for k · r_0 unknowns outright is cubic."""
@@ -236,8 +258,8 @@ class Likelihood:
         diagonal[0] = first
         down = 1 / (diagonal + shrinkage.sum() + 1e-300)
         fitted = scores @ tucker.basis.T + state.origin * self.unit
-        descent = back(self.residuals(fitted)) + (self.prior_mean - fitted).T @ (shrinkage * scores)
-        step = conjugate_gradient(apply, lambda r: down[:, None] * r @ across, descent, 4, 1e-2)
+        descent = back(self.residuals(state)) + (self.prior_mean - fitted).T @ (shrinkage * scores)
+        step = conjugate_gradient(apply, lambda r: down[:, None] * r @ across, descent, 4, _ROUGH)
         basis, triangle = orthonormalised(tucker.basis + step)
         return Tucker(basis, mode_dot(tucker.core, triangle.T, 0), tucker.factors)
 
@@ -277,7 +299,9 @@ class Likelihood:
 
 def at_mean_and_rest(values: Array) -> Array:
     """Each cell's first value, and the sum of its others: cells × 2."""
-    return np.column_stack([values[:, 0], values[:, 1:].sum(axis=1)])
+    pairs = np.empty((len(values), 2))
+    pairs[:, 0], pairs[:, 1] = values[:, 0], np.einsum("gi->g", values[:, 1:], dtype=float)
+    return pairs
 
 
 def _sum_by(index: Array, size: int) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tdg.algebra.arrays import Floats
+from tdg.algebra.arrays import Floats, triangular_root
 from tdg.model.parts import Part
 from tdg.model.uncertainty import Correlation
 
@@ -20,7 +20,7 @@ def draws_for(cells: int) -> int:
 def compacted(draws: Floats) -> Floats:
     """Rows of length one, with the same products and no more columns than rows."""
     draws = draws / np.maximum(np.linalg.norm(draws, axis=1, keepdims=True), 1e-300)
-    return np.linalg.qr(draws.T)[1].T if draws.shape[1] > len(draws) else draws
+    return triangular_root(draws @ draws.T) if draws.shape[1] > len(draws) else draws
 
 
 def mixed(each: Sequence[Correlation], weights: Floats, shared: Floats) -> Correlation:

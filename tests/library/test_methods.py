@@ -14,7 +14,7 @@ from tdg import TensorDG, simulate
 from tdg.algebra import ridge
 from tdg.completion.cells import CellData
 from tdg.evaluation import adge
-from tdg.mixed.own_effects import OwnEffects
+from tdg.mixed.own_effects import shrinkage
 from tdg.mixed.whitening import whiten
 from tdg.settings import Columns, Settings
 from tdg.simulation import draw_rows
@@ -200,7 +200,7 @@ def test_the_shrinkage_of_own_effects_is_the_plain_inverse(features, intercept):
     data, own, noise = whiten(cells), np.array([2.0, 1e-6, 0.3]), rng.uniform(0.1, 2, 4)
     root = np.sqrt(own[data.parts])
     plain = np.eye(len(root)) + np.outer(root, root) * data.gram / noise[:, None, None]
-    found = OwnEffects(data).shrinkage(own, noise)
+    found = shrinkage(data, own, noise)
     np.testing.assert_allclose(found, np.linalg.inv(plain), atol=1e-12)
 
 
