@@ -240,7 +240,7 @@ def eventually(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still false: {condition}"
-        time.sleep(0.1)
+        time.sleep(0.3)  # a condition may be a request, which takes the server's time
     return value
 
 

@@ -46,9 +46,7 @@ def test_the_demo_from_a_git_url(shell):
     assert profiles.read_text() == own
 
     with shell.serving() as (_, api):
-        tasks = TASKS + 3  # the demo has five folds, and the tests' cohort two
         (run,) = named(api, "fit demo")
-        assert [task["state_type"] for task in of_run(api, "task_runs", run)] == [
-            "COMPLETED"
-        ] * tasks
+        states = [task["state_type"] for task in of_run(api, "task_runs", run)]
+        assert states == ["COMPLETED"] * (TASKS + 3)  # the demo has three more folds
         assert api.call("/admin/settings")["server"]["analytics_enabled"] is False

@@ -4,6 +4,7 @@ import getpass
 import json
 import os
 import shutil
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
@@ -22,6 +23,7 @@ from tdg.store.runs import open_run
 from tdg.system import files, folders
 from tdg_flows.engine import direct
 from tdg_tasks import workflows
+from tdg_tasks.steps import publishing
 
 FORMAT_1 = REPOSITORY / "tests" / "saved_runs" / "format-1" / "run"
 A, B, C = (f"2020010{day}T000000.000Z-abcdef" for day in (1, 2, 3))
@@ -145,6 +147,7 @@ def test_a_schedule_writes_no_run_twice_and_respects_going_back(shell, monkeypat
             return workflows.fit(config, submit, scheduled=True)
 
     monkeypatch.chdir(shell.folder)
+    monkeypatch.setenv("TDG_HOME", str(shell.home))
     good, grown, cut = small_table(), small_table(rows=45), small_table(rows=20)
     first, second = refit(good), refit(grown)
     cohort = CohortFolder.around(first.folder)[0]
@@ -163,6 +166,26 @@ def test_a_schedule_writes_no_run_twice_and_respects_going_back(shell, monkeypat
     assert "was held" not in shell.tdg("runs").stdout
     assert len([*cohort.runs()]) == 3
     assert open_run(refit(cut, gate="warn").folder).uri == open_run(cohort.uri).uri
+
+
+def test_scheduled_refits_that_finish_together_write_one_run(shell, monkeypatch):
+    def rendered_together(*arguments):
+        rendered = rendering(*arguments)
+        together.wait(120)
+        return rendered
+
+    def refit(_):
+        with direct._submitting() as submit:
+            return workflows.fit(config, submit, scheduled=True)
+
+    rendering, together = publishing.rendering, threading.Barrier(2)
+    monkeypatch.setattr(publishing, "rendering", rendered_together)
+    monkeypatch.chdir(shell.folder)
+    monkeypatch.setenv("TDG_HOME", str(shell.home))
+    config = load_config("cohort.toml", method="pooled", cv=0)
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(run.unchanged for run in pool.map(refit, range(2))) == [False, True]
+    assert len(shell.runs()) == 1
 
 
 def test_retention_settings(shell):

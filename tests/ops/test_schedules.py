@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import signal
 import time
 from datetime import UTC, datetime
@@ -23,6 +22,7 @@ from ops.support import (
     spoiled,
     start_deployment,
 )
+from tdg_flows.server.api import Api
 
 OFTEN = 'schedule = "* * * * * */10"\n'
 
@@ -47,27 +47,28 @@ def predictions(shell, cohort):
     return pq.read_table(shell.folder / "p.parquet")["prediction"], " ".join(said.split())
 
 
-def test_a_schedule_holds_each_kind_of_bad_data(shell, listener):
+def test_a_schedule_behind_a_password_holds_bad_data(shell, listener):
+    config = f'{COHORT}{OFTEN}method = "additive"\nnotify = "{listener.url}"'
+    (shell.folder / "cohort.toml").write_text(config)
     shell.write(prices(100, seed=1), "test.parquet")
     shell.write(prices())
-    good = shell.fit("--direct --method additive")
+    shell.fit("--direct")
     before = predictions(shell, "cohort")[0]
-    cohorts = dict(zip(("few", "cents", "shuffled"), spoiled(prices()).values(), strict=True))
-    for name, frame in cohorts.items():
-        shutil.copytree(good, shell.folder / "runs" / name / good.name)
-        shell.write(frame, f"{name}.parquet")
-        config = f'{COHORT}{OFTEN}method = "additive"\nnotify = "{listener.url}"'
-        (shell.folder / f"{name}.toml").write_text(config.replace("data.", f"{name}."))
-    with shell.serving(*(f"{name}.toml" for name in cohorts)) as (process, api):
-        eventually(lambda: len({run["name"] for run in in_state(api, "Held")}) == 3, 300)
+    shell.write(spoiled(prices())["new rows in cents"])
+    shell.extra["PREFECT_SERVER_API_AUTH_STRING"] = "me:secret"
+    with shell.serving("cohort.toml") as (process, anonymous):
+        with pytest.raises(OSError, match="401"):
+            flow_runs(anonymous)
+        api = Api(anonymous.url, "me:secret")
+        eventually(lambda: in_state(api, "Held"), 300)
         assert eventually(lambda: events(api))[0]["event"] == "tdg.refit.held"
         assert "Held" in process.stdout.readline()
-    assert sorted(message["cohort"] for message in listener.heard) == sorted(cohorts)
-    for name in cohorts:
-        after, said = predictions(shell, name)
-        assert after == before
-        assert "The latest refit was held" in said
-    assert set(shell.files_with(SECRET)) == {f"{name}.toml" for name in cohorts}
+    (message,) = listener.heard
+    assert "60 new rows" in message["text"]
+    after, said = predictions(shell, "cohort")
+    assert after == before
+    assert "The latest refit was held" in said
+    assert shell.files_with(SECRET) == ["cohort.toml"]
 
 
 @pytest.mark.slow

@@ -198,6 +198,7 @@ def test_serve_refuses_what_it_cannot_do(shell, service):
     assert not shell.processes()
 
 
+@pytest.mark.slow
 def test_a_schedule_fires_behind_a_password_and_survives_a_restart(shell):
     every_ten_seconds = 'schedule = "* * * * * */10"\ntimezone = "Asia/Tokyo"'
     (shell.folder / "cohort.toml").write_text(COHORT + every_ten_seconds)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from http.client import HTTPException
 from typing import Any
 
+_ANSWER_SECONDS = 30  # a loaded server is slow, where one that is down refuses at once
 _UNFINISHED = {"state": {"type": {"any_": ["PENDING", "RUNNING", "SCHEDULED"]}}}
 
 
@@ -28,7 +29,7 @@ class Api:
         data = None if body is None else json.dumps(body).encode()
         try:
             request = urllib.request.Request(self.url + path, data, headers)
-            with urllib.request.urlopen(request, timeout=10) as response:
+            with urllib.request.urlopen(request, timeout=_ANSWER_SECONDS) as response:
                 return json.load(response)
         except (HTTPException, ValueError) as error:
             raise OSError(f"not a Prefect API ({error})") from None

@@ -8,7 +8,8 @@ import asyncio
 
 from tdg_flows.server.guard import App, Message, Receive, Scope, Send
 
-_DELAYS = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)
+# Seconds. On a loaded machine other writers leave only brief gaps, so the tries stay frequent.
+_DELAYS = (0.02, 0.05, 0.1, *[0.2] * 40)
 
 
 def retrying(app: App) -> App:

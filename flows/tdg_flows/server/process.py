@@ -9,13 +9,12 @@ import asyncio
 import gc
 import os
 import socket
-import sqlite3
 import sys
 import threading
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from tdg.system.locks import locked
 from tdg_flows.server.busy import retrying
 from tdg_flows.server.guard import guarded
 
@@ -34,9 +33,7 @@ class _Server:
         import uvicorn
         from prefect.server.api.server import create_app
 
-        # SQLite as a lock between starting servers: portable, and released by any death.
-        with closing(sqlite3.connect("starting.lock", timeout=600)) as lock:
-            lock.execute("BEGIN EXCLUSIVE")
+        with locked(Path("starting.lock")):  # against another server that is starting
             await _create_database()
             api: Any = create_app(ephemeral=not self.full)
         app = guarded(retrying(api), any_host=bool(self.password))

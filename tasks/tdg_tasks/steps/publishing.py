@@ -19,6 +19,9 @@ from tdg.report.page import render_page
 from tdg.store import runs
 from tdg.store.cohorts import Attempt, CohortFolder
 from tdg.store.model_files import to_files
+from tdg.system import files
+from tdg.system.home import home
+from tdg.system.locks import locked
 from tdg_tasks.execution.caching import cached
 from tdg_tasks.execution.failures import is_transient
 from tdg_tasks.execution.job import Job, Ref
@@ -47,12 +50,21 @@ def publish(
 ) -> Published:
     """Write the run folder: the model's files, the report and the manifest."""
     rendered, verdict = rendering(job, model), verdict or gating.unchecked(job)
-    if job.scheduled and not job.config.out:  # as late as can be, since refits may overlap
-        cohort, name = CohortFolder.around(job.folder)
+    if not job.scheduled or job.config.out:
+        return _publish_judged(job, model, rendered, verdict)
+    cohort, name = CohortFolder.around(job.folder)
+    # Refits that overlap tend to finish together, and each would find that it is the first.
+    with locked(home() / "locks" / files.digest(cohort.uri.encode())):
         if same := history.repeated(cohort, model.key, verdict.held):
             cohort.record(Attempt(name, repeats=CohortFolder.around(same.uri)[1]))
             shown = objection_artifact(standing.objection(same))
             return Published(same.uri, same.manifest, shown, unchanged=True)
+        return _publish_judged(job, model, rendered, verdict)
+
+
+def _publish_judged(
+    job: Job[Config], model: Ref[Model], rendered: Ref[Rendering], verdict: gating.Verdict
+) -> Published:
     label = text.HELD if verdict.held else text.DOUBTED
     warnings = [label + reason for reason in verdict.reasons]
     if verdict.damaged and verdict.run:
