@@ -81,21 +81,35 @@ def _odd_response(current: Model, source: Source, y: Floats) -> tuple[Mask, str]
     """The rows whose response is far from its prediction, and what they have."""
     predictor = Predictor(narrowed(current), _LEVEL, "average")
     predicted = joined_predictions([found for _, found in predictor.batches(source, [])])
+    reach = (predicted.upper - predicted.lower) / 2
     with np.errstate(divide="ignore", invalid="ignore"):
-        far = _far(2 * np.abs(y - predicted.value) / (predicted.upper - predicted.lower))
+        far = _far(np.abs(y - predicted.value) / reach)
         if not far.any():
             return None
-        low, ratio, high = np.quantile(y[far] / predicted.value[far], [0.25, 0.5, 0.75])
+        ratio = _common_factor(y[far], predicted.value[far], reach[far])
     if far.sum() > 1 and np.ptp(y[far]) == 0:
         return far, f"a response of {figure(y[far][0])}"
     # Responses that are ordinary in themselves are far because their features are not.
     is_unusual = abs(np.log(max(np.median(np.abs(y[far])), 1e-300) / _size(current))) > np.log(2)
-    if not (low > 0 and high < _STEADY * low and (is_unusual or far.mean() > 0.5)):
+    if ratio is None or not (is_unusual or far.mean() > 0.5):
         return far, "a response far from what the current run predicts"
     usual = "the rest" if far.mean() < 0.5 else "what the current run predicts"
     rough = float(f"{ratio:.1g}")
-    factor = figure(rough if abs(rough / ratio - 1) < 0.1 else ratio)
+    factor = figure(rough if abs(rough / ratio - 1) < 0.1 else float(f"{ratio:.2g}"))
     return far, f"a response about {factor} times {usual}"
+
+
+def _common_factor(y: Floats, predicted: Floats, reach: Floats) -> float | None:
+    """The factor by which responses exceed their predictions, if one factor describes them all.
+
+    Single ratios are erratic where predictions are near zero. The ratio of the totals then serves,
+    if dividing by it brings nearly every response within `reach` of its prediction.
+    """
+    low, median, high = np.quantile(y / predicted, [0.25, 0.5, 0.75])
+    if low > 0 and high < _STEADY * low:
+        return float(median)
+    overall = float(np.abs(y).sum() / np.abs(predicted).sum())
+    return overall if np.mean(np.abs(y / overall - predicted) < reach) >= _NEARLY_ALL else None
 
 
 def _size(model: Model) -> float:

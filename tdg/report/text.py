@@ -58,10 +58,15 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def verdict(manifest: Manifest) -> list[str]:
     """Which cells can be predicted, how well, against which baseline, for which subjects."""
-    return [*_for_cells(manifest), *_for_subjects(manifest), *_for_kinds(manifest)]
+    return [*overall(manifest), *by_kind(manifest)]
 
 
-def _for_kinds(manifest: Manifest) -> list[str]:
+def overall(manifest: Manifest) -> list[str]:
+    """The verdict without its figures for each kind of prediction."""
+    return [*_for_cells(manifest), *_for_subjects(manifest)]
+
+
+def by_kind(manifest: Manifest) -> list[str]:
     """The error and the correlation within cells, for each kind of prediction that was tested."""
     errors, sentences = manifest.get("errors") or [], []
     loss, power = ("mean deviance", 1.0) if _has_link(manifest) else ("error", 0.5)
@@ -119,7 +124,7 @@ def _for_cells(manifest: Manifest) -> list[str]:
         f"{'All ' if not unseen else f'{total - unseen:,} of '}{count(total, 'cell')} have rows."
     ]
     outlooks = {
-        "completed": "can be predicted by completion",
+        "completed": "can be predicted from them",
         "weakly identified": "can be predicted only weakly",
         "not identifiable": "cannot be predicted from this pattern of cells",
         "new level": "belong to levels without any rows",

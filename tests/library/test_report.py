@@ -66,12 +66,12 @@ def test_a_constant_response_has_a_report(intercept):
 
 def test_the_verdict_says_whether_the_pooled_model_was_beaten():
     truth = small()
-    assert "The other 4 can be predicted" in text.verdict(fitted(truth).summary_)[1]
-    assert "less squared error" in text.verdict(fitted(truth).summary_)[-1]
-    assert "not measured" in text.verdict(fitted(truth, "refined", cv=0).summary_)[-1]
+    assert "The other 4 can be predicted" in text.overall(fitted(truth).summary_)[1]
+    assert "less squared error" in text.overall(fitted(truth).summary_)[-1]
+    assert "not measured" in text.overall(fitted(truth, "refined", cv=0).summary_)[-1]
     unsure = fitted(truth).summary_
     unsure["candidates"][-1]["se_difference"] = unsure["candidates"][0]["mse"]
-    assert "no clear difference" in text.verdict(unsure)[-1]
+    assert "no clear difference" in text.overall(unsure)[-1]
 
 
 def test_a_comparison_names_what_changed():

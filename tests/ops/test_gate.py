@@ -192,6 +192,20 @@ def test_the_rows_behind_a_fault_are_named(current):
     assert "a value of -999 in 'size'" in code
 
 
+def test_a_change_of_unit_is_named_where_the_model_fits_small_responses_badly():
+    def said(response):
+        frame = pd.concat([curved, curved[:60].assign(y=response)])
+        refit, cohort = fit(frame, method="pooled")
+        (cause,) = causes(current, refit, source(frame), judge(current, refit, cohort))
+        return cause
+
+    curved = GOOD.assign(y=1000 * GOOD["size"] ** 2.5)  # a line predicts the smallest below zero
+    current = fit(curved, method="pooled")[0]
+    factor = re.search(r"about (\d+) times the rest", said(100 * curved.y[:60]))[1]
+    assert int(factor) == pytest.approx(100, rel=0.2)
+    assert "far from what" in said(np.random.default_rng(0).normal(0, 1e5, 60))
+
+
 def test_repeated_rows_are_told_from_rows_that_are_alike_by_chance():
     def repeats(before, after):
         return list(more_duplicates(*(fit(f, method="pooled", cv=0)[0] for f in (before, after))))
