@@ -102,14 +102,14 @@ def _odd_response(current: Model, source: Source, y: Floats) -> tuple[Mask, str]
 def _common_factor(y: Floats, predicted: Floats, reach: Floats) -> float | None:
     """The factor by which responses exceed their predictions, if one factor describes them all.
 
-    Single ratios are erratic where predictions are near zero. The ratio of the totals then serves,
-    if dividing by it brings nearly every response within `reach` of its prediction.
+    The least-squares factor does, if dividing by it brings nearly every response within `reach` of
+    its prediction. It comes first, because single ratios are erratic for small predictions.
     """
+    slope = y @ predicted / (predicted @ predicted)
+    if slope > 0 and np.mean(np.abs(y / slope - predicted) < reach) >= _NEARLY_ALL:
+        return float(slope)
     low, median, high = np.quantile(y / predicted, [0.25, 0.5, 0.75])
-    if low > 0 and high < _STEADY * low:
-        return float(median)
-    overall = float(np.abs(y).sum() / np.abs(predicted).sum())
-    return overall if np.mean(np.abs(y / overall - predicted) < reach) >= _NEARLY_ALL else None
+    return float(median) if low > 0 and high < _STEADY * low else None
 
 
 def _size(model: Model) -> float:

@@ -41,7 +41,11 @@ def test_sigkill_in_each_stage(shell, fitted):
     assert estimates(resumed) == estimates(earlier) == estimates(fitted)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM], ids=["ctrl-c", "sigterm"])
+@pytest.mark.parametrize(
+    "stop",
+    [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)],
+    ids=["ctrl-c", "sigterm"],
+)
 def test_a_signal_cancels_the_run_in_the_midst_of_a_stage(client, service, fitted, stop):
     with client.gate("assemble") as held:
         process = client.start("tdg", "run", "cohort.toml", "--name", stop.name)
@@ -127,7 +131,9 @@ def test_a_full_disk(shell, fitted):
     assert not list(shell.folder.rglob("*.partial"))
 
 
-@pytest.mark.parametrize("direct", [True, False], ids=["direct", "prefect"])
+@pytest.mark.parametrize(
+    "direct", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["direct", "prefect"]
+)
 def test_input_that_changes_while_it_is_read_is_read_again(client, direct):
     client.write(wide_table(0))
     with client.gate("object") as held:
