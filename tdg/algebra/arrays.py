@@ -15,6 +15,7 @@ Sparse = Any  # a SciPy sparse array, for which there are no type stubs
 Matrix = Floats | Sparse
 NULL = 1e-10  # eigenvalues of a Gram matrix below this share of the largest are rounding error
 _MOST_DENSE = 30_000  # entries, up to which a dense product beats a sparse one's overhead
+_FEW_ZEROS = 8  # entries for each that is stored; a sparse product is slower by more than that
 _WORTH_CHOLESKY = 16  # rows of a matrix, from which its half of the work repays a call for each
 
 
@@ -23,33 +24,34 @@ def as_dense(matrix: Matrix) -> Floats:
 
 
 def dense_if_small(matrix: Sparse) -> Matrix:
-    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE else matrix
+    """Dense where products with it are then quicker: if it is small, or has few zeros."""
+    entries = matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if entries <= max(_MOST_DENSE, _FEW_ZEROS * matrix.nnz) else matrix
 
 
-def positive_part(gram: Array) -> tuple[Array, Array]:
+def positive_part(gram: Floats) -> tuple[Floats, Floats]:
     """The eigenvalues of a Gram matrix that exceed rounding error, and their eigenvectors."""
     values, vectors = np.linalg.eigh(gram)
     keep = values > NULL * values.max(initial=0.0)
     return values[keep], vectors[:, keep]
 
 
-def inverse_root(gram: Array) -> Array:
+def inverse_root(gram: Floats) -> Floats:
     """W (d × rank) with W W' a generalised inverse of `gram`, whatever its columns' scales."""
     scale = np.sqrt(np.maximum(np.diagonal(gram), 0.0))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = positive_part(gram / np.outer(scale, scale))
-    root: Array = vectors / np.sqrt(values) / scale[:, None]
-    return root
+    return vectors / np.sqrt(values) / scale[:, None]
 
 
-def orthonormalised(matrix: Array) -> tuple[Array, Array]:
+def orthonormalised(matrix: Floats) -> tuple[Floats, Floats]:
     """Q and R of a tall matrix. On small ones `np.linalg.qr` spends most of its time in Python."""
     reflectors, scales, *_ = lapack.dgeqrf(matrix)
     basis = lapack.dorgqr(reflectors, scales)[0]
     return basis, basis.T @ matrix
 
 
-def solve_positive(system: Array, sides: Array) -> Array:
+def solve_positive(system: Floats, sides: Floats) -> Floats:
     """The solution of a positive definite system, without SciPy's checks and copies."""
     _, solution, failed = lapack.dposv(system.T, sides, lower=True)
     if failed:
@@ -82,32 +84,30 @@ def triangular_root(gram: Floats) -> Floats:
     return root
 
 
-def normal_draws(covariance: Array, draws: int, rng: np.random.Generator) -> Array:
+def normal_draws(covariance: Floats, draws: int, rng: np.random.Generator) -> Floats:
     """From N(0, `covariance`), which may be singular: d × `draws`."""
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T  # whatever the vectors' signs
     return np.asarray(root @ rng.standard_normal((len(values), draws)))
 
 
-def matvec(matrices: Array, vectors: Array) -> Array:
+def matvec(matrices: Floats, vectors: Floats) -> Floats:
     """(G × m × d) times (G × d), cell by cell."""
-    product: Array = np.matmul(matrices, vectors[..., None])[..., 0]
-    return product
+    return np.asarray(np.matmul(matrices, vectors[..., None])[..., 0])
 
 
-def outer(left: Array, right: Array) -> Array:
+def outer(left: Floats, right: Floats) -> Floats:
     """The outer product of each pair of rows."""
-    product: Array = left[:, :, None] * right[:, None, :]
-    return product
+    return left[:, :, None] * right[:, None, :]
 
 
 def conjugate_gradient(
-    apply: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    residual: Array,
+    apply: Callable[[Floats], Floats],
+    precondition: Callable[[Floats], Floats],
+    residual: Floats,
     steps: int,
     tolerance: float = 1e-10,
-) -> Array:
+) -> Floats:
     """x with apply(x) ≈ residual, from zero; stops once the residual has shrunk by `tolerance`."""
     solution = np.zeros_like(residual)
     direction = precondition(residual)

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 
 
-def cell_weights(size: Array) -> Array:
+def cell_weights(size: Floats) -> Floats:
     """How much each cell counts: as its rows while it is small, and as one cell once large."""
-    weights: Array = size / (size + np.median(size))
-    return weights
+    return size / (size + np.median(size))
 
 
-def standard_error(values: Array, weights: Array) -> float | None:
+def standard_error(values: Floats, weights: Floats | Indices) -> float | None:
     """√(Σ s²(v − v̄)² / (1 − Σ s²)) for independent values v with shares s; None for just one."""
     share = weights / weights.sum()
     if len(values) < 2:

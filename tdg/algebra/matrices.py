@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats, Indices, Mask
 
 ABSENT = -128  # stands for a missing value in int8 storage
 _TILE = 1 << 17  # values: in float64 they stay in a core's cache from one operation to the next
@@ -27,13 +27,13 @@ class Repeated:
 
     own: Array
     distinct: Array
-    index: Array
+    index: Indices
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.index), self.own.shape[1] + self.distinct.shape[1]
 
-    def __getitem__(self, rows: slice | Array) -> "Repeated":
+    def __getitem__(self, rows: slice | Indices | Mask) -> "Repeated":
         return Repeated(self.own[rows], self.distinct, self.index[rows])
 
     def trimmed(self) -> "Repeated":
@@ -41,12 +41,12 @@ class Repeated:
         used, index = np.unique(self.index, return_inverse=True)
         return Repeated(self.own, self.distinct[used], index)
 
-    def fills(self, fill: Array | None) -> tuple[Array | None, Array | None]:
+    def fills(self, fill: Floats | None) -> tuple[Floats | None, Floats | None]:
         """Those of `own` and of `distinct`."""
         width = self.own.shape[1]
         return (None, None) if fill is None else (fill[:width], fill[width:])
 
-    def by_subject(self, weights: Array, bounds: Array) -> Any:
+    def by_subject(self, weights: Array, bounds: Indices) -> Any:
         """The rows' `weights`, summed for each block of rows and each subject."""
         shape = len(bounds) - 1, len(self.distinct)
         return sparse.csr_array((weights, self.index, bounds), shape=shape)
@@ -73,13 +73,11 @@ def count_gaps(x: Any) -> Array:
     if isinstance(x, Repeated):
         rows = np.bincount(x.index, minlength=len(x.distinct)).astype(float)
         return np.append(count_gaps(x.own), np.einsum("i,ij->j", rows, _is_gap(x.distinct)))
-    gaps: Array = _is_gap(x).sum(axis=0)
-    return gaps
+    return np.asarray(_is_gap(x).sum(axis=0))
 
 
-def _is_gap(x: Array) -> Array:
-    mask: Array = x == ABSENT if x.dtype == np.int8 else np.isnan(x)
-    return mask
+def _is_gap(x: Array) -> Mask:
+    return x == ABSENT if x.dtype == np.int8 else np.isnan(x)
 
 
 def with_nan(x: Any) -> Array:
@@ -89,7 +87,7 @@ def with_nan(x: Any) -> Array:
     return np.where(x == ABSENT, np.float32(np.nan), x) if x.dtype == np.int8 else np.asarray(x)
 
 
-def filled(x: Any, fill: Array | None, dtype: type = np.float64) -> Any:
+def filled(x: Any, fill: Floats | None, dtype: type = np.float64) -> Any:
     """All of `x` in floating point. A sparse matrix stays one."""
     if isinstance(x, Repeated):
         own, shared = x.fills(fill)
@@ -106,7 +104,7 @@ def filled(x: Any, fill: Array | None, dtype: type = np.float64) -> Any:
     return values
 
 
-def columns_of(x: Any, fill: Array | None, columns: Array) -> Array:
+def columns_of(x: Any, fill: Floats | None, columns: Indices) -> Floats:
     """Some columns, dense and in float64."""
     if isinstance(x, Repeated):
         (own, shared), width = x.fills(fill), x.own.shape[1]
@@ -129,7 +127,7 @@ def spans(x: Array) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, x.shape[1], step))
 
 
-def tiles(x: Any, fill: Array | None, dtype: type = np.float64) -> Iterator[tuple[slice, Any]]:
+def tiles(x: Any, fill: Floats | None, dtype: type = np.float64) -> Iterator[tuple[slice, Any]]:
     """A dense or sparse matrix in floating point, some columns at a time."""
     if sparse.issparse(x) or (x.dtype == dtype and fill is None and x.flags.aligned):
         yield slice(None), x.astype(dtype, copy=False)
@@ -138,7 +136,7 @@ def tiles(x: Any, fill: Array | None, dtype: type = np.float64) -> Iterator[tupl
         yield span, filled(x[:, span], None if fill is None else fill[span], dtype)
 
 
-def times(x: Any, fill: Array | None, vectors: Array) -> Array:
+def times(x: Any, fill: Floats | None, vectors: Array) -> Array:
     """X V, in the precision of the `vectors` (p × m)."""
     if isinstance(x, Repeated):
         (own, shared), width = x.fills(fill), x.own.shape[1]
@@ -150,7 +148,7 @@ def times(x: Any, fill: Array | None, vectors: Array) -> Array:
     return out
 
 
-def transposed_times(x: Any, fill: Array | None, scores: Array) -> Array:
+def transposed_times(x: Any, fill: Floats | None, scores: Array) -> Array:
     """X'S, in the precision of the `scores` (rows × m)."""
     if isinstance(x, Repeated):
         own, shared = x.fills(fill)
@@ -163,7 +161,7 @@ def transposed_times(x: Any, fill: Array | None, scores: Array) -> Array:
     return out.T
 
 
-def block_sums(x: Any, fill: Array | None, weights: Array, bounds: Array) -> Array:
+def block_sums(x: Any, fill: Floats | None, weights: Array, bounds: Indices) -> Array:
     """The sum of the rows `bounds[i]:bounds[i + 1]` for each i, in the `weights`' precision."""
     out, dtype = np.zeros((len(bounds) - 1, x.shape[1]), weights.dtype), weights.dtype.type
     if isinstance(x, Repeated):
@@ -181,14 +179,14 @@ def block_sums(x: Any, fill: Array | None, weights: Array, bounds: Array) -> Arr
     return out
 
 
-def block_summing(weights: Array, bounds: Array) -> Any:
+def block_summing(weights: Array, bounds: Indices) -> Any:
     """The sparse matrix that adds up the rows `bounds[i]:bounds[i + 1]`, with their `weights`."""
     return sparse.csr_array(
         (weights, np.arange(len(weights)), bounds), (len(bounds) - 1, len(weights))
     )
 
 
-def block_grams(values: Array, bounds: Array) -> Array:
+def block_grams(values: Floats, bounds: Indices) -> Floats:
     """The Gram matrix of the rows `bounds[i]:bounds[i + 1]` for each i."""
     blocks, width = len(bounds) - 1, values.shape[1]
     if blocks > _FEW_BLOCKS and len(values) * width**2 <= _SMALL_BLOCK * blocks:
@@ -201,7 +199,7 @@ def block_grams(values: Array, bounds: Array) -> Array:
     return grams
 
 
-def squared_lengths(x: Any, fill: Array | None, centre: Array, factor: Array) -> Array:
+def squared_lengths(x: Any, fill: Floats | None, centre: Floats, factor: Floats) -> Floats:
     """‖(x_i − centre) × factor‖² for each row."""
     if isinstance(x, Repeated):
         (own, shared), width = x.fills(fill), x.own.shape[1]

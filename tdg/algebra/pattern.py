@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array, inverse_root
+from tdg.algebra.arrays import Floats, Indices, Mask, inverse_root
 
 MOST_HELD_OUT = 2_000  # cells; more would not sharpen the estimate of the error
 
 
-def level_columns(cells: Array, shape: Sequence[int]) -> Array:
+def level_columns(cells: Indices, shape: Sequence[int]) -> Indices:
     """Each cell's q positions among the L = Σ p_t levels of all group columns."""
-    positions: Array = cells + np.cumsum([0, *shape[:-1]])
-    return positions
+    return np.asarray(cells + np.cumsum([0, *shape[:-1]]))
 
 
-def indicators(cells: Array, shape: Sequence[int]) -> Any:
+def indicators(cells: Indices, shape: Sequence[int]) -> Any:
     """The sparse main-effects design: cells × L."""
     columns = level_columns(cells, shape)
     starts = np.arange(0, columns.size + 1, len(shape))
@@ -26,13 +25,12 @@ def indicators(cells: Array, shape: Sequence[int]) -> Any:
     )
 
 
-def quadratic(matrix: Array, columns: Array) -> Array:
+def quadratic(matrix: Floats, columns: Indices) -> Floats:
     """z' matrix z for the indicator vectors z that are one at each row of `columns`."""
-    values: Array = matrix[columns[:, :, None], columns[:, None, :]].sum(axis=(1, 2))
-    return values
+    return np.asarray(matrix[columns[:, :, None], columns[:, None, :]].sum(axis=(1, 2)))
 
 
-def identifiable(observed: Array, cells: Array, shape: Sequence[int]) -> Array:
+def identifiable(observed: Indices, cells: Indices, shape: Sequence[int]) -> Mask:
     """Whether chains of `observed` cells link the levels of each of `cells`.
 
     That is so if main effects determine the cell. If not, no low-rank model does either, as the
@@ -44,7 +42,7 @@ def identifiable(observed: Array, cells: Array, shape: Sequence[int]) -> Array:
     return quadratic(free @ free.T, level_columns(cells, shape)) < 1e-9
 
 
-def cell_folds(cells: Array, shape: Sequence[int], order: Array, folds: int) -> Array:
+def cell_folds(cells: Indices, shape: Sequence[int], order: Indices, folds: int) -> Indices:
     """The fold (0, 1, …) that holds out each cell, or −1 for one that must always stay.
 
     In turn by `order`, a cell joins the emptiest fold whose remaining cells would still determine

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from tdg.algebra.arrays import NULL, Array
+from tdg.algebra.arrays import NULL, Floats, Indices
 
 _GRID = 10 ** np.arange(-10, 6.01, 0.1)  # penalties, in mean eigenvalues of X'X
 _MOST_STEPS = 400
@@ -27,7 +27,7 @@ _PROBE_SETTLED = 1e-3  # relative change of the df between checks; the probe's o
 class Ridge:
     """`df` is the trace of the hat matrix; `evidence` is 2 log Bayes factor against no effect."""
 
-    coef: Array
+    coef: Floats
     penalty: float
     df: float
     noise: float
@@ -47,7 +47,7 @@ class NormalEquations:
     A family says that the noise of its working response is no less than `least_noise`.
     """
 
-    with_y: Array
+    with_y: Floats
     y_squares: float
     trace: float
     rows: float
@@ -57,12 +57,12 @@ class NormalEquations:
 
 def _tuned(
     equations: NormalEquations,
-    values: Array,
-    along: Array,
-    nodes: Array,
-    masses: Array,
+    values: Floats,
+    along: Floats,
+    nodes: Floats,
+    masses: Floats,
     rounding: float = _ROUNDING,
-) -> tuple[Ridge, Array]:
+) -> tuple[Ridge, Floats]:
     """The best ridge for X'y at coordinates `along` eigenvalues `values`, and its coordinates.
 
     tr f(X'X) is Σ masses · f(nodes). No fit leaves less than the share `rounding` of y'y.
@@ -77,7 +77,7 @@ def _tuned(
     left = equations.y_squares - (along**2 / (values + penalties)).sum(axis=1)
     left = np.maximum(left, 0) + rounding * equations.y_squares
 
-    def profiled(squares: Array | float) -> Array:
+    def profiled(squares: Floats | float) -> Floats:
         noise = np.maximum(squares / rows, equations.least_noise)
         return np.asarray(squares / noise + rows * np.log(noise))
 
@@ -91,7 +91,7 @@ def _tuned(
     return fit, along / (values + penalty)
 
 
-def exact(gram: Array, equations: NormalEquations) -> Ridge:
+def exact(gram: Floats, equations: NormalEquations) -> Ridge:
     values, vectors = np.linalg.eigh(gram)
     keep = values > 1e-4 * NULL * equations.trace
     values, vectors = values[keep], vectors[:, keep]
@@ -104,7 +104,7 @@ def exact(gram: Array, equations: NormalEquations) -> Ridge:
 class _Lanczos:
     """The tridiagonal projection of a symmetric matrix on the Krylov space of `start`."""
 
-    def __init__(self, start: Array, keep: bool) -> None:
+    def __init__(self, start: Floats, keep: bool) -> None:
         self.length = float(np.linalg.norm(start))
         self.basis = (start / (self.length or 1.0))[None]
         self.keep, self.size = keep, 1
@@ -113,11 +113,10 @@ class _Lanczos:
         self.exhausted = False
 
     @property
-    def last(self) -> Array:
-        vector: Array = self.basis[self.size - 1]
-        return vector
+    def last(self) -> Floats:
+        return np.asarray(self.basis[self.size - 1])
 
-    def step(self, image: Array) -> None:
+    def step(self, image: Floats) -> None:
         """`image` is the product with the `last` vector."""
         self.diagonal.append(float(self.last @ image))
         for basis in (self.basis[max(self.size - 2, 0) : self.size], self.basis[: self.size]):
@@ -133,7 +132,7 @@ class _Lanczos:
             self.basis = np.vstack([self.basis, room])
         self.basis[self.size], self.size = image / self.beside[-1], self.size + 1
 
-    def spectrum(self) -> tuple[Array, Array]:
+    def spectrum(self) -> tuple[Floats, Floats]:
         values, vectors = eigh_tridiagonal(self.diagonal, self.beside[:-1], lapack_driver="stev")
         return np.maximum(values, 0), vectors
 
@@ -141,7 +140,7 @@ class _Lanczos:
 class _Solve:
     """One problem. Beside X'y runs a `probe` of signs, which estimates the log-determinant."""
 
-    def __init__(self, equations: NormalEquations, signs: Array, single: bool) -> None:
+    def __init__(self, equations: NormalEquations, signs: Floats, single: bool) -> None:
         self.equations, self.single = equations, single
         self.rounding = _SINGLE_ROUNDING if single else _ROUNDING
         self.run, self.probe = _Lanczos(equations.with_y, True), _Lanczos(signs, False)
@@ -167,7 +166,10 @@ class _Solve:
 
 
 def iterative(
-    apply: Callable[[Array, Array], Array], problems: list[NormalEquations], *, single: bool = False
+    apply: Callable[[Floats, Indices], Floats],
+    problems: list[NormalEquations],
+    *,
+    single: bool = False,
 ) -> list[Ridge]:
     """Several ridge problems at once: apply(V, which)[:, j] is X'X V[:, j] for problem which[j].
 
@@ -197,7 +199,7 @@ def iterative(
     return [fits[k] for k in range(len(problems))]
 
 
-def _measure(probe: _Lanczos, equations: NormalEquations) -> tuple[Array, Array]:
+def _measure(probe: _Lanczos, equations: NormalEquations) -> tuple[Floats, Floats]:
     """The probe's spectral measure, corrected by what is known: the trace, and often the rank.
 
     With far more features than rows the likelihood is nearly flat. A rank just short of the rows
@@ -213,7 +215,7 @@ def _measure(probe: _Lanczos, equations: NormalEquations) -> tuple[Array, Array]
     return _tilted(nodes, masses, len(equations.with_y), equations.trace)
 
 
-def _tilted(nodes: Array, masses: Array, rank: float, trace: float) -> tuple[Array, Array]:
+def _tilted(nodes: Floats, masses: Floats, rank: float, trace: float) -> tuple[Floats, Floats]:
     """The nodes, with masses that sum to `rank` and give the `trace`."""
     shares = masses / masses.sum()
     deviation = nodes - shares @ nodes

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.tensor import Tucker, multiply, row_kronecker
 from tdg.completion.cells import CellFits
 from tdg.completion.layout import Layout
@@ -20,10 +20,10 @@ class CellEstimates:
     The two differ only under the sample split. Their intercepts are measured from `origin`.
     """
 
-    cells: Array
+    cells: Indices
     layout: Layout
     fits: CellFits
-    second: Array
+    second: Floats
     origin: float = 0.0
 
 
@@ -31,17 +31,16 @@ class CellEstimates:
 class Basis:
     """Ṽ_t (ω_t × r_t), the eigenvalues of Θ̃_t from the largest, and the threshold λ_t."""
 
-    vectors: Array
-    eigenvalues: Array
+    vectors: Floats
+    eigenvalues: Floats
     threshold: float
 
 
-def mode_gram(fits: CellFits, fibres: Array) -> Array:
+def mode_gram(fits: CellFits, fibres: Indices) -> Floats:
     """Θ̃_t for `fibres` (F × levels, of cell indices): B̃'B̃ less its bias, over F."""
     block = fits.coef[fibres]
     bias = np.diag(fits.variance[fibres].sum(axis=(0, 2)))
-    gram: Array = (np.tensordot(block, block, ((0, 2), (0, 2))) - bias) / len(fibres)
-    return gram
+    return np.asarray((np.tensordot(block, block, ((0, 2), (0, 2))) - bias) / len(fibres))
 
 
 def mode_basis(estimates: CellEstimates, mode: int, rank: int | None = None) -> Basis:
@@ -63,13 +62,12 @@ def mode_basis(estimates: CellEstimates, mode: int, rank: int | None = None) -> 
     return Basis(vectors[:, ::-1][:, :rank], values[::-1], float(threshold))
 
 
-def arm_loadings(estimates: CellEstimates, mode: int, vectors: Array) -> Array:
+def arm_loadings(estimates: CellEstimates, mode: int, vectors: Floats) -> Floats:
     """Γ̂_t (r_t × p_t) of equation 11. A level that shares no fibre with the body gets NaN."""
     first, second = estimates.fits.coef, estimates.second
     if mode == 0:
         cross = (first @ vectors).T @ second
-        loadings: Array = np.linalg.pinv(cross @ vectors, 1e-13) @ cross
-        return loadings
+        return np.linalg.pinv(cross @ vectors, 1e-13) @ cross
     arms = estimates.layout.arms[mode - 1]
     joint = arms.cells[:, estimates.layout.body[mode - 1]]
     instrument = vectors.T @ first[joint]
@@ -79,7 +77,9 @@ def arm_loadings(estimates: CellEstimates, mode: int, vectors: Array) -> Array:
     return np.where(arms.used.any(axis=0), columns.T, np.nan)
 
 
-def complete(estimates: CellEstimates, bases: Sequence[Array], loadings: Sequence[Array]) -> Tucker:
+def complete(
+    estimates: CellEstimates, bases: Sequence[Floats], loadings: Sequence[Floats]
+) -> Tucker:
     """Step 3: β̂(G) = (β̊(Ω) ×_t Ṽ_t) ×_t Γ̂_t."""
     body = np.moveaxis(estimates.second[estimates.layout.body_cells], -1, 0)
     tucker = Tucker(loadings[0].T, multiply(body, bases), tuple(g.T for g in loadings[1:]))
@@ -100,7 +100,9 @@ def _reach_other_levels(tucker: Tucker, estimates: CellEstimates) -> Tucker:
                 known = ~np.isnan(slopes).any(axis=(1, 2))
                 if known.any():
                     target = estimates.second[own[known]].ravel()
-                    factor[level] = np.linalg.lstsq(np.vstack(slopes[known]), target)[0]
+                    factor[level] = np.linalg.lstsq(slopes[known].reshape(len(target), -1), target)[
+                        0
+                    ]
                     progress = True
     for factor in factors:
         factor[np.isnan(factor[:, 0])] = np.nanmean(factor, axis=0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, Floats, Mask, inverse_positive, inverse_root, matvec
+from tdg.algebra.arrays import Floats, Indices, Mask, inverse_positive, inverse_root, matvec
 
 _COLLINEAR = 1e-8  # a cell's least eigenvalue over its largest: half the digits would be lost
 _LEAST_SPARE = 0.1  # residual df per feature; with fewer, the variance of OLS is over tenfold
@@ -18,11 +18,11 @@ class CellData:
     `intercept`. `cells` (G × q) are level indices within `shape`.
     """
 
-    cells: Array
+    cells: Indices
     shape: tuple[int, ...]
-    size: Array
-    gram: Array
-    mean: Array
+    size: Floats
+    gram: Floats
+    mean: Floats
     intercept: bool
 
 
@@ -35,12 +35,12 @@ class CellFits:
     scale. `fallback` marks the cells where OLS was not possible.
     """
 
-    coef: Array
-    variance: Array
-    covariance: Array
+    coef: Floats
+    variance: Floats
+    covariance: Floats
     unit_variance: float
     mean_size: float
-    fallback: Array
+    fallback: Mask
 
 
 def cell_ols(data: CellData) -> CellFits:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices, Mask
 from tdg.algebra.tensor import every_cell, unfold
 from tdg.encode.encoder import Encoder
 from tdg.errors import InputError
@@ -21,26 +21,26 @@ class Arms:
     fibres that estimate each column of Γ_t, and `pooled` (F) marks C_t.
     """
 
-    cells: Array
-    used: Array
-    pooled: Array
+    cells: Indices
+    used: Mask
+    pooled: Mask
 
 
 @dataclass(frozen=True)
 class Layout:
     """`body[t]` holds the levels Ω_t, and `body_cells` (ω_1 × … × ω_q) indexes their cells."""
 
-    body: tuple[Array, ...]
-    body_cells: Array
+    body: tuple[Indices, ...]
+    body_cells: Indices
     arms: tuple[Arms, ...]
 
 
 def find_layout(
-    cells: Array,
+    cells: Indices,
     shape: Sequence[int],
-    tie_break: Array,
-    body: Sequence[Array] | None = None,
-    arms: Mapping[int, Array] | None = None,
+    tie_break: Indices,
+    body: Sequence[Indices] | None = None,
+    arms: Mapping[int, Indices] | None = None,
 ) -> Layout:
     """`tie_break` ranks the cells and settles ties, so that level names do not."""
     index = np.full(shape, -1)
@@ -50,7 +50,7 @@ def find_layout(
     return Layout(tuple(body), index[np.ix_(*body)], found)
 
 
-def _peel(observed: Array, tie_break: Array) -> list[Array]:
+def _peel(observed: Mask, tie_break: Indices) -> list[Indices]:
     """Drop the least complete levels until what is left is complete."""
     modes = range(observed.ndim)
     keep = [np.arange(size) for size in observed.shape]
@@ -73,7 +73,7 @@ def _peel(observed: Array, tie_break: Array) -> list[Array]:
     return keep
 
 
-def _arms(index: Array, body: Sequence[Array], mode: int, given: Array | None) -> Arms:
+def _arms(index: Indices, body: Sequence[Indices], mode: int, given: Indices | None) -> Arms:
     fibres = unfold(index, mode).T
     in_body = np.zeros(index.shape, bool)
     in_body[np.ix_(*body)] = True
@@ -94,10 +94,10 @@ def _arms(index: Array, body: Sequence[Array], mode: int, given: Array | None) -
 
 def named_layout(
     encoder: Encoder,
-    cells: Array,
+    cells: Indices,
     body: Mapping[str, Sequence[Any]] | None,
     arms: Mapping[str, Sequence[Any]] | None,
-) -> tuple[list[Array] | None, dict[int, Array]]:
+) -> tuple[list[Indices] | None, dict[int, Indices]]:
     """The `body` and `arms` settings as level and fibre indices, checked against `cells`."""
     names, groups = encoder.group_names, encoder.groups
     observed = np.zeros(encoder.shape, bool)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices
 from tdg.completion.algorithms import CellEstimates, mode_gram
 from tdg.completion.cells import CellFits
 from tdg.model.fitted import RankCheck
@@ -28,7 +28,7 @@ def rank_check(estimates: CellEstimates, mode: int) -> RankCheck | None:
     return RankCheck(ratio, information, bool(violated))
 
 
-def _spectrum(fits: CellFits, fibres: Array) -> Array:
+def _spectrum(fits: CellFits, fibres: Indices) -> Floats:
     """Bias-corrected eigenvalues, each level at unit noise, in units of the largest from noise."""
     gram, variance = mode_gram(fits, fibres), fits.variance[fibres].sum(axis=2)
     floor = max(1e-12 * np.abs(gram).max(), 1e-150)
@@ -39,16 +39,15 @@ def _spectrum(fits: CellFits, fibres: Array) -> Array:
     rows = per_fibre.sum() ** 2 / np.square(per_fibre).sum()
     rows *= max(np.trace(fits.covariance) ** 2 / (np.square(fits.covariance).sum() + 1e-300), 1)
     edge = 2 * np.sqrt(len(gram) / rows) + len(gram) / rows
-    spectrum: Array = np.maximum(values, 0) / edge
-    return spectrum
+    return np.asarray(np.maximum(values, 0) / edge)
 
 
-def _by_eigen_ratio(spectrum: Array) -> int:
+def _by_eigen_ratio(spectrum: Floats) -> int:
     """The rank with the steepest drop to the next eigenvalue, with the noise edge added to both."""
     padded = np.append(spectrum, 0) + 1
     return int(np.argmax(padded[:-1] / padded[1:])) + 1
 
 
-def _by_information(spectrum: Array) -> int:
+def _by_information(spectrum: Floats) -> int:
     """The rank r that minimises Σ_{k > r} λ_k + r · penalty."""
     return max(1, int((spectrum > _PENALTY).sum()))

@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices, Mask
-from tdg.design.design import Design, even_shares
+from tdg.design.design import Design
+from tdg.design.sampling import even_shares
 from tdg.design.shards import Patched, Shard
 from tdg.encode.derived import Derived, lightgbm
 from tdg.families.family import Family

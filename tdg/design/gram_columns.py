@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.design.design import Design
 
 _MOST_BYTES = 1 << 26  # of columns held for later sets; beyond, each set has its own pass
@@ -15,12 +15,12 @@ class GramColumns:
     which costs no more than for one set, and folds ask for nearly the same columns.
     """
 
-    def __init__(self, design: Design, sets: Array) -> None:
+    def __init__(self, design: Design, sets: Mask) -> None:
         self.design = design
         _, self._first, self._part = np.unique(sets.T, True, True, axis=0)
-        self._known: dict[int, Array] = {}
+        self._known: dict[int, Floats] = {}
 
-    def __call__(self, columns: Array, active: Array) -> Array:
+    def __call__(self, columns: Indices, active: Mask) -> Floats:
         """p × len(columns), for the set `active`."""
         if not self.prepare(columns):
             (alone,) = self.design.pooled_columns(columns, np.where(active, 0, -1))
@@ -30,7 +30,7 @@ class GramColumns:
             row[:] = active[self._first] @ self._known[column]
         return out.T
 
-    def prepare(self, columns: Array) -> bool:
+    def prepare(self, columns: Indices) -> bool:
         """Compute those that are not known yet, if there is room."""
         new = np.array([column for column in np.unique(columns) if column not in self._known], int)
         if (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array, outer
+from tdg.algebra.arrays import Array, Floats, Indices, Mask, outer
 from tdg.algebra.matrices import (
     ABSENT,
     Repeated,
@@ -32,20 +32,20 @@ class Moments:
     holds the cross-products with y (G × (p + 1)), or all of them (G × (p + 1) × (p + 1)).
     """
 
-    weight: Array
-    mean: Array
-    squares: Array
-    products: Array
+    weight: Floats
+    mean: Floats
+    squares: Floats
+    products: Floats
 
     @classmethod
     def zeros(cls, cells: int, width: int, full: bool) -> "Moments":
         weight, mean, squares = (np.zeros((cells, width)) for _ in range(3))
         return cls(weight, mean, squares, np.zeros((cells, width, width) if full else mean.shape))
 
-    def __getitem__(self, at: Array | slice) -> "Moments":
+    def __getitem__(self, at: Indices | slice) -> "Moments":
         return Moments(self.weight[at], self.mean[at], self.squares[at], self.products[at])
 
-    def add(self, at: Array, other: "Moments") -> None:
+    def add(self, at: Indices, other: "Moments") -> None:
         """Take in more rows of the cells `at`."""
         if not self.weight[at, -1].any():
             for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
@@ -56,7 +56,7 @@ class Moments:
             for i in range(len(at)):
                 self.add(at[i : i + 1], other[i : i + 1])
 
-    def _merge(self, at: Array | slice, other: "Moments") -> None:
+    def _merge(self, at: Indices | slice, other: "Moments") -> None:
         """Chan's update, which is exact under large offsets."""
         total = self.weight[at] + other.weight
         share = other.weight / np.where(total > 0, total, 1.0)
@@ -69,7 +69,7 @@ class Moments:
         self.weight[at] = total
 
 
-def moments(shard: Shard, fill: Array | None, full: bool) -> Moments:
+def moments(shard: Shard, fill: Floats | None, full: bool) -> Moments:
     """The moments of a shard's cells. Without `fill`, `products` is NaN for columns with gaps."""
     out = Moments.zeros(len(shard.cells), shard.x.shape[1] + 1, full)
     starts, counts = shard.bounds[:-1], np.diff(shard.bounds)
@@ -100,7 +100,7 @@ def _columns(of: Moments, span: slice) -> Moments:
     return Moments(*(values[:, span] for values in vars(of).values()))
 
 
-def _readable(x: Any, gaps: bool, fill: Array | None) -> Any:
+def _readable(x: Any, gaps: bool, fill: Floats | None) -> Any:
     """With the gaps filled, or else as NaN."""
     if fill is not None:
         return filled(x, fill)
@@ -114,7 +114,7 @@ def _has_small_cells(shard: Shard) -> bool:
     return isinstance(shard.x, np.ndarray) and shard.x.size <= _SMALL_CELL * len(shard.cells)
 
 
-def _of_small_cells(shard: Shard, fill: Array | None, out: Moments) -> None:
+def _of_small_cells(shard: Shard, fill: Floats | None, out: Moments) -> None:
     """All cells at once. A shift by each one's first row keeps a constant exactly constant."""
     x, counts = filled(shard.x, fill), np.diff(shard.bounds)
     origin, summing = x[shard.bounds[:-1]], block_summing(shard.w, shard.bounds)
@@ -129,7 +129,7 @@ def _of_small_cells(shard: Shard, fill: Array | None, out: Moments) -> None:
         out.products[:] = summing @ (values * shard.y[:, None])
 
 
-def _with_all_products(shard: Shard, fill: Array | None, out: Moments) -> None:
+def _with_all_products(shard: Shard, fill: Floats | None, out: Moments) -> None:
     for i, (_, rows) in enumerate(shard.blocks()):
         x = _readable(shard.x[rows], shard.gaps, fill)
         out.mean[i, :-1], out.squares[i, :-1], products = _dense_moments(
@@ -139,7 +139,7 @@ def _with_all_products(shard: Shard, fill: Array | None, out: Moments) -> None:
         out.products[i, -1, -1] = out.squares[i, -1]
 
 
-def _of_dense(shard: Shard, fill: Array | None, out: Moments) -> None:
+def _of_dense(shard: Shard, fill: Floats | None, out: Moments) -> None:
     for i, (_, rows) in enumerate(shard.blocks()):
         block, y, w = shard.x[rows], shard.y[rows], shard.w[rows]
         for span in spans(block):
@@ -154,7 +154,7 @@ def _of_dense(shard: Shard, fill: Array | None, out: Moments) -> None:
                 out.weight[i, span][again] = weight
 
 
-def _raw_moments(x: Array, y: Array, w: Array) -> tuple[Array, Array, Array, Array]:
+def _raw_moments(x: Array, y: Floats, w: Floats) -> tuple[Floats, Floats, Floats, Mask]:
     """As `_dense_moments` at half its cost, and which columns have no gap or offset to spoil it."""
     x = filled(x, None)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -173,11 +173,11 @@ def _of_sparse(shard: Shard, out: Moments) -> None:
         out.products[i] = (w * shard.y[rows]) @ x
 
 
-def _about_mean(raw: Array, of_mean: Array) -> Array:
+def _about_mean(raw: Floats, of_mean: Floats) -> Floats:
     return np.where(raw > (1 + _CANCELLED) * of_mean, raw - of_mean, 0)
 
 
-def _of_repeated(shard: Shard, fill: Array | None, out: Moments) -> None:
+def _of_repeated(shard: Shard, fill: Floats | None, out: Moments) -> None:
     """Small whole numbers lose nothing in raw sums, which need only the distinct subjects."""
     x, width = shard.x, shard.x.own.shape[1]
     own, shared = x.fills(fill)
@@ -212,8 +212,8 @@ def _of_repeated(shard: Shard, fill: Array | None, out: Moments) -> None:
 
 
 def _dense_moments(
-    x: Array, y: Array, w: Array, weight: Array, full: bool
-) -> tuple[Array, Array, Array]:
+    x: Array, y: Floats, w: Floats, weight: Floats, full: bool
+) -> tuple[Floats, Floats, Floats]:
     """Means, sums of squares and cross-products for centred `y`; lowers `weight` for gaps."""
     origin = x[0].astype(float)  # a shift by one row keeps a constant column exactly constant
     with np.errstate(invalid="ignore"):

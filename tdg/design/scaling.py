@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Mask
 from tdg.design.design import Design
 
 _ROUNDING = 1e-14  # a deviation below this share of the mean is rounding error
@@ -17,13 +17,13 @@ class Scaling:
     Without an `intercept` nothing is centred. `usable` marks the features that can have an effect.
     """
 
-    centre: Array
-    scale: Array
-    usable: Array
+    centre: Floats
+    scale: Floats
+    usable: Mask
     intercept: bool
 
 
-def pooled_moments(design: Design) -> tuple[Array, Array, Array]:
+def pooled_moments(design: Design) -> tuple[Floats, Floats, Floats]:
     """The mean, variance and covariance with y of each column of [X, y], over all rows."""
     total = design.weight.sum()
     shifted = design.mean - design.mean[0]

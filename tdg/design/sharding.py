@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Array, Floats, Indices, Mask
 from tdg.algebra.matrices import ABSENT, Repeated, compact
-from tdg.design.shards import Shard, by_cell, regrouped
+from tdg.design.shards import Shard, Subjects, by_cell, regrouped
 from tdg.encode.census import Census, usable
 from tdg.encode.encoder import Encoder
 from tdg.errors import InputError
@@ -51,14 +51,14 @@ def _divided(piece: Piece, encoder: Encoder) -> list[Piece]:
 class _Rows:
     """Encoded rows as they were read. A `cell` is negative for a row that is left out."""
 
-    cell: Array
+    cell: Indices
     x: Any
-    y: Array
-    w: Array
-    size: Array | None
-    subject: Array | None
+    y: Floats
+    w: Floats
+    size: Floats | None
+    subject: Subjects | None
 
-    def __getitem__(self, at: Array) -> "_Rows":
+    def __getitem__(self, at: Indices | Mask) -> "_Rows":
         return _Rows(*(None if each is None else each[at] for each in vars(self).values()))  # type: ignore[arg-type]
 
     @classmethod
@@ -156,7 +156,7 @@ def _by_subject(
 
 def _own_rows(
     census: Census, table: SubjectTable, own: Encoder, piece: Piece
-) -> list[tuple[_Rows, Array]]:
+) -> list[tuple[_Rows, Indices]]:
     """The usable rows with their own features, and their subjects' places in the table."""
     parts = []
     for batch, rows, where in _encoded(census, own, piece):
@@ -167,7 +167,7 @@ def _own_rows(
 
 
 def _of_subjects(
-    shared: Encoder, key: str, most: int, piece: Piece, rows: _Rows, positions: Array
+    shared: Encoder, key: str, most: int, piece: Piece, rows: _Rows, positions: Indices
 ) -> Iterator[Shard]:
     most, start = max(most, shared.batch_rows), 0
     order = np.argsort(positions, kind="stable")
@@ -195,5 +195,5 @@ def _of_subjects(
             yield replace(some, x=repeated).shard(gaps or bool(np.isnan(some.x).any()))
 
 
-def _among(where: Where, rows: Array, row: int, column: str = "") -> str:
+def _among(where: Where, rows: Indices, row: int, column: str = "") -> str:
     return where(int(rows[row]), column)

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tdg.algebra import matrices
-from tdg.algebra.arrays import Array, outer, triangular_root
+from tdg.algebra.arrays import Array, Floats, Indices, Mask, outer, triangular_root
 from tdg.algebra.matrices import Repeated, with_nan
 from tdg.system.codec import Blob, put
+
+Subjects = NDArray[np.int32]  # each row's subject, by its number
 
 
 @dataclass(frozen=True)
@@ -20,29 +23,29 @@ class Shard:
     `size` holds each row's trials or exposure, and `subject` its subject's number, if it has any.
     """
 
-    cells: Array
-    bounds: Array
+    cells: Indices
+    bounds: Indices
     x: Any
-    y: Array
-    w: Array
+    y: Floats
+    w: Floats
     gaps: bool = False
-    size: Array | None = None
-    subject: Array | None = None
+    size: Floats | None = None
+    subject: Subjects | None = None
 
     @property
-    def cell(self) -> Array:
+    def cell(self) -> Indices:
         """Each row's."""
         return self.cells.repeat(self.bounds[1:] - self.bounds[:-1])
 
     @property
-    def sizes(self) -> Array:
+    def sizes(self) -> Floats:
         return np.ones(len(self.y)) if self.size is None else self.size
 
     @property
-    def subjects(self) -> Array:
+    def subjects(self) -> Subjects:
         return np.zeros(len(self.y), np.int32) if self.subject is None else self.subject
 
-    def take(self, keep: Array) -> "Shard":
+    def take(self, keep: Mask) -> "Shard":
         """The rows in the mask `keep`."""
         cells, counts = np.unique(self.cell[keep], return_counts=True)
         present = self.cells[np.isin(self.cells, cells)]
@@ -57,15 +60,16 @@ class Shard:
         bounds = np.clip(self.bounds[first : last + 1], start, stop) - start
         return self._rows(slice(start, stop), self.cells[first:last], bounds)
 
-    def _rows(self, at: Array | slice, cells: Array, bounds: Array) -> "Shard":
-        size, subject = (None if each is None else each[at] for each in (self.size, self.subject))
+    def _rows(self, at: Mask | slice, cells: Indices, bounds: Indices) -> "Shard":
+        size = None if self.size is None else self.size[at]
+        subject = None if self.subject is None else self.subject[at]
         return Shard(cells, bounds, self.x[at], self.y[at], self.w[at], self.gaps, size, subject)
 
-    def drawn(self, share: Array) -> Array:
+    def drawn(self, share: Floats) -> Mask:
         """The mask of about the `share` (G) of each cell's rows, at random."""
         return np.random.default_rng(len(self.y)).random(len(self.y)) < share[self.cell]
 
-    def thinned(self, share: Array) -> "Shard":
+    def thinned(self, share: Floats) -> "Shard":
         """The rows that are `drawn`."""
         return self if (share[self.cells] >= 1).all() else self.take(self.drawn(share))
 
@@ -73,27 +77,32 @@ class Shard:
         for cell, start, stop in zip(self.cells, self.bounds, self.bounds[1:], strict=False):
             yield int(cell), slice(start, stop)
 
-    def features(self, rows: slice, fill: Array, columns: Array | None = None) -> Any:
+    def features(self, rows: slice, fill: Floats, columns: Indices | None = None) -> Any:
         """Some rows in float64 with missing values filled; dense if `columns` are named."""
         x = self.x if rows == slice(None) else self.x[rows]
         if columns is None:
             return matrices.filled(x, self.needed(fill))
         return matrices.columns_of(x, self.needed(fill), columns)
 
-    def scores(self, fill: Array, directions: Array) -> Array:
+    def scores(self, fill: Floats, directions: Floats) -> Floats:
         """X @ directions."""
         scores, used = np.zeros((len(self.y), directions.shape[1])), directions.any(axis=0)
         if used.any():
             scores[:, used] = matrices.times(self.x, self.needed(fill), directions[:, used])
         return scores
 
-    def needed(self, fill: Array) -> Array | None:
+    def needed(self, fill: Floats) -> Floats | None:
         """`fill`, if there is anything to fill."""
         return fill if self.gaps else None
 
 
 def by_cell(
-    cell: Array, x: Any, y: Array, w: Array, size: Array | None = None, subject: Array | None = None
+    cell: Indices,
+    x: Any,
+    y: Floats,
+    w: Floats,
+    size: Floats | None = None,
+    subject: Subjects | None = None,
 ) -> Shard:
     """Group rows by `cell`, leaving out those where it is negative. Copies only if it must."""
     starts = np.flatnonzero(np.diff(cell, prepend=-2))
@@ -103,7 +112,8 @@ def by_cell(
         by_columns = isinstance(x, np.ndarray) and x.strides[0] < x.strides[1]
         x = x.T.take(order, axis=1).T if by_columns else x[order]
         cell, y, w = cell[order], y[order], w[order]
-        size, subject = (None if each is None else each[order] for each in (size, subject))
+        size = None if size is None else size[order]
+        subject = None if subject is None else subject[order]
         starts = np.flatnonzero(np.diff(cell, prepend=-2))
     return Shard(cell[starts], np.append(starts, len(cell)), x, y, w, False, size, subject)
 
@@ -144,10 +154,10 @@ class Patched:
     """
 
     base: "Stored"
-    y: Array | None = None
-    w: Array | None = None
+    y: Floats | None = None
+    w: Floats | None = None
     column: Array | None = None
-    keep: Array | None = None
+    keep: Mask | None = None
 
 
 Stored = Shard | Blob | Patched
@@ -174,7 +184,7 @@ def shelved(shard: Shard, shelf: str | None) -> Stored:
     return shard if shelf is None else put(shelf, shard, mappable=True)
 
 
-def from_gram(grams: Array, rows: Array) -> Shard:
+def from_gram(grams: Floats, rows: Indices) -> Shard:
     """A few rows for each cell with the same cross-products as its centred [X, y]."""
     scale = np.sqrt(np.maximum(np.diagonal(grams, axis1=1, axis2=2), 0))
     divisor = np.where(scale > 0, scale, 1.0)

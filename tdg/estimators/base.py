@@ -16,6 +16,7 @@ from tdg.encode.subjects import join, lacked_features
 from tdg.errors import InputError, listing
 from tdg.estimators import inputs
 from tdg.estimators.cell_tables import as_list, cell_tables
+from tdg.estimators.progress import Verbose
 from tdg.estimators.subject_table import subject_table
 from tdg.levels.covering import Reach, label_columns
 from tdg.model import tables
@@ -23,7 +24,7 @@ from tdg.model.fitted import Model
 from tdg.model.predict import Predictions, Predictor, joined_predictions
 from tdg.model.summary import summarise
 from tdg.settings import Columns
-from tdg.stages.graph import fit_source
+from tdg.stages.graph import Executor, fit_source
 from tdg.store import runs
 from tdg.system import files, limits
 from tdg.table.frames import column_names, is_frame, open_data
@@ -42,6 +43,8 @@ def _described(features: Any) -> str:
 
 class TensorModel(BaseEstimator):  # type: ignore[misc]
     """A subclass lists the parameters in its `__init__`."""
+
+    verbose = False  # for an estimator that was pickled before it had this parameter
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, **fixed: Any) -> None:
         settings, X = inputs.settings_of(self, **fixed), inputs.as_table(X)
@@ -79,7 +82,11 @@ class TensorModel(BaseEstimator):  # type: ignore[misc]
             *matching(inputs.names_among(self.categorical), described),
         )
         columns = columns.model_copy(update={"categorical": tuple(dict.fromkeys(categorical))})
-        self._model = fit_source(replace(source, cell_features=of_levels), columns, settings)
+        source, executor = (
+            replace(source, cell_features=of_levels),
+            Verbose if self.verbose else Executor,
+        )
+        self._model = fit_source(source, columns, settings, executor)
         self._known_features = self.cell_features
         groups = columns.groups if is_frame(X) else map(names.index, columns.groups)
         self._fitted_with: dict[str, Any] = (

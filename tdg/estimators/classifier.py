@@ -54,6 +54,7 @@ class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
         cell_features: Any = None,
         ordered: Sequence[Any] | Mapping[str, Sequence[Any]] | str | None = None,
         new_levels: NewLevels = "error",
+        verbose: bool = False,
     ) -> None:
         self.groups = groups
         self.method = method
@@ -80,6 +81,7 @@ class TensorDGClassifier(ClassifierMixin, AnsweringModel):  # type: ignore[misc]
         self.cell_features = cell_features
         self.ordered = ordered
         self.new_levels = new_levels
+        self.verbose = verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         if y is None:

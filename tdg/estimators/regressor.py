@@ -68,6 +68,7 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         Neighbours then share more, and any other value is interpolated or forecast.
     new_levels : for a level of which nothing is known, raise an "error" or "predict" it as one more
         level of the population.
+    verbose : name each stage of the fit on standard error, with the progress of long ones.
 
     Attributes
     ----------
@@ -113,6 +114,7 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         cell_features: Any = None,
         ordered: Sequence[Any] | Mapping[str, Sequence[Any]] | str | None = None,
         new_levels: NewLevels = "error",
+        verbose: bool = False,
     ) -> None:
         self.groups = groups
         self.method = method
@@ -143,6 +145,7 @@ class TensorDG(RegressorMixin, AnsweringModel):  # type: ignore[misc]
         self.cell_features = cell_features
         self.ordered = ordered
         self.new_levels = new_levels
+        self.verbose = verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X is a pandas or polars frame, an Arrow table, an array or a sparse matrix."""

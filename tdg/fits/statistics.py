@@ -9,7 +9,7 @@ from tdg.completion.algorithms import CellEstimates, with_origin
 from tdg.completion.cells import CellData, cell_ols
 from tdg.completion.layout import find_layout
 from tdg.dense.fit import DenseFit
-from tdg.design.design import RowSample
+from tdg.design.sampling import RowSample
 from tdg.design.scaling import Scaling
 from tdg.encode.encoder import Encoder
 from tdg.errors import Note

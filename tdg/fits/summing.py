@@ -7,7 +7,8 @@ import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices
 from tdg.dense.scores import DenseScores, RowScores, side_by_side
-from tdg.design.design import Design, RowSample, even_shares
+from tdg.design.design import Design
+from tdg.design.sampling import RowSample, even_shares
 from tdg.design.scaling import Scaling
 from tdg.fits.cohort import Cohort
 from tdg.fits.folds import View

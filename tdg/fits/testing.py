@@ -7,7 +7,7 @@ import numpy as np
 from tdg.algebra.arrays import Floats, Indices, matvec
 from tdg.candidates import fit_candidates
 from tdg.candidates.base import Candidate
-from tdg.design.design import RowSample
+from tdg.design.sampling import RowSample
 from tdg.fits.folds import FINAL
 from tdg.fits.statistics import Statistics, SufficientStatistics
 from tdg.fits.training import training_for

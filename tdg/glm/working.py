@@ -10,7 +10,8 @@ import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.pattern import level_columns
-from tdg.design.design import Design, regressors
+from tdg.design.design import Design
+from tdg.design.passes import regressors
 from tdg.design.scaling import Scaling
 from tdg.design.shards import Patched, Shard
 from tdg.encode.outcome import Outcome

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from tdg.algebra import ridge
-from tdg.algebra.arrays import Array, inverse_root
+from tdg.algebra.arrays import Array, Floats, Indices, Mask, inverse_root
 from tdg.algebra.ridge import NormalEquations, Ridge
 from tdg.design.design import Design
 from tdg.design.gram_columns import GramColumns
@@ -35,11 +35,11 @@ class PooledRidge:
     """
 
     ridge: Ridge
-    effects: Array
+    effects: Floats
     unselected: Ridge | None
 
     @property
-    def directions(self) -> Array:
+    def directions(self) -> Floats:
         """The `Shared` directions: 2 × p."""
         directions = np.zeros((len(Shared), len(self.ridge.coef)))
         directions[Shared.POOLED] = self.ridge.coef
@@ -50,7 +50,7 @@ class PooledRidge:
 class _Products:
     """Products with the standardised X'X of several sets of cells, main effects projected out."""
 
-    def __init__(self, design: Design, scaling: Scaling, trains: Array):
+    def __init__(self, design: Design, scaling: Scaling, trains: Mask):
         self.design, self.trains = design.rounded(), trains
         self.between: list[Array] = []
         self.inverse = scaling.usable / scaling.scale[:-1]
@@ -67,7 +67,7 @@ class _Products:
         """Those rows of the next set that its main effects leave of the cells' means."""
         self.between.append(between.astype(np.float32) if self.single else between)
 
-    def __call__(self, vectors: Array, sets: Array) -> Array:
+    def __call__(self, vectors: Floats, sets: Indices) -> Floats:
         raw = vectors * self.inverse[:, None]
         if self.grams is None:
             out = self.design.pooled_products(raw, self.trains[sets].T)
@@ -82,24 +82,24 @@ class _Products:
             out[:, sets == k] += ((rows @ vectors[:, sets == k].astype(rows.dtype)).T @ rows).T
         return out
 
-    def columns(self, columns: Array, k: int) -> Array:
+    def columns(self, columns: Indices, k: int) -> Floats:
         """Some columns of the matrix for set `k`."""
         if self.grams is None:
             within: Any = self.gram_columns(columns, self.trains[k])
         else:
             within = sum(self.grams[i][:, columns] for i in np.flatnonzero(self.member[:, k]))
         rows = self.between[k][:, :-1].astype(float, copy=False)
-        block: Array = within * np.outer(self.inverse, self.inverse[columns])
-        return block + rows.T @ rows[:, columns]  # type: ignore[no-any-return]
+        block: Floats = within * np.outer(self.inverse, self.inverse[columns])
+        return np.asarray(block + rows.T @ rows[:, columns])
 
 
 def fit_pooled(
     design: Design,
     scaling: Scaling,
-    cells: Array,
+    cells: Indices,
     shape: Sequence[int],
-    trains: Array,
-    supports: Sequence[Array],
+    trains: Mask,
+    supports: Sequence[Indices],
     needs_evidence: bool,
 ) -> list[PooledRidge]:
     """A fit for each row of `trains` (sets × G), which sees only those cells.
@@ -116,7 +116,7 @@ def fit_pooled(
     screened = [support for support in supports if len(support) < scaling.usable.sum()]
     if screened and products.grams is None:
         products.gram_columns.prepare(np.concatenate(screened))
-    problems: list[tuple[int, NormalEquations, Array]] = []
+    problems: list[tuple[int, NormalEquations, Floats]] = []
     for k, train in enumerate(trains):
         rows, fixed = np.sqrt(design.weight[train, None]) * means[train], 0
         if scaling.intercept:
@@ -153,12 +153,12 @@ def _credible(features: int) -> float:
 
 
 def _without(
-    equations: NormalEquations, block: Array, support: Array
-) -> tuple[NormalEquations, Array]:
+    equations: NormalEquations, block: Floats, support: Indices
+) -> tuple[NormalEquations, Floats]:
     """The problem with the support projected out, and D such that its matrix is X'X − D D'."""
     root = inverse_root(block[support])
     explained, along = block @ root, equations.with_y[support] @ root
-    y_squares = equations.y_squares - along @ along
+    y_squares = equations.y_squares - float(along @ along)
     rest = replace(
         equations,
         with_y=equations.with_y - explained @ along,
@@ -169,12 +169,12 @@ def _without(
     return rest, explained
 
 
-def _solve(products: _Products, problems: list[tuple[int, NormalEquations, Array]]) -> list[Ridge]:
+def _solve(products: _Products, problems: list[tuple[int, NormalEquations, Floats]]) -> list[Ridge]:
     if products.design.features <= _EXACT_UP_TO:
         whole = partial(products.columns, np.arange(products.design.features))
         return [ridge.exact(whole(k) - d @ d.T, equations) for k, equations, d in problems]
 
-    def apply(vectors: Array, which: Array) -> Array:
+    def apply(vectors: Floats, which: Indices) -> Floats:
         images = products(vectors, np.array([problems[j][0] for j in which]))
         for column, j in enumerate(which):
             explained = problems[j][2]

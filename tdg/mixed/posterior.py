@@ -3,7 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Floats, Matrix, inverse_positive, inverse_root, normal_draws
+from tdg.algebra.arrays import (
+    Floats,
+    Matrix,
+    inverse_positive,
+    inverse_root,
+    normal_draws,
+)
 
 _AT_A_TIME = 1 << 22  # entries of a design's product with the covariance
 

@@ -13,7 +13,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Floats, Indices, Matrix, conjugate_gradient, dense_if_small, matvec
+from tdg.algebra.arrays import (
+    Floats,
+    Indices,
+    Matrix,
+    conjugate_gradient,
+    dense_if_small,
+    matvec,
+)
 from tdg.covariances.base import COMMON, Covariance, joint_root
 from tdg.mixed.own_effects import shrinkage
 from tdg.mixed.posterior import Posterior

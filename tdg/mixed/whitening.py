@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdg.algebra import ridge
-from tdg.algebra.arrays import NULL, Array, outer
+from tdg.algebra.arrays import NULL, Floats, Indices, outer
 from tdg.completion.cells import CellData
 from tdg.model.parts import Part, part_indicators
 
@@ -20,32 +20,30 @@ class Whitened:
     identity; `ridge` (k × k) is its prior's part. `parts` gives each coordinate's `Part`.
     """
 
-    cells: Array
+    cells: Indices
     shape: tuple[int, ...]
-    size: Array
-    gram: Array
-    with_y: Array
-    y_squares: Array
-    transform: Array
-    ridge: Array
-    parts: Array
+    size: Floats
+    gram: Floats
+    with_y: Floats
+    y_squares: Floats
+    transform: Floats
+    ridge: Floats
+    parts: Indices
 
     @property
-    def by_part(self) -> Array:
+    def by_part(self) -> Floats:
         """The k × 3 indicator matrix of `parts`."""
         return part_indicators(self.parts)
 
     @property
-    def mean_by_part(self) -> Array:
+    def mean_by_part(self) -> Floats:
         """The k × 3 matrix that averages the coordinates of each part."""
-        means: Array = self.by_part / np.maximum(self.by_part.sum(axis=0), 1)
-        return means
+        return np.asarray(self.by_part / np.maximum(self.by_part.sum(axis=0), 1))
 
     @property
-    def mean_leverage(self) -> Array:
+    def mean_leverage(self) -> Floats:
         """The mean over rows of Σ_{i in part} z_i², for a row's whitened coordinates z."""
-        squares: Array = np.diagonal(self.gram.sum(axis=0)) @ self.by_part / self.size.sum()
-        return squares
+        return np.asarray(np.diagonal(self.gram.sum(axis=0)) @ self.by_part / self.size.sum())
 
 
 def whiten(data: CellData) -> Whitened:

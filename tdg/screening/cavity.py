@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, inverse_positive, matvec
+from tdg.algebra.arrays import Floats, Indices, inverse_positive, matvec
 from tdg.screening.group_lasso import Problem
 
 
@@ -17,16 +17,16 @@ from tdg.screening.group_lasso import Problem
 class Sites:
     """N(mean, variance) for each of G × k slopes."""
 
-    mean: Array
-    variance: Array
+    mean: Floats
+    variance: Floats
 
 
 @dataclass(frozen=True)
 class Cavity:
     """`precision` d and `score` h, each G × k."""
 
-    precision: Array
-    score: Array
+    precision: Floats
+    score: Floats
 
 
 @dataclass(frozen=True)
@@ -38,15 +38,14 @@ class Conditional:
     """
 
     sites: Sites
-    information: Array
-    score: Array
-    unlearned: Array
-    residual_squares: Array
+    information: Floats
+    score: Floats
+    unlearned: Floats
+    residual_squares: Floats
 
     @property
-    def slopes(self) -> Array:
-        slopes: Array = self.sites.mean + self.sites.variance * self.score
-        return slopes
+    def slopes(self) -> Floats:
+        return self.sites.mean + self.sites.variance * self.score
 
     @property
     def cavity(self) -> Cavity:
@@ -57,7 +56,7 @@ class Conditional:
 class CellRegressions:
     """The active cells' rows on some `columns`, as from equally weighted rows."""
 
-    def __init__(self, problem: Problem, columns: Array) -> None:
+    def __init__(self, problem: Problem, columns: Indices) -> None:
         design, active = problem.design, problem.active
         per_row = (design.size / design.weight)[active, None, None]
         self.by_rows = len(columns) > design.stored_rows.max()
@@ -69,11 +68,11 @@ class CellRegressions:
             self.gram, self.with_y = np.ascontiguousarray(whole[:, :-1, :-1]), whole[:, :-1, -1]
             self.y_squares = whole[:, -1, -1]
 
-    def given(self, sites: Sites, noise: Array) -> Conditional:
+    def given(self, sites: Sites, noise: Floats) -> Conditional:
         """Solved over the rows or over the columns, whichever are fewer."""
         return (self._over_rows if self.by_rows else self._over_columns)(sites, noise[:, None])
 
-    def _over_rows(self, sites: Sites, noise: Array) -> Conditional:
+    def _over_rows(self, sites: Sites, noise: Floats) -> Conditional:
         x = self.x
         covariance = (x * sites.variance[:, None, :]) @ x.mT
         inverse = inverse_positive(covariance + noise[:, :, None] * np.eye(x.shape[1]))
@@ -87,7 +86,7 @@ class CellRegressions:
             residual_squares=np.square(noise * residual).sum(axis=1),
         )
 
-    def _over_columns(self, sites: Sites, noise: Array) -> Conditional:
+    def _over_columns(self, sites: Sites, noise: Floats) -> Conditional:
         root = np.sqrt(sites.variance / noise)
         scaled = self.gram * root[:, :, None] * root[:, None, :]
         inverse = inverse_positive(scaled + np.eye(root.shape[1]))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, inverse_root
+from tdg.algebra.arrays import Indices, inverse_root
 from tdg.screening.group_lasso import Problem
 from tdg.screening.penalty import refit
 
@@ -11,7 +11,7 @@ _DEVIATIONS = 5  # above the mean under noise: a false alarm would undo all of s
 _LEAST_EXCESS = 0.3  # with many cells, unequal covariances alone give an excess below this
 
 
-def signal_remains(problem: Problem, support: Array) -> bool:
+def signal_remains(problem: Problem, support: Indices) -> bool:
     """Whether the features left out align between cells more than noise would.
 
     After a refit on the support, the cells' whitened gradients are independent if nothing is

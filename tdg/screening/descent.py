@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats
 from tdg.screening.working_set import Product, WorkingSet
 
 _REFRESH = 1e-5  # the fall of the gap after which rounding errors of single precision are cleared
@@ -19,10 +19,9 @@ _NEWTON_LENGTHS = (1.0, 0.5, 0.25)  # where none of these descends, the active s
 _ROUNDING = 1e-14  # of y'y: a smaller rise of the objective cannot be told from none
 
 
-def norms(coef: Array) -> Array:
+def norms(coef: Floats) -> Floats:
     """‖b_·j‖ for each feature."""
-    values: Array = np.sqrt(np.einsum("gj,gj->j", coef, coef))
-    return values
+    return np.asarray(np.sqrt(np.einsum("gj,gj->j", coef, coef)))
 
 
 def duality_gap(
@@ -36,8 +35,8 @@ def duality_gap(
 class Point(NamedTuple):
     """b, and X_g'X_g b_g: both G × k."""
 
-    coef: Array
-    fitted: Array
+    coef: Floats
+    fitted: Floats
 
 
 class Descent:
@@ -48,7 +47,7 @@ class Descent:
         self.with_y, self.curvature = working.with_y, working.curvature
         self.iterations, self._stiffness = 0, 1.0
 
-    def at(self, coef: Array) -> Point:
+    def at(self, coef: Floats) -> Point:
         return Point(coef, self.working.times(coef) if coef.any() else np.zeros_like(coef))
 
     def sums(self, point: Point) -> tuple[float, float, float]:
@@ -61,7 +60,7 @@ class Descent:
         largest = norms(self.with_y - point.fitted).max(initial=0.0)
         return duality_gap(*self.sums(point), largest, self.penalty)
 
-    def minimise(self, coef: Array, target: float, most: int, fall: float = 0.0) -> Point:
+    def minimise(self, coef: Floats, target: float, most: int, fall: float = 0.0) -> Point:
         """Until the gap is `target` or `fall` times that at `coef`, or for `most` iterations."""
         point = self.at(coef)
         target = max(target, fall * self.gap(point))
@@ -99,7 +98,7 @@ class Descent:
                 bend, size = np.vdot(move, change), np.vdot(move, scaled)
                 if not bend > self._stiffness * size * (1 + 1e-6):
                     break
-                self._stiffness = max(1.5 * self._stiffness, bend / size)
+                self._stiffness = max(1.5 * self._stiffness, float(bend / size))
             advance, fitted = trial - last.coef, ahead.fitted + change
             if np.vdot(scaled, advance) < 0:
                 momentum = 1.0
@@ -137,7 +136,7 @@ class Descent:
         across = active / (self.curvature + bend)
         along = active / self.curvature - across
 
-        def precondition(values: Array) -> Array:
+        def precondition(values: Floats) -> Floats:
             return np.asarray(
                 values * across + unit * (along * np.einsum("gj,gj->j", unit, values))
             )

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Array, outer
+from tdg.algebra.arrays import Floats, Indices, Mask, outer
 from tdg.design.design import Design
 from tdg.design.scaling import Scaling
 from tdg.screening.descent import Descent, duality_gap, norms
@@ -40,24 +40,23 @@ class Solution:
     """
 
     alpha: float
-    columns: Array
-    coef: Array
-    gradient_norms: Array
+    columns: Indices
+    coef: Floats
+    gradient_norms: Floats
     gap: float
     iterations: int
     converged: bool
     working: WorkingSet | None = field(default=None, repr=False)
 
     @property
-    def norms(self) -> Array:
+    def norms(self) -> Floats:
         return norms(self.coef)
 
     @property
-    def support(self) -> Array:
+    def support(self) -> Indices:
         """Ŝ of the paper, strongest first: the features with ‖b_·j‖ ≥ λ."""
         order = np.argsort(-self.norms, kind="stable")
-        support: Array = self.columns[order[self.norms[order] >= self.alpha]]
-        return support
+        return self.columns[order[self.norms[order] >= self.alpha]]
 
     def unconverged(self) -> str:
         return (
@@ -72,7 +71,7 @@ class Problem:
 
     design: Design
     scaling: Scaling
-    active: Array
+    active: Mask
 
     @property
     def total(self) -> float:
@@ -85,20 +84,16 @@ class Problem:
         return int(self.design.stored_rows.max()) + 1
 
     @cached_property
-    def _offsets(self) -> Array:
+    def _offsets(self) -> Floats:
         """The row √W_g · mean_g that turns a centred Gram matrix into an uncentred one."""
-        offsets: Array = np.sqrt(self.design.weight * self.active)[:, None] * self.design.mean
-        return offsets
+        return np.sqrt(self.design.weight * self.active)[:, None] * self.design.mean
 
-    def squares(self, columns: slice | Array) -> Array:
+    def squares(self, columns: slice | Indices) -> Floats:
         """Each active cell's sums of squares of some of [X, y], in the data's units."""
         within = self.design.squares[:, columns] * self.active[:, None]
-        squares: Array = (
-            within if self.scaling.intercept else within + self._offsets[:, columns] ** 2
-        )
-        return squares
+        return within if self.scaling.intercept else within + self._offsets[:, columns] ** 2
 
-    def gradient(self, columns: Array, coef: Array) -> Array:
+    def gradient(self, columns: Indices, coef: Floats) -> Floats:
         """X_g'(y_g − X_g b_g) in the data's units: G × p."""
         raw = coef / self.scaling.scale[columns]
         if len(columns):
@@ -110,14 +105,13 @@ class Problem:
             products += self._offsets[:, :-1] * rest[:, None]
         return products
 
-    def gradient_norms(self, columns: Array, coef: Array) -> Array:
+    def gradient_norms(self, columns: Indices, coef: Floats) -> Floats:
         """‖X_j' r‖ over the cells, for each standardised feature."""
         lengths = norms(self.gradient(columns, coef))
-        gradient_norms: Array = lengths / self.scaling.scale[:-1] * self.scaling.usable
-        return gradient_norms
+        return lengths / self.scaling.scale[:-1] * self.scaling.usable
 
     @cached_property
-    def null_gradient_norms(self) -> Array:
+    def null_gradient_norms(self) -> Floats:
         return self.gradient_norms(np.empty(0, int), np.empty((len(self.active), 0)))
 
     @property
@@ -125,7 +119,7 @@ class Problem:
         """The least λ at which every coefficient is zero."""
         return float(2 * self.null_gradient_norms.max() / self.total)
 
-    def grams(self, columns: Array) -> Array:
+    def grams(self, columns: Indices) -> Floats:
         """The cells' Gram matrices of [X[:, columns], y]."""
         grams = self.design.grams(columns)
         if not self.scaling.intercept:
@@ -136,7 +130,7 @@ class Problem:
         grams[~self.active] = 0
         return grams
 
-    def cross_products(self, rows: Array, columns: Array) -> Array:
+    def cross_products(self, rows: Indices, columns: Indices) -> Floats:
         """The cells' X[:, rows]' X[:, columns]."""
         products, scale = self.design.cross_products(rows, columns), self.scaling.scale
         if not self.scaling.intercept:
@@ -144,7 +138,7 @@ class Problem:
         products /= np.outer(scale[rows], scale[columns])
         return products
 
-    def factors(self, columns: Array) -> Array:
+    def factors(self, columns: Indices) -> Floats:
         """Factors of `grams(columns)`."""
         factors = self.design.factors(columns)
         if not self.scaling.intercept:
@@ -212,8 +206,8 @@ def solve(
 def _with_strongest(
     problem: Problem,
     working: WorkingSet | None,
-    active: Array,
-    outside: Array,
+    active: Indices,
+    outside: Floats,
     penalty: float,
     room: int,
 ) -> WorkingSet:
@@ -234,7 +228,7 @@ def _with_strongest(
     return working
 
 
-def _with_package(factors: Array, penalty: float, most: int) -> Array:
+def _with_package(factors: Floats, penalty: float, most: int) -> Floats:
     """The working set's solution by the `group-lasso` package, on a block-diagonal matrix."""
     from group_lasso import GroupLasso
 

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from tdg.design.design import Design, design_from, is_narrow
-from tdg.design.moments import Moments
+from tdg.design.moments import Moments, moments
 from tdg.design.shards import Shard, by_cell
 from tdg.encode.census import Census, usable
 from tdg.table.frames import MatrixPiece
 from tdg.table.source import Source
 
 _SHARD_ROWS = 1_024  # so that cores can share a pass, and the columns that it copies stay small
-_MOST_OFFSET = 100  # deviations from zero; raw sums of squares then lose four digits at most
 
 
 def is_matrix(source: Source) -> bool:
@@ -22,7 +21,7 @@ def is_matrix(source: Source) -> bool:
 
 
 def design_in_place(source: Source, census: Census) -> Design | None:
-    """For unweighted rows that are a matrix. None if they need `ingest`: narrow, gaps, offsets."""
+    """For unweighted rows that are a matrix. None if narrow or with gaps: `ingest` reads those."""
     (piece,), encoder, cells = source.pieces, census.encoder, len(census.cells)
     assert isinstance(piece, MatrixPiece)
     features = len(encoder.features)
@@ -34,19 +33,10 @@ def design_in_place(source: Source, census: Census) -> Design | None:
     observed[tuple(census.cells.T)] = np.arange(cells)
     cell = np.where(usable(levels, y, w), observed[tuple(np.maximum(levels, 0).T)], -1)
     shard, sums = by_cell(cell, x, y, w), Moments.zeros(cells, features + 1, full=False)
-    sums.weight[:] = census.rows[:, None]
     with np.errstate(all="ignore"):
-        for at, rows in shard.blocks():
-            block, size = shard.x[rows], census.rows[at]
-            centred = shard.y[rows] - shard.y[rows].mean()
-            mean, with_y = np.stack([np.full(size, 1 / size), centred]) @ block
-            squares = np.einsum("ij,ij->j", block, block) - size * mean**2
-            sums.mean[at] = np.append(mean, shard.y[rows].mean())
-            sums.squares[at] = np.append(np.maximum(squares, 0), centred @ centred)
-            sums.products[at] = np.append(with_y - mean * centred.sum(), centred @ centred)
-        within, raw = sums.squares.sum(axis=0), census.rows @ np.square(sums.mean)
-        if not (np.isfinite(within) & (raw <= _MOST_OFFSET**2 * within)).all():
-            return None
+        sums.add(shard.cells, moments(shard, None, full=False))
+    if not (np.isfinite(sums.products).all() and np.isfinite(sums.squares).all()):
+        return None
     fill, size = census.rows @ sums.mean[:, :-1] / census.rows.sum(), census.rows.astype(float)
     return design_from(
         sums, list(_divided(shard)), census.rows, size, fill, unit=1.0, condense=False

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import NULL, Array, matvec
+from tdg.algebra.arrays import NULL, Floats, Indices, matvec
 from tdg.design.design import Design
 from tdg.screening.group_lasso import Problem, Solution
 from tdg.settings import Alpha
@@ -25,7 +25,7 @@ def solve_at(problem: Problem, alpha: Alpha, solve: Solve, seed: int) -> Solutio
     return by_validation(problem, solve, seed) if alpha == "cv" else solve(problem, alpha, None)
 
 
-def noise_alpha(problem: Problem, variances: Array) -> float:
+def noise_alpha(problem: Problem, variances: Floats) -> float:
     """The λ that pure noise stays under, for cells of any size and error variance.
 
     Under noise ‖X_j'ε‖² is Σ_g a_g χ²_1, with a_g the variance of X_gj'ε_g. Over p features its
@@ -40,7 +40,7 @@ def noise_alpha(problem: Problem, variances: Array) -> float:
     return float(2 * np.median(bound) / problem.total) if bound.size else 1.0
 
 
-def refit(problem: Problem, columns: Array) -> tuple[Array, Array, Array]:
+def refit(problem: Problem, columns: Indices) -> tuple[Floats, Floats, Floats]:
     """Least squares on `columns` in each cell: coefficients, residual squares and their df."""
     design = problem.design
     if not len(columns):

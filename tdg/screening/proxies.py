@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tdg.algebra.arrays import Array, matvec
+from tdg.algebra.arrays import Floats, Indices, Mask, inverse_positive, matvec
 from tdg.design.gram_columns import GramColumns
 from tdg.model.inclusion import NO_SET, Inclusion
 from tdg.screening.cavity import Cavity, Sites
@@ -30,19 +30,18 @@ class Proxies:
     factor in that feature's place.
     """
 
-    held_by: Array
-    members: Array
-    sets: Array
-    evidence: Array
+    held_by: Indices
+    members: Indices
+    sets: Indices
+    evidence: Floats
 
-    def best(self) -> Array:
+    def best(self) -> Indices:
         """For each set, the member that should hold it."""
         merit = self.evidence + _CLEARLY * (self.members == self.held_by[self.sets])
         order = np.argsort(-merit.round(6), kind="stable")
-        best: Array = self.members[order[np.unique(self.sets[order], return_index=True)[1]]]
-        return best
+        return self.members[order[np.unique(self.sets[order], return_index=True)[1]]]
 
-    def shared_out(self, real: Array, effect: Array, doubt: float) -> Inclusion:
+    def shared_out(self, real: Floats, effect: Floats, doubt: float) -> Inclusion:
         """Each selected feature's probability, divided among its set."""
         real, effect, numbers = real.copy(), effect.copy(), np.full(len(real), NO_SET)
         for k, feature in enumerate(self.held_by):
@@ -58,7 +57,7 @@ class Proxies:
         return Inclusion(real, effect, numbers, doubt)
 
 
-def leaders(problem: Problem, ranked: Array) -> Array:
+def leaders(problem: Problem, ranked: Indices) -> Mask:
     """The mask of the `ranked` features that are no proxy of an earlier leader."""
     gram = problem.design.summed_gram(ranked, problem.active)
     lengths = np.sqrt(np.diagonal(gram))
@@ -69,7 +68,7 @@ def leaders(problem: Problem, ranked: Array) -> Array:
     return leads
 
 
-def find(problem: Problem, gram: GramColumns, selected: Array, lengths: Array) -> Proxies:
+def find(problem: Problem, gram: GramColumns, selected: Indices, lengths: Floats) -> Proxies:
     """Each proxy joins the selected feature that it correlates with most.
 
     `lengths` (p) are the norms of the standardised features within cells.
@@ -85,7 +84,7 @@ def find(problem: Problem, gram: GramColumns, selected: Array, lengths: Array) -
     return Proxies(selected, members, np.append(places, nearest[proxy]), np.zeros(len(members)))
 
 
-def in_place_of(problem: Problem, proxies: Proxies, sites: Sites, noise: Array) -> Cavity:
+def in_place_of(problem: Problem, proxies: Proxies, sites: Sites, noise: Floats) -> Cavity:
     """Each member's cavity if its set's holder j had no effect. `sites` are the holders'.
 
     With their posterior N(β, V), and c the member's products with them over σ², setting b_j = 0
@@ -101,7 +100,7 @@ def in_place_of(problem: Problem, proxies: Proxies, sites: Sites, noise: Array) 
         with_y * weight / problem.scaling.scale[columns], [held.shape[1]], 1
     )
     squares = problem.squares(members)[active] * weight / problem.scaling.scale[members] ** 2
-    covariance = np.linalg.inv(held + np.eye(held.shape[1]) / sites.variance[:, None, :])
+    covariance = inverse_positive(held + np.eye(held.shape[1]) / sites.variance[:, None, :])
     mean = matvec(covariance, held_with_y + sites.mean / sites.variance)
     solved = covariance @ crossed
     along, variance = solved[:, j, np.arange(len(j))], covariance[:, j, j]

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from tdg.algebra.arrays import Array, matvec, outer
+from tdg.algebra.arrays import Floats, Indices, matvec, outer
 from tdg.algebra.tensor import Tucker, flat_index, row_kronecker
 from tdg.screening.cavity import Cavity
 
@@ -31,13 +31,13 @@ class Posterior:
     the means of z_g'u_j and of b_gj, and `completed_variance` and `variance` their variances.
     """
 
-    log_bayes: Array
-    mean: Array
-    covariance: Array
-    completed: Array
-    completed_variance: Array
-    slopes: Array
-    variance: Array
+    log_bayes: Floats
+    mean: Floats
+    covariance: Floats
+    completed: Floats
+    completed_variance: Floats
+    slopes: Floats
+    variance: Floats
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ class Slab:
     A factor's rows have the prior covariance `spreads[t]`, and `df` counts what was learned.
     """
 
-    covariance: Array
+    covariance: Floats
     own: float
-    factors: tuple[Array, ...] = ()
-    spreads: tuple[Array, ...] = ()
+    factors: tuple[Floats, ...] = ()
+    spreads: tuple[Floats, ...] = ()
     df: float = 0.0
 
     @classmethod
@@ -65,18 +65,17 @@ class Slab:
         identity = np.eye(len(self.covariance) - 1)
         return Tucker(identity, identity.reshape(-1, *ranks), self.factors)
 
-    def loadings(self, cells: Array) -> Array:
+    def loadings(self, cells: Indices) -> Floats:
         """z_g: cells × r."""
         rows = [row_kronecker(self.kronecker.rows(cells), len(cells))] if self.factors else []
         return np.column_stack([np.ones(len(cells)), *rows])
 
-    def variance(self, cells: Array) -> Array:
+    def variance(self, cells: Indices) -> Floats:
         """z_g'Σ z_g + τ²: the prior variance of a real slope in each cell."""
         z = self.loadings(cells)
-        variance: Array = (z @ self.covariance * z).sum(axis=1) + self.own
-        return variance
+        return np.asarray((z @ self.covariance * z).sum(axis=1) + self.own)
 
-    def posterior(self, cells: Array, cavity: Cavity) -> Posterior:
+    def posterior(self, cells: Indices, cavity: Cavity) -> Posterior:
         """With κ = 1 / (1 + τ²d), u_j has precision Σ⁻¹ + Σ_g κ d z z' and score Σ_g κ h z."""
         z, kept = self.loadings(cells), 1 / (1 + self.own * cavity.precision)
         pairs, rank = outer(z, z).reshape(len(z), -1), z.shape[1]
@@ -97,16 +96,17 @@ class Slab:
             variance=kept**2 * spread + self.own * kept,
         )
 
-    def log_bayes(self, cells: Array, precision: Array, scores: Array) -> Array:
+    def log_bayes(self, cells: Indices, precision: Floats, scores: Floats) -> Floats:
         """That of `posterior` for any number of features that share one `precision` (G)."""
         z, kept = self.loadings(cells), 1 / (1 + self.own * precision)
         alike = self.posterior(cells, Cavity(precision[:, None], np.zeros((len(z), 1))))
         score = (kept[:, None] * z).T @ scores
         fit = np.einsum("g,gj,gj->j", self.own * kept, scores, scores)
-        values: Array = alike.log_bayes + (fit + (alike.covariance[0] @ score * score).sum(0)) / 2
-        return values
+        return np.asarray(
+            alike.log_bayes + (fit + (alike.covariance[0] @ score * score).sum(0)) / 2
+        )
 
-    def learned(self, cells: Array, cavity: Cavity, found: Posterior, real: Array) -> "Slab":
+    def learned(self, cells: Indices, cavity: Cavity, found: Posterior, real: Floats) -> "Slab":
         """One step of EM, with each feature weighted by its probability of being `real`."""
         kept = 1 / (1 + self.own * cavity.precision)
         precision, moments = (
@@ -129,7 +129,7 @@ class Slab:
             slab, covariance=covariance + least * np.eye(len(total)), own=max(own, least)
         )
 
-    def _with_factors(self, cells: Array, grams: Array, sides: Array) -> "Slab":
+    def _with_factors(self, cells: Indices, grams: Floats, sides: Floats) -> "Slab":
         """A ridge for each level's row, from the cells' normal equations for z_g."""
         grams, sides = grams[:, 1:, 1:], sides[:, 1:] - grams[:, 1:, 0]  # the one stays a one
         factors, spreads, df = list(self.factors), list(self.spreads), 0.0
@@ -146,7 +146,7 @@ class Slab:
             df += np.vdot(covariance, information)
         return replace(self, factors=tuple(factors), spreads=tuple(spreads), df=float(df))
 
-    def structured(self, cells: Array, shape: tuple[int, ...], z_scores: Array) -> "Slab":
+    def structured(self, cells: Indices, shape: tuple[int, ...], z_scores: Floats) -> "Slab":
         """With factors from how the likely features' `z_scores` (G × k) covary between levels."""
         most = max(1, min(_MOST_RANK, int(_MOST_DIMENSIONS ** (1 / len(shape)) + 1e-9)))
         factors = tuple(_first_factor(cells, shape, t, z_scores, most) for t in range(len(shape)))
@@ -157,12 +157,14 @@ class Slab:
         return Slab(covariance, (1 - _STRUCTURED_SHARE) * self.own, factors, spreads)
 
 
-def _first_factor(cells: Array, shape: tuple[int, ...], mode: int, z: Array, most: int) -> Array:
+def _first_factor(
+    cells: Indices, shape: tuple[int, ...], mode: int, z: Floats, most: int
+) -> Floats:
     """The leading eigenvectors of the mean products of two levels' cells in the same fibre."""
     levels, others = shape[mode], np.where(np.arange(len(shape)) == mode, 0, cells)
     fibre = np.unique(flat_index(others, shape), return_inverse=True)[1]
 
-    def products(values: Array) -> Array:
+    def products(values: Floats) -> Floats:
         columns = fibre[:, None] * values.shape[1] + np.arange(values.shape[1])
         at = (np.repeat(cells[:, mode], values.shape[1]), columns.ravel())
         unfolded = sparse.csr_array((values.ravel(), at), (levels, columns.max() + 1))
@@ -174,5 +176,4 @@ def _first_factor(cells: Array, shape: tuple[int, ...], mode: int, z: Array, mos
     np.fill_diagonal(gram, np.abs(gram).max(axis=1))
     values, vectors = linalg.eigh(gram, subset_by_index=(max(levels - most, 0), levels - 1))
     values = np.maximum(values, values[-1] / 100) + 1e-300  # so that no column starts at zero
-    factor: Array = vectors * np.sqrt(values / values.mean() * levels)
-    return factor
+    return np.asarray(vectors * np.sqrt(values / values.mean() * levels))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from tdg.algebra.arrays import Array, outer
+from tdg.algebra.arrays import Floats, Indices, outer
 from tdg.design.gram_columns import GramColumns
 from tdg.mixed.variances import moderated
 from tdg.model.inclusion import Inclusion
@@ -44,19 +44,19 @@ class SparseFit:
     """
 
     inclusion: Inclusion
-    columns: Array
+    columns: Indices
     slab: Slab
-    weights: Array
-    own: Array
-    spread: Array
-    noise: Array
+    weights: Floats
+    own: Floats
+    spread: Floats
+    noise: Floats
 
 
 def fit_spike_slab(
     problem: Problem,
-    cells: Array,
+    cells: Indices,
     shape: tuple[int, ...],
-    start: Array,
+    start: Indices,
     gram: GramColumns | None = None,
 ) -> SparseFit | None:
     """Start from the features `start`. None if the active `cells` have no variation to explain.
@@ -77,7 +77,7 @@ def fit_spike_slab(
 class _Search:
     """`columns` is the working set, with its `sites`. `real` (p) holds every probability."""
 
-    def __init__(self, problem: Problem, cells: Array, rows: Array, start: Array) -> None:
+    def __init__(self, problem: Problem, cells: Indices, rows: Floats, start: Indices) -> None:
         design, active = problem.design, problem.active
         self.problem, self.cells, self.rows = problem, cells, rows
         self.per_row = (design.size / design.weight)[active, None]
@@ -95,12 +95,12 @@ class _Search:
         self.room = limits.gram_columns(len(active))
         self._work_on(self._admitted(start[: self.room]), presence=1.0)
 
-    def _moderated(self, squares: Array, df: Array) -> Array:
+    def _moderated(self, squares: Floats, df: Floats) -> Floats:
         shares = moderated(squares / self.unit, np.maximum(df, 1e-3))
         of_family = _UNEXPLAINED * bool(self.problem.design.dispersion) * self.per_row[:, 0]
         return np.asarray(np.maximum(self.unit * np.maximum(shares, _LEAST_NOISE), of_family))
 
-    def _work_on(self, columns: Array, presence: float) -> None:
+    def _work_on(self, columns: Indices, presence: float) -> None:
         """Make `columns` the working set. Newcomers get this share of the slab's variance."""
         outside, is_old = (
             ~np.isin(np.arange(len(self.real)), columns),
@@ -113,7 +113,7 @@ class _Search:
         self.columns, self.sites = columns, Sites(mean, variance)
         self.regressions = CellRegressions(self.problem, columns)
 
-    def _admitted(self, ranked: Array) -> Array:
+    def _admitted(self, ranked: Indices) -> Indices:
         """`ranked`, but of correlated newcomers only the first.
 
         Updated side by side, each would claim their common effect. The others can join after a
@@ -122,15 +122,14 @@ class _Search:
         joins = np.isin(ranked, self.columns)
         if not joins.all():
             joins[~joins] = proxies.leaders(self.problem, ranked[~joins])
-        admitted: Array = ranked[joins]
-        return admitted
+        return ranked[joins]
 
-    def _sites_of(self, columns: Array) -> Sites:
+    def _sites_of(self, columns: Indices) -> Sites:
         place = {column: i for i, column in enumerate(self.columns)}
         at = [place[column] for column in columns]
         return Sites(self.sites.mean[:, at], self.sites.variance[:, at])
 
-    def _conditional(self) -> tuple[Conditional, Array]:
+    def _conditional(self) -> tuple[Conditional, Floats]:
         """The regressions under the present sites, and each cell's residual df."""
         found = self.regressions.given(self.sites, self.noise)
         return found, np.maximum(self.rows - (1 - found.unlearned).sum(axis=1), 0)
@@ -191,7 +190,7 @@ class _Search:
         # The mean under a Beta(1, p) prior, which keeps π small unless the features insist.
         self.prior = (self.real.sum() + 1) / (2 * self.varies.sum() + 2)
 
-    def _moved_sites(self, cavity: Cavity, posterior: Posterior, real: Array) -> Sites:
+    def _moved_sites(self, cavity: Cavity, posterior: Posterior, real: Floats) -> Sites:
         """Towards the sites that give each slope its posterior's mean and variance.
 
         A two-peaked posterior can be wider than any site would make it. The variance is capped
@@ -213,7 +212,7 @@ class _Search:
     def _try_proxies(self, gram: GramColumns) -> None:
         """Put any proxy that explains the rows better in its feature's place."""
         selected = self.columns[self.real[self.columns] > 0.5]
-        self.proxies = proxies.Proxies(*[selected] * 4)
+        self.proxies = proxies.Proxies(selected, selected, selected, np.zeros(len(selected)))
         if not len(selected):
             return
         lengths = np.sqrt(np.where(self.varies, (self.squares / self.per_row).sum(axis=0), np.inf))

@@ -7,10 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from tdg.algebra.arrays import Array, matvec
+from tdg.algebra.arrays import Array, Floats, Indices, matvec
 from tdg.system import runtime
 
-Product = Callable[[Array], Array]  # from b (G × k) to X_g'X_g b_g
+Product = Callable[[Floats], Floats]  # from b (G × k) to X_g'X_g b_g
 _LARGE = 1 << 19  # numbers in the cells' matrices, from which iterations are bound by memory
 _CHUNK = 1 << 17  # numbers that stay in a core's cache between two products
 
@@ -21,9 +21,9 @@ class Rows(Protocol):
     @property
     def height(self) -> int: ...
 
-    def grams(self, columns: Array) -> Array: ...
+    def grams(self, columns: Indices) -> Floats: ...
 
-    def factors(self, columns: Array) -> Array: ...
+    def factors(self, columns: Indices) -> Floats: ...
 
 
 class WorkingSet:
@@ -32,14 +32,14 @@ class WorkingSet:
     `with_y` (G × k) is X_g'y_g, and `curvature` (k) each feature's largest ‖X_gj‖².
     """
 
-    def __init__(self, rows: Rows, columns: Array) -> None:
+    def __init__(self, rows: Rows, columns: Indices) -> None:
         self.rows, self.by_factors = rows, len(columns) >= rows.height
         self.columns = columns
-        self._blocks: list[Array] = []
+        self._blocks: list[Floats] = []
         self.with_y, self.curvature = self._gather(columns)
-        self._chunks: list[tuple[slice, Array]] = []
+        self._chunks: list[tuple[slice, Floats]] = []
 
-    def _gather(self, columns: Array) -> tuple[Array, Array]:
+    def _gather(self, columns: Indices) -> tuple[Floats, Floats]:
         """Read one more block. Returns its `with_y` and `curvature`."""
         if self.by_factors:
             whole = self.rows.factors(columns)
@@ -55,14 +55,14 @@ class WorkingSet:
         self._blocks.append(block)
         return with_y, np.maximum(diagonal.max(axis=0), 1e-300)
 
-    def extend(self, columns: Array) -> None:
+    def extend(self, columns: Indices) -> None:
         """Take in more features without reading the others again. Only if `by_factors`."""
         with_y, curvature = self._gather(columns)
         self.columns, self._chunks = np.append(self.columns, columns), []
         self.with_y = np.hstack([self.with_y, with_y])
         self.curvature = np.append(self.curvature, curvature)
 
-    def placed(self, columns: Array, coef: Array) -> Array:
+    def placed(self, columns: Indices, coef: Floats) -> Floats:
         """The coefficients of some of the set's `columns`, with zeros for its others."""
         order, whole = np.argsort(self.columns), np.zeros(self.with_y.shape)
         whole[:, order[np.searchsorted(self.columns, columns, sorter=order)]] = coef
@@ -72,7 +72,7 @@ class WorkingSet:
     def is_large(self) -> bool:
         return sum(block.size for block in self._blocks) >= _LARGE
 
-    def times(self, coef: Array) -> Array:
+    def times(self, coef: Floats) -> Floats:
         """X_g'X_g b_g."""
         if not self.by_factors:
             return matvec(self._blocks[0], coef)
@@ -101,7 +101,7 @@ class WorkingSet:
             threads = min(allowed, runtime.THREADS)
             shares = [self._chunks[first::threads] for first in range(threads)]
 
-            def times(move: Array) -> Array:
+            def times(move: Floats) -> Floats:
                 scaled = move * root
                 size = max(scaled.max(), -scaled.min()) or 1.0
                 values = (scaled / size).astype(np.float32)[:, :, None]
@@ -114,7 +114,6 @@ class WorkingSet:
                 others = pool.map(multiply, shares[1:])
                 multiply(shares[0])
                 list(others)
-                product: Array = values[:, :, 0] * (root * size)
-                return product
+                return values[:, :, 0] * (root * size)
 
             yield times

@@ -86,8 +86,10 @@ def fit_graph(run: Executor, cohort: Cohort, groups: int) -> Fitted:
     return Fitted(statistics, spectral, fits, model)
 
 
-def fit_source(source: Source, columns: Columns, settings: Settings) -> Model:
+def fit_source(
+    source: Source, columns: Columns, settings: Settings, executor: type[Executor] = Executor
+) -> Model:
     """Every stage in memory."""
     settings.check_against(columns)
-    run = Executor(settings)
+    run = executor(settings)
     return fit_graph(run, run(ingest, source, columns), len(columns.groups)).model

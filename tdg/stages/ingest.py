@@ -10,8 +10,9 @@ from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.matrices import count_gaps
 from tdg.checks.profiling import profile_columns
 from tdg.design import sharding
-from tdg.design.design import Design, design_from, even_shares, is_narrow
+from tdg.design.design import Design, design_from, is_narrow
 from tdg.design.moments import Moments, moments
+from tdg.design.sampling import even_shares
 from tdg.design.shards import Shard, Stored, opened, regrouped, shelved
 from tdg.design.weighting import WeightSums
 from tdg.encode.cell_features import read_cell_tables

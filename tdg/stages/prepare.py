@@ -8,7 +8,8 @@ import numpy as np
 from tdg.algebra.arrays import Floats
 from tdg.algebra.averages import standard_error
 from tdg.curves.boosting import fit_boosters, with_boosted
-from tdg.design.design import Design, even_shares
+from tdg.design.design import Design
+from tdg.design.sampling import even_shares
 from tdg.design.shards import Shard, Stored, shelved
 from tdg.encode.derived import Derived, find_splines, has_lightgbm, lightgbm
 from tdg.encode.merged import merged_columns

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.design.gram_columns import GramColumns
 from tdg.errors import Note, count
 from tdg.fits.cohort import Cohort
@@ -33,7 +33,7 @@ def rescreen(settings: Settings, cohort: Cohort, screened: Screened) -> Screened
     sets = np.array([~split.cells for split in screened.folds.splits if not split.divides_cells])
     shared = GramColumns(cohort.design.rounded(), sets)
 
-    def sparse_fit(problem: Problem, start: Array) -> SparseFit | None:
+    def sparse_fit(problem: Problem, start: Indices) -> SparseFit | None:
         """Its passes only rank the features, so they need few digits."""
         gram = shared if problem.design is cohort.design else None
         problem = replace(problem, design=gram.design if gram else problem.design.rounded())

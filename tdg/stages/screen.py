@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Indices
 from tdg.dense.rows import count_units
 from tdg.design.design import Design
 from tdg.design.scaling import Scaling
@@ -122,7 +122,7 @@ def _selection(settings: Settings, problem: Problem) -> Selection:
     return Selection(np.sort(support), solution.alpha, (note, *notes))
 
 
-def never_nothing(problem: Problem, support: Array, text: str) -> tuple[Array, Note]:
+def never_nothing(problem: Problem, support: Indices, text: str) -> tuple[Indices, Note]:
     """The support to use and `text` as its note, with a warning if it is empty."""
     if len(support):
         return support, Note(f"{text}.")

@@ -7,7 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from tdg.algebra.arrays import Array, Matrix, as_dense, dense_if_small, inverse_root, normal_draws
+from tdg.algebra.arrays import (
+    Floats,
+    Indices,
+    Matrix,
+    as_dense,
+    dense_if_small,
+    inverse_root,
+    normal_draws,
+)
 from tdg.algebra.averages import cell_weights
 from tdg.algebra.tensor import Tucker, row_kronecker
 from tdg.tucker.likelihood import Likelihood, State, at_mean_and_rest, parameters
@@ -21,10 +29,10 @@ class _Errors:
     outside its span, of which they have `outside`. The `origin` adds to the first alone.
     """
 
-    within: tuple[Array, Array]
-    across: Array
-    outside: Array
-    origin: Array
+    within: tuple[Floats, Floats]
+    across: Floats
+    outside: Floats
+    origin: Floats
 
     @classmethod
     def of(cls, likelihood: Likelihood, state: State) -> "_Errors":
@@ -45,13 +53,13 @@ class _Errors:
         at_mean = likelihood.information / (1 + state.misfit.at_mean * likelihood.information)
         return cls(
             within=(basis[:1], np.linalg.qr(basis[1:])[1]),
-            across=np.linalg.pinv(scores.T @ (weights[:, None] * scores), 1e-13),
+            across=np.asarray(np.linalg.pinv(scores.T @ (weights[:, None] * scores), 1e-13), float),
             outside=at_mean_and_rest(outside[None])[0],
             origin=np.array([likelihood.unit[0] / at_mean.sum(), 0.0]),
         )
 
 
-def tucker_variance(likelihood: Likelihood, state: State, cells: Array) -> Array:
+def tucker_variance(likelihood: Likelihood, state: State, cells: Indices) -> Floats:
     """σ² (J I⁻¹ J' + leverage), for the first coordinate and summed over the rest (Laplace).
 
     Within the basis it comes from the joint information of the core and the factors; across the
@@ -67,13 +75,12 @@ def tucker_variance(likelihood: Likelihood, state: State, cells: Array) -> Array
         within = [np.square(rows @ spread).sum(axis=(1, 2)) for rows in errors.within]
         leverage = ((own := tucker.scores(chunk)) @ errors.across * own).sum(axis=1)
         parts.append(np.column_stack(within) + np.outer(leverage, errors.outside))
-    variance: Array = state.noise * (np.maximum(np.vstack(parts), 0) + errors.origin)
-    return variance
+    return np.asarray(state.noise * (np.maximum(np.vstack(parts), 0) + errors.origin))
 
 
 def tucker_draws(
-    likelihood: Likelihood, state: State, cells: Array, draws: int, rng: np.random.Generator
-) -> list[Array]:
+    likelihood: Likelihood, state: State, cells: Indices, draws: int, rng: np.random.Generator
+) -> list[Floats]:
     """Errors over σ (cells × `draws`) for each column of `tucker_variance`."""
     tucker, root, errors = (
         state.tucker,
@@ -93,7 +100,9 @@ def tucker_draws(
     return found
 
 
-def disagreement(likelihood: Likelihood, states: list[State], shares: Array, cells: Array) -> Array:
+def disagreement(
+    likelihood: Likelihood, states: list[State], shares: Floats, cells: Indices
+) -> Floats:
     """Σ_m w_m (θ_m − θ̄)² over the fits that are averaged, laid out as in `tucker_variance`."""
     parts = []
     for chunk in np.array_split(cells, 1 + len(cells) * len(likelihood.scale) // 1_000_000):
@@ -124,7 +133,7 @@ def left_out_error(likelihood: Likelihood, state: State) -> float:
     return float(max(error, least))
 
 
-def _covariance_root(likelihood: Likelihood, state: State) -> Array:
+def _covariance_root(likelihood: Likelihood, state: State) -> Floats:
     """W such that W W' inverts the information of the core and the factors."""
     basis = state.tucker.basis
     grams, _ = likelihood.reduced(state, basis, likelihood.projected(basis))
@@ -140,14 +149,14 @@ def _covariance_root(likelihood: Likelihood, state: State) -> Array:
     return np.asarray(lapack.dtrtri(np.linalg.cholesky(information).T)[0] / scale[:, None])
 
 
-def _spreads(tucker: Tucker, cells: Array, root: Array) -> Iterator[tuple[Array, Array]]:
+def _spreads(tucker: Tucker, cells: Indices, root: Floats) -> Iterator[tuple[Indices, Floats]]:
     """Some cells at a time, with the roots of their scores' covariances."""
     rank = tucker.ranks[0]
     for chunk in np.array_split(cells, 1 + len(cells) * rank * root.shape[1] // 4_000_000):
         yield chunk, (_jacobian(tucker, chunk) @ root).reshape(len(chunk), rank, root.shape[1])
 
 
-def _jacobian(tucker: Tucker, cells: Array) -> Matrix:
+def _jacobian(tucker: Tucker, cells: Indices) -> Matrix:
     """∂ scores / ∂ (core, factors): (cells · r_0) × parameters."""
     rank, mix = tucker.ranks[0], row_kronecker(tucker.rows(cells), len(cells))
     values = [np.broadcast_to(mix[:, None, :], (len(cells), rank, mix.shape[1]))]

@@ -18,8 +18,9 @@ from scipy import sparse
 
 from tdg.algebra.arrays import (
     NULL,
-    Array,
     Floats,
+    Indices,
+    Mask,
     conjugate_gradient,
     dense_if_small,
     matvec,
@@ -36,6 +37,7 @@ _MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
 _COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
 _MOST_UNSEEN = 2_000  # unseen cells; a regular sample stands for more
 _AT_A_TIME = 500  # directions for which all misfits' terms stay in a core's cache
+_FEW_PRODUCTS = 10_000  # take no longer than the calls for another way
 _LEVELS_SHARE = 0.1  # of the levels' variance in the scale, as the cells' own may be zero
 _ROUGH = 0.05  # of the basis's gradient, left by its step: the other steps move it again
 _LEAST_SPARE = 0.05  # share of the cells' directions taken as free, even under saturated ranks
@@ -124,21 +126,19 @@ class Likelihood:
             _sum_by(index, size) for index, size in zip(self.cells.T, data.shape, strict=True)
         ]
 
-    def _discount(self, misfit: Misfit) -> Array:
+    def _discount(self, misfit: Misfit) -> Floats:
         """The share of its information that each cell keeps, at its mean and elsewhere: G × 2."""
-        shares: Array = 1 / (1 + self.information[:, None] * np.array(misfit))
-        return shares
+        return np.asarray(1 / (1 + self.information[:, None] * np.array(misfit)))
 
-    def precision(self, misfit: Misfit) -> Array:
+    def precision(self, misfit: Misfit) -> Floats:
         """What each cell tells about the Tucker part along each of its axes."""
         discount = self._discount(misfit)
-        precision: Array = self.values * discount[:, 1:]
+        precision: Floats = self.values * discount[:, 1:]
         precision[:, 0] = self.values[:, 0] * discount[:, 0]
         return precision
 
-    def fitted(self, state: State) -> Array:
-        values: Array = state.tucker.at(self.cells) + state.origin * self.unit
-        return values
+    def fitted(self, state: State) -> Floats:
+        return np.asarray(state.tucker.at(self.cells) + state.origin * self.unit)
 
     def residuals(self, state: State) -> Floats:
         """What `state` leaves of the observed cells' `estimates`."""
@@ -158,7 +158,7 @@ class Likelihood:
         )
         return float(_MISFITS[np.argmin(deviances)])
 
-    def own(self, state: State, variance: float, at_mean: float) -> Array:
+    def own(self, state: State, variance: float, at_mean: float) -> Floats:
         """The observed cells' own effects, for these variances of a slope and at the mean."""
         residuals = self.residuals(state)
         share = 1 - 1 / (1 + variance * self.values[:, 1:])
@@ -169,8 +169,7 @@ class Likelihood:
             at_mean * self.information + variance * np.square(means).sum(axis=1) * self.values[:, 0]
         )
         shift = residuals[:, 0] * prior / (1 + prior) - (means * slopes).sum(axis=1)
-        own: Array = slopes + np.outer(shift, self.unit)
-        return own
+        return np.asarray(slopes + np.outer(shift, self.unit))
 
     def _spare(self, state: State) -> float:
         """The share of the cells' directions that the Tucker part leaves free, as REML counts."""
@@ -197,12 +196,12 @@ class Likelihood:
         merit = float(score), float(deviances[0, 0] - deviances[best])
         return State(state.tucker, state.origin, misfit, shrinkage, noise, *merit, residuals)
 
-    def projected(self, basis: Array) -> Array:
+    def projected(self, basis: Floats) -> Floats:
         """The cells' axes in the coordinates of `basis` (k × r), by one product for all cells."""
         products = self.axes.reshape(-1, len(basis)) @ basis
         return np.asarray(products).reshape(self.observed, -1, basis.shape[1])
 
-    def reduced(self, state: State, basis: Array, projected: Array) -> tuple[Array, Array]:
+    def reduced(self, state: State, basis: Floats, projected: Floats) -> tuple[Floats, Floats]:
         """Each of the M cells' normal equations in `basis`, on which the axes are `projected`."""
         weighted = (projected * self.precision(state.misfit)[:, :, None]).mT
         shrinkage = state.shrinkage * self.share[:, None]
@@ -236,11 +235,10 @@ class Likelihood:
         pulled = scores.T @ (shrinkage * scores)
         discount, means = self._discount(state.misfit), self.axes[:, 0]
 
-        def back(residuals: Array) -> Array:
-            product: Array = matvec(self.axes.mT, precision * residuals).T @ scores[:seen]
-            return product
+        def back(residuals: Floats) -> Floats:
+            return matvec(self.axes.mT, precision * residuals).T @ scores[:seen]
 
-        def apply(step: Array) -> Array:
+        def apply(step: Floats) -> Floats:
             moved = scores[:seen] @ step.T
             if self._centred is None:
                 return np.asarray(back(matvec(self.axes, moved)) + step @ pulled)
@@ -264,17 +262,14 @@ class Likelihood:
         return Tucker(basis, mode_dot(tucker.core, triangle.T, 0), tucker.factors)
 
     def _core_step(
-        self, tucker: Tucker, origin: float, grams: Array, sides: Array
+        self, tucker: Tucker, origin: float, grams: Floats, sides: Floats
     ) -> tuple[Tucker, float]:
         mix = row_kronecker(tucker.rows(self.cells), len(self.cells))
         scores = np.column_stack([mix @ unfold(tucker.core, 0).T, np.full(len(mix), origin)])
         descent = sides - matvec(grams, scores)
-        size, rank, width = tucker.core.size, tucker.ranks[0], mix.shape[1]
-        pairs = grams[:, :-1, :-1].reshape(len(mix), -1).T @ outer(mix, mix).reshape(len(mix), -1)
+        size = tucker.core.size
         system = np.empty((size + 1, size + 1))
-        system[:-1, :-1] = (
-            pairs.reshape(rank, rank, width, width).swapaxes(1, 2).reshape(size, size)
-        )
+        system[:-1, :-1] = self._core_information(tucker, mix, grams[:, :-1, :-1])
         system[-1] = system[:, -1] = np.append(grams[:, :-1, -1].T @ mix, grams[:, -1, -1].sum())
         diagonal = system.ravel()[:: size + 2]
         diagonal += 1e-11 * diagonal + 1e-14 * diagonal.sum() + 1e-100
@@ -283,7 +278,26 @@ class Likelihood:
         core = tucker.core + step[:-1].reshape(tucker.ranks)
         return replace(tucker, core=core), origin + float(step[-1])
 
-    def _factor_step(self, tucker: Tucker, mode: int, grams: Array, sides: Array) -> Tucker:
+    def _core_information(self, tucker: Tucker, mix: Floats, grams: Floats) -> Floats:
+        """Σ_g grams_g ⊗ m_g m_g', for the Kronecker product m_g = `mix[g]` of a cell's rows.
+
+        Over many cells that is far cheaper as one product along each mode of their tensor.
+        """
+        ranks, grams = tucker.ranks, grams.reshape(len(mix), -1)
+        directly = mix.size * mix.shape[1]
+        if directly <= max(_FEW_PRODUCTS, math.prod(self.sizes[1:]) * grams.shape[1]):
+            pairs = grams.T @ outer(mix, mix).reshape(len(mix), -1)
+            ranks = (ranks[0], mix.shape[1])
+        else:
+            whole = np.zeros((grams.shape[1], *self.sizes[1:]))
+            whole[(slice(None), *self.cells.T)] = grams.T
+            for mode, factor in enumerate(tucker.factors, start=1):
+                whole = mode_dot(whole, outer(factor, factor).reshape(len(factor), -1), mode)
+            pairs = whole
+        twice, modes = np.repeat(ranks, 2), 2 * np.arange(len(ranks))
+        return pairs.reshape(twice).transpose(*modes, *modes + 1).reshape(tucker.core.size, -1)
+
+    def _factor_step(self, tucker: Tucker, mode: int, grams: Floats, sides: Floats) -> Tucker:
         factor, slopes = tucker.factors[mode], tucker.sensitivity(self.cells, mode)
         rank = factor.shape[1]
         descent = sides - matvec(grams, matvec(slopes, factor[self.cells[:, mode]]))
@@ -297,14 +311,14 @@ class Likelihood:
         return Tucker(tucker.basis, mode_dot(tucker.core, triangle.T, mode + 1), factors)
 
 
-def at_mean_and_rest(values: Array) -> Array:
+def at_mean_and_rest(values: Floats | Mask) -> Floats:
     """Each cell's first value, and the sum of its others: cells × 2."""
     pairs = np.empty((len(values), 2))
     pairs[:, 0], pairs[:, 1] = values[:, 0], np.einsum("gi->g", values[:, 1:], dtype=float)
     return pairs
 
 
-def _sum_by(index: Array, size: int) -> Any:
+def _sum_by(index: Indices, size: int) -> Any:
     """The matrix that adds up rows with the same `index`."""
     rows = len(index)
     return dense_if_small(sparse.csr_array((np.ones(rows), (index, np.arange(rows))), (size, rows)))

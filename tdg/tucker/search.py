@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from tdg.algebra.arrays import Array, Indices, orthonormalised
+from tdg.algebra.arrays import Floats, Indices, orthonormalised
 from tdg.algebra.tensor import Tucker, multiply, unfold
 from tdg.tucker.error import left_out_error
 from tdg.tucker.likelihood import Likelihood, State, parameters
@@ -41,8 +41,12 @@ _THOROUGH, _QUICK = _Patience(_FAR_BEHIND, 3), _Patience(0.0, 2)
 
 
 def search_ranks(
-    likelihood: Likelihood, spectral: State, own: Array, ranks: Sequence[int] | None, is_final: bool
-) -> tuple[list[State], Array]:
+    likelihood: Likelihood,
+    spectral: State,
+    own: Floats,
+    ranks: Sequence[int] | None,
+    is_final: bool,
+) -> tuple[list[State], Floats]:
     """The fits to average, the weightiest first, and their weights.
 
     Start at the `spectral` estimate, or at the additive fit with its `own` cell effects where
@@ -147,7 +151,7 @@ def _moved(likelihood: Likelihood, state: State, moves: list[tuple[int, ...]]) -
 
 
 def _truncated(
-    likelihood: Likelihood, filled: Array, origin: float, moves: list[tuple[int, ...]]
+    likelihood: Likelihood, filled: Floats, origin: float, moves: list[tuple[int, ...]]
 ) -> list[State]:
     """The higher-order SVD of the cells' coefficients (M × k), cut to each of the ranks `moves`."""
     if not moves:
@@ -168,7 +172,7 @@ def _truncated(
     return states
 
 
-def _leading(matrix: Array, rank: int) -> Array:
+def _leading(matrix: Floats, rank: int) -> Floats:
     """The first left singular vectors. They are only a start, so the Gram matrix's digits do."""
     if rank <= matrix.shape[1] < len(matrix):
         return orthonormalised(matrix @ _leading(matrix.T, rank))[0]
@@ -221,7 +225,7 @@ def _settled(likelihood: Likelihood, state: State, to_beat: float, patience: _Pa
 
 def _with_lower_ranks(
     likelihood: Likelihood, state: State, patience: _Patience
-) -> tuple[list[State], Array]:
+) -> tuple[list[State], Floats]:
     """Add the fits of lower group ranks that predict left-out cells about as well.
 
     Where no low rank is exactly right, the score rewards ranks that fit the observed cells and

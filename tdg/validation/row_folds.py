@@ -6,7 +6,8 @@ import numpy as np
 
 from tdg.algebra import matrices
 from tdg.algebra.arrays import Floats, Indices, Mask
-from tdg.design.design import Design, ranks_within
+from tdg.design.design import Design
+from tdg.design.sampling import ranks_within
 from tdg.design.scaling import Scaling
 from tdg.design.shards import Shard
 

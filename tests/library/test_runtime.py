@@ -1,4 +1,4 @@
-"""BLAS threads, and the limits of a container."""
+"""BLAS threads, the limits of a container, and progress."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -6,9 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before any is limited)
+from sklearn.base import clone
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from tdg import InputError
+from tdg import InputError, TensorDG, TensorDGClassifier, simulate
+from tdg.estimators import progress
 from tdg.system import cgroups, limits, runtime
 
 
@@ -75,3 +77,18 @@ def test_a_containers_limits_hold(container, files):
 def test_without_limits_the_machine_counts(container):
     container({"self": "1:cpu:/\n", "cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "1000"})
     assert (cgroups.cpu_limit(), runtime.memory()) == (float("inf"), psutil.virtual_memory().total)
+
+
+@pytest.mark.parametrize("estimator", [TensorDG, TensorDGClassifier])
+def test_a_verbose_fit_names_its_stages_and_changes_nothing(estimator, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
+    truth = simulate(features=3, levels=(4, 4), rows=60, arms=3, body=3)
+    x, y = truth.table(response=False), truth.y > 0 if estimator is TensorDGClassifier else truth.y
+    quiet = estimator(truth.groups, "additive", screening=True, cv=2).fit(x, y)
+    assert capsys.readouterr() == ("", "")
+    verbose = clone(quiet).set_params(verbose=True).fit(x, y)
+    out, err = capsys.readouterr()
+    stages = [line.split(" s  ")[1] for line in err.splitlines()]
+    assert (out, stages[0], stages[-1]) == ("", "ingest", "select")
+    assert {"screen", "screen: 50%", "refine, fold 2"} <= set(stages)
+    assert (verbose.coef_ == quiet.coef_).all()
