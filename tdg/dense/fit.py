@@ -220,12 +220,9 @@ class _Fit:
         learned = min(free * (1 - 1 / inflation) / max(slopes.shape[1], 1), 1.0)
         root, own = self._between_cells()
         error = np.minimum(model.noise * (inflation - 1), prior * self.length + noise)
-        # Where rows far outnumber features, the slopes are known as well as a row's error says,
-        # and at least as well as by least squares in each cell alone.
         unknown = prior[counted].mean() * (1 - learned / 2)
-        if free > _ROWS_PER_SLOPE * slopes.shape[1]:
-            alone = model.noise[counted] * slopes.shape[1] / self.learner.count[counted]
-            unknown = min(unknown, np.minimum(error[counted], alone).mean())
+        if free > _ROWS_PER_SLOPE * slopes.shape[1]:  # σ² df / n, as in least squares
+            unknown = min(unknown, model.noise[counted].mean() * self._slopes_df() / free)
         return DenseFit(
             slopes=slopes,
             effects=effects,
@@ -239,6 +236,13 @@ class _Fit:
             converged=converged,
             has_own=has_own,
         )
+
+    def _slopes_df(self) -> float:
+        """The degrees of freedom that the features' effects take, without the subjects'."""
+        gradient = self.learner.gradient()
+        solved, probes = gradient.solved[:, 1:], gradient.probes[:, 1:]
+        fitted = sum(e.product(solved) for e in self.effects if isinstance(e, FeatureEffect))
+        return max(float((probes * fitted).sum(axis=0).mean()), 1.0)
 
     def _slopes(self, effect: FeatureEffect, gradient: Floats) -> tuple[Floats, Floats]:
         """The observed cells' slopes, and the covariances' effects that reach any other cell.

@@ -79,8 +79,12 @@ def every_pair():
 
 
 def name_of(case):
-    changed = {k: getattr(v, "__name__", v) for k, v in case.items() if v != PLAIN[k]}
-    return "-".join(k if v is True else f"{k}={v}" for k, v in changed.items()) or "plain"
+    """Short, as pytest shows a number in place of a long name."""
+    changed = {k: v for k, v in case.items() if v != PLAIN[k]}
+    words = (
+        v if isinstance(v, str) else f"{k}={v}" if k == "groups" else k for k, v in changed.items()
+    )
+    return "-".join(words) or "plain"
 
 
 CASES = {name_of(case): case for case in every_pair()}
@@ -159,8 +163,13 @@ class Study:
         rows = self.draw(ROWS, 3)
         return rows[(rows[self.groups] != list(self.shape)).any(axis=1) | (len(self.shape) == 1)]
 
+    @property
+    def is_reversed(self):
+        """A disguise reverses the levels, unless they are periods: a forecast has a direction."""
+        return self.disguised and not self.case["ordered"]
+
     def label(self, level):
-        return 100 - 7 * level if self.disguised else level
+        return 100 + (-7 if self.is_reversed else 7) * level if self.disguised else level
 
     @property
     def units(self):
@@ -226,7 +235,7 @@ class Study:
         found = found.rename(columns={self.column(name): name for name in self.groups})
         found[["mean", "lower", "upper"]] -= origin
         found[["mean", "lower", "upper", "std_error"]] *= of_size / unit
-        return found[::-1].reset_index(drop=True) if self.disguised else found
+        return found[::-1].reset_index(drop=True) if self.is_reversed else found
 
     def true_means(self, cells):
         """Those of the `cells`, a frame, over the training rows by their weights and sizes."""
