@@ -4,23 +4,26 @@ A cell of the new level is a mixture of the known levels' cells that have its ot
 features describe single cells, a ridge regression on them corrects that mixture.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.averages import cell_weights
 from tdg.algebra.pattern import indicators
 from tdg.covariances.features import feature_loadings
 from tdg.encode.encoder import Encoder
-from tdg.levels.kriging import Kriging
+from tdg.levels.kriging import RULES, Kriging
 from tdg.mixed.posterior import Posterior
 from tdg.model.coefficients import Coefficients, Terms
 from tdg.model.outlook import RuleWeights
 from tdg.validation.weights import stack_weights
 
 _RIDGES = (1.0, 10.0)  # the features' variance, over that of a level's or a cell's own effect
+_NONE = 1e-6  # such a variance that stands for no features at all
+_USEFUL = 0.1  # the prior probability that features help; with it, useless ones cost about 1%
 _MOST_COMBINATIONS = 500  # of the other columns' levels, in which the known levels are compared
 _MOST_VALUES = 1 << 21  # of slopes outside the support, that are compared
 _MOST_REFITS = 24  # of a ridge, each without one level
@@ -136,32 +139,41 @@ class Neighbours:
 
     def _chosen(self, compared: Floats, observed: Floats) -> RuleWeights:
         """First the ridge, beside the baseline's mixture; then the mixture, beside that ridge."""
-        rules, contrasts, ridges = (
-            self.kriging.rules,
-            self.kriging.contrasts,
-            np.zeros(len(_RIDGES)),
-        )
+        rules, contrasts = self.kriging.rules, self.kriging.contrasts
         errors = np.stack([np.tensordot(contrasts[name], compared, 1) for name in rules])
+        ridges, start = np.zeros(len(_RIDGES)), np.eye(len(rules))[0]
         if self._tables:
             explained = self._explained(contrasts[rules[0]], observed)
-            ridges = self._stacked(np.concatenate([errors[:1], errors[0] - explained]))[1:]
+            fits = (self._ridge(v, np.ones(len(observed), bool)) for v in (_NONE, *_RIDGES))
+            likely = (
+                np.eye(1 + len(_RIDGES))[0]
+                if self.kriging.is_ordered
+                else _probabilities(fits, observed)
+            )
+            ridges = self._stacked(np.concatenate([errors[:1], errors[0] - explained]), likely)[1:]
         if ridges.any() and len(rules) > 1:
             errors -= [
                 np.tensordot(ridges, self._explained(contrasts[n], observed), 1) for n in rules
             ]
-        pairs = zip(rules, self._stacked(errors).tolist(), strict=True)
+        if len(rules) > 1 and not self.kriging.is_ordered:
+            z, known = self.kriging.z[self.kriging.known], len(compared)
+            design = np.column_stack([np.ones(known), z])
+            priors = (
+                np.append(0, np.full(z.shape[1], 1 / (RULES[n].features or _NONE))) for n in rules
+            )
+            values = compared * np.sqrt(self.shares.mean(axis=0))[:, None]
+            start = _probabilities(
+                (Posterior(design, np.ones(known), p) for p in priors), values.reshape(known, -1)
+            )
+        pairs = zip(rules, self._stacked(errors, start).tolist(), strict=True)
         return RuleWeights({name: w for name, w in pairs if w}, tuple(ridges.tolist()))
 
-    def _stacked(self, errors: Floats) -> Floats:
-        """Weights from some rules' `errors` (rules × levels × cells × r), the baseline first."""
+    def _stacked(self, errors: Floats, start: Floats) -> Floats:
+        """Weights that some rules' `errors` (rules × levels × cells × r) move from a `start`."""
         counts = self.importance > 0
-        flat = (
-            (errors * np.sqrt(self.shares)[..., None])
-            .swapaxes(0, 1)
-            .reshape(len(counts), len(errors), -1)
-        )
-        products = (flat @ flat.mT)[counts]
-        return stack_weights(products, self.importance[counts], np.eye(len(errors))[0])
+        weighted = (errors * np.sqrt(self.shares)[..., None]).swapaxes(0, 1)
+        flat = weighted.reshape(len(counts), len(errors), -1)[counts]
+        return stack_weights(flat @ flat.mT, self.importance[counts], start)
 
     def _features(self, cells: Indices) -> Floats:
         return feature_loadings(self._tables, self.encoder.groups, cells)
@@ -171,15 +183,16 @@ class Neighbours:
         parts = [np.ones((len(self.cells), 1)), indicators(self.cells, self.encoder.shape)]
         return sparse.hstack([*parts, self._features(self.cells)], "csr")
 
+    def _ridge(self, variance: float, seen: Mask) -> Posterior:
+        """Of a mean, the levels' effects and the features' effects, from the `seen` cells."""
+        prior = np.full(self._design.shape[1], 1 / variance)
+        prior[0], prior[1 : 1 + sum(self.encoder.shape)] = 0.0, 1.0
+        return Posterior(self._design, 2 * cell_weights(self.rows) * seen, prior)
+
     def _effects(self, values: Floats, seen: Mask) -> Floats:
         """The features' effects on `values` in the `seen` cells, by each ridge: 2 × f × r."""
-        levels, each = sum(self.encoder.shape), []
-        for variance in _RIDGES:
-            prior = np.full(self._design.shape[1], 1 / variance)
-            prior[0], prior[1 : 1 + levels] = 0.0, 1.0
-            posterior = Posterior(self._design, 2 * cell_weights(self.rows) * seen, prior)
-            each.append(posterior.mean(values)[1 + levels :])
-        return np.stack(each)
+        first = 1 + sum(self.encoder.shape)
+        return np.stack([self._ridge(variance, seen).mean(values)[first:] for variance in _RIDGES])
 
     def _explained(self, contrasts: Floats, observed: Floats) -> Floats:
         """What each ridge, fitted without a tested level, takes off the errors in its cells."""
@@ -198,3 +211,19 @@ class Neighbours:
                 differences[part], self._effects(observed, seen)[:, None]
             )
         return explained
+
+
+def _probabilities(fits: Iterable[Posterior], values: Floats) -> Floats:
+    """Each model's probability by its restricted likelihood. The first is without features.
+
+    The columns of `values` share an unknown scale. As they go together, they count as one.
+    """
+    logs = []
+    for fit in fits:
+        effects = fit.mean(values)
+        squares = fit.precision @ np.square(values - fit.design @ effects).sum(axis=1)
+        squares += np.vdot(effects, fit.prior @ effects)
+        volume = np.linalg.slogdet(fit.covariance)[1] + np.log(np.diagonal(fit.prior)[1:]).sum()
+        logs.append((volume - (len(values) - 1) * np.log(max(squares, 1e-300))) / 2)
+    prior = np.append(1 - _USEFUL, np.full(len(logs) - 1, _USEFUL / (len(logs) - 1)))
+    return np.asarray(special.softmax(logs + np.log(prior)))
