@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Floats
+from tdg.algebra.arrays import Floats, Indices
 from tdg.levels.neighbours import Neighbours
 from tdg.mixed.pooled_ridge import PRIOR_DEVIATION
 from tdg.mixed.whitening import Whitened
@@ -60,22 +60,42 @@ def calibrated(
 ) -> Outlook:
     """With what `held` levels show beyond it. The share `outside` of the slopes is dense."""
     errors, mode = model.uncertainty, outlook.mode
-    expected = (outlook.shared + outlook.own) * errors.mean_leverage
+    noise = errors.noise[tuple(data.cells.T)]
+    level, shared = (
+        np.unique(data.cells[held.cells, mode], return_inverse=True)[1],
+        outlook.shared.copy(),
+    )
+    unshared = noise[held.cells] / held.size + outlook.own[Part.INTERCEPT]
+    between = _between_levels(held.bias @ stack, unshared, level, shared[Part.INTERCEPT])
+    shared[Part.INTERCEPT] = max(between, shared[Part.INTERCEPT]) * model.scaling.intercept
+    outlook = replace(outlook, shared=shared, held_out=int(level.max()) + 1)
+    if model.encoder.outcome.has_link:  # a single cell's working residuals are mostly noise
+        return _with_df(model, outlook)
+    expected = (shared + outlook.own) * errors.mean_leverage
     held = replace(held, predicted=np.broadcast_to(expected, held.predicted.shape))
     usual = np.broadcast_to(errors.noise.mean(axis=mode, keepdims=True), errors.noise.shape)
-    noise = errors.noise[tuple(data.cells.T)]
     excess, in_noise, found = calibration.calibrate(held, stack, data, noise, usual, outside)
     excess *= np.average(usual[tuple(data.cells[held.cells].T)], weights=held.importance)
-    share = outlook.shared / np.maximum(outlook.shared + outlook.own, 1e-300)
+    share = shared / np.maximum(shared + outlook.own, 1e-300)
+    share[Part.INTERCEPT] = 0.0  # what the level's cells share of that is in already
     outlook = replace(
         outlook,
-        shared=outlook.shared + share * excess,
+        shared=shared + share * excess,
         own=outlook.own + (1 - share) * excess,
         noise=1 + in_noise,
-        held_out=len(np.unique(data.cells[held.cells, mode])),
         calibration=found,
     )
     return _with_df(model, outlook)
+
+
+def _between_levels(bias: Floats, variance: Floats, level: Indices, guess: float) -> float:
+    """The variance that the cells of a `level` share in their `bias`, beyond their own `variance`.
+
+    It is one step of Fisher scoring from a `guess`, as in a random-effects meta-analysis.
+    """
+    sampling = 1 / np.bincount(level, 1 / variance)
+    mean = sampling * np.bincount(level, bias / variance)
+    return float(np.average(mean**2 - sampling, weights=1 / (sampling + guess) ** 2))
 
 
 def _errors_of_estimates(model: Model, neighbours: Neighbours) -> tuple[Floats, Floats]:
