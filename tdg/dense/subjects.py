@@ -84,7 +84,7 @@ class ResidualModel:
         self.model = RowModel(sample.cell, sample.weight, False, effects, scale, first)
 
         signs = np.empty((len(sample), _PROBES))
-        order = np.lexsort((np.abs(sample.y).round(6), layout.rank[sample.cell]))
+        order = np.lexsort((sample.subject, np.abs(sample.y), layout.rank[sample.cell]))
         signs[order] = np.random.default_rng(0).choice([-1.0, 1.0], signs.shape)
         count = layout.count * np.bincount(sample.cell, minlength=cells) / np.maximum(stored, 1)
         Learner(self.model, sample.y, signs, count, is_known=bool(noise)).run(_ROUNDS)

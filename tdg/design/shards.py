@@ -188,10 +188,9 @@ def from_gram(grams: Floats, rows: Indices) -> Shard:
     """A few rows for each cell with the same cross-products as its centred [X, y]."""
     scale = np.sqrt(np.maximum(np.diagonal(grams, axis1=1, axis2=2), 0))
     divisor = np.where(scale > 0, scale, 1.0)
-    roots, sizes = (
-        map(triangular_root, grams / outer(divisor, divisor)),
-        np.minimum(rows, grams.shape[1]),
-    )
+    correlations, diagonal = grams / outer(divisor, divisor), np.arange(grams.shape[1])
+    correlations[:, diagonal, diagonal] = scale > 0  # exactly, or rounding would choose the pivot
+    roots, sizes = map(triangular_root, correlations), np.minimum(rows, grams.shape[1])
     stacked = np.vstack([root.T[:size] for root, size in zip(roots, sizes, strict=True)])
     stacked *= scale.repeat(sizes, axis=0)
     x, y = np.ascontiguousarray(stacked[:, :-1]), stacked[:, -1].copy()

@@ -115,9 +115,9 @@ class Study:
         z, effect = np.random.default_rng(1).standard_normal((2, SUBJECTS))
         return z, 0.1 * effect * self.case["subject"]
 
-    def mean(self, rows):
-        """The planted mean of each row, for one trial or one unit of exposure."""
-        rng, eta = np.random.default_rng(2), 0.4 * rows.z - 0.3
+    def mean(self, rows, effect=0.0):
+        """A row's planted mean with its subject's `effect`, per trial or unit of exposure."""
+        rng, eta = np.random.default_rng(2), 0.4 * rows.z - 0.3 + effect
         for name, size in zip(self.groups, self.shape, strict=True):
             level, slope = rng.normal(0, [[0.4], [0.1]], (2, size + 1))[:, rows[name]]
             eta = eta + level + (0.5 / len(self.shape) + slope) * rows.x
@@ -146,7 +146,7 @@ class Study:
         return rows
 
     def _responses(self, rows, effect, rng):
-        mean, family = self.mean(rows.assign(z=rows.z + effect / 0.4)), self.case["family"]
+        mean, family = self.mean(rows, effect), self.case["family"]
         if family == "binomial":
             return rng.binomial(rows.n, mean)
         if family == "poisson":
@@ -283,7 +283,7 @@ def test_predictions_and_intervals_hold_the_truth_and_survive_saving(name, tmp_p
     (study, model), family = fitted(name), CASES[name]["family"]
     rows = study.draw(2_000, 4)
     found = value, lower, upper = study.predictions(model, rows)
-    truth = study.mean(rows)
+    truth = study.mean(rows, study.subjects[1][rows.who] * study.case["subject_effects"])
     size = rows.n if family == "poisson" else 1
     assert np.mean((value / size - truth) ** 2) < 0.2 * truth.var()
     assert np.mean(value / size) == pytest.approx(truth.mean(), abs=0.1 * truth.std())
