@@ -52,7 +52,7 @@ def train_boosters(
     mean, origin = np.average(y, weights=w), x.min(axis=0)
     centre, unit = 0.0, 1.0
     if not family.has_link:
-        centre, unit = mean, np.sqrt(np.cov(y, aweights=w, ddof=0))
+        centre, unit = float(mean), float(np.sqrt(np.cov(y, aweights=w, ddof=0)))
         y = (y - centre) / unit
     elif family.link_function is LOG:  # LightGBM's deviance takes any rate under 1e-10 for that
         centre, y = np.log(mean), y / mean
