@@ -7,10 +7,15 @@ from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from tdg.algebra.arrays import Floats, Indices, outer
 
 Entry = TypeVar("Entry", bound=np.generic)
+_FEW_CELLS = (
+    150  # for so many, each cell's own products take no longer than those of a whole tensor
+)
+_MOSTLY_EMPTY = 8  # cells of a tensor for each one of interest, from which it is not worth forming
 
 
 def _stacked(tensor: NDArray[Entry], mode: int) -> NDArray[Entry]:
@@ -28,7 +33,7 @@ def mode_dot(tensor: Floats | Indices, matrix: Floats, mode: int) -> Floats:
     """tensor ×_t matrix as the paper defines it: `matrix` is old size × new size."""
     stacked = _stacked(tensor, mode)
     is_last = stacked.shape[2] == 1
-    product: Floats = stacked[:, :, 0] @ matrix if is_last else matrix.T @ stacked
+    product = np.asarray(stacked[:, :, 0] @ matrix if is_last else matrix.T @ stacked, float)
     return product.reshape(*tensor.shape[:mode], matrix.shape[1], *tensor.shape[mode + 1 :])
 
 
@@ -57,6 +62,33 @@ def flat_index(cells: Indices, shape: Sequence[int]) -> Indices:
     return np.asarray(np.ravel_multi_index(tuple(cells.T), tuple(shape)))
 
 
+class CellTensor:
+    """The tensor (n × p_1 × … × p_q) that has `values` (M × n) in some `cells`, and else zeros."""
+
+    def __init__(self, values: Floats, cells: Indices, shape: Sequence[int]) -> None:
+        self.values, self.cells, self.shape, self.whole = values, cells, tuple(shape), None
+        if len(shape) == 1 or math.prod(shape) <= _MOSTLY_EMPTY * len(cells):
+            self.whole = np.zeros((values.shape[1], *shape))
+            self.whole.reshape(len(self.whole), -1)[:, flat_index(cells, shape)] = values.T
+
+    def times(self, matrices: Sequence[Floats], but: int | None = None) -> Floats:
+        """Its product with one of `matrices` along each group's mode, `but` for one."""
+        modes = sorted((t for t in range(len(self.shape)) if t != but), key=self.shape.__getitem__)
+        tensor = self.whole
+        if tensor is None:
+            tensor = self._sparse_product(matrices[modes[-1]], modes.pop())
+        for mode in reversed(modes):
+            tensor = mode_dot(tensor, matrices[mode], mode + 1)
+        return tensor
+
+    def _sparse_product(self, matrix: Floats, mode: int) -> Floats:
+        n, others = self.values.shape[1], self.shape[:mode] + self.shape[mode + 1 :]
+        fibres, fibre = math.prod(others), flat_index(np.delete(self.cells, mode, 1), others)
+        at = (fibre[:, None] + fibres * np.arange(n)).ravel(), self.cells[:, mode].repeat(n)
+        unfolded = sparse.coo_array((self.values.ravel(), at), (n * fibres, len(matrix)))
+        return np.moveaxis((unfolded @ matrix).reshape(n, *others, -1), -1, mode + 1)
+
+
 @dataclass(frozen=True)
 class Tucker:
     """β = core ×_0 basis' ×_1 factors[0]' … : `basis` is d × r_0 and each factor p_t × r_t."""
@@ -75,6 +107,12 @@ class Tucker:
 
     def scores(self, cells: Indices) -> Floats:
         """The cells' coordinates in the basis: cells × r_0."""
+        shape = [len(factor) for factor in self.factors]
+        if _FEW_CELLS < len(cells) > math.prod(shape) / _MOSTLY_EMPTY:
+            whole = self.core
+            for mode, factor in enumerate(self.factors, start=1):
+                whole = mode_dot(whole, factor.T, mode)
+            return whole.reshape(len(whole), -1).T[flat_index(cells, shape)]
         return row_kronecker(self.rows(cells), len(cells)) @ unfold(self.core, 0).T
 
     def at(self, cells: Indices) -> Floats:

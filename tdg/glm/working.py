@@ -95,7 +95,7 @@ class Response:
         working, is_counted = rows.with_rows(shards, condense=condense), _is_counted(self.outcome)
         if not self.learns_dispersion or (is_counted and not at):
             return replace(working, dispersion=1.0)
-        weight, n = rows.weight @ active, rows.size @ active
+        weight, n = float(rows.weight @ active), float(rows.size @ active)
         pearson = sum(squares for _, _, squares in found) / rows.unit / weight * n / max(n - df, 1)
         least = 1.0 if is_counted else _LEAST_NOISE * (working.weight @ active) / weight
         return replace(working, dispersion=float(max(pearson, least)))

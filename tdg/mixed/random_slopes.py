@@ -16,14 +16,13 @@ import numpy as np
 from tdg.algebra.arrays import (
     Floats,
     Indices,
-    Matrix,
     conjugate_gradient,
     dense_if_small,
     matvec,
 )
 from tdg.covariances.base import COMMON, Covariance, joint_root
 from tdg.mixed.own_effects import shrinkage
-from tdg.mixed.posterior import Posterior
+from tdg.mixed.posterior import Posterior, RowPairs
 from tdg.mixed.variances import LEAST, Acceleration, learned, moderated
 from tdg.mixed.whitening import Whitened
 from tdg.model.parts import Part
@@ -95,7 +94,7 @@ def fit_random_slopes(
     for _ in range(_MOST_ROUNDS):
         fit = solver.given(variances, noise, _ROUGH)
         precision = np.column_stack([posterior.precision for posterior in fit.posteriors])
-        leverage = precision * np.column_stack([p.variance(p.design) for p in fit.posteriors])
+        leverage = np.column_stack([posterior.leverage for posterior in fit.posteriors])
         own_df = variances[-1] * precision * (1 - leverage) * counts
         effects_df = np.column_stack([posterior.df[:-1] for posterior in fit.posteriors])
         df = np.vstack([by_covariance @ effects_df * counts, own_df.sum(axis=0)])
@@ -126,12 +125,14 @@ class _Solver:
         self.data = data
         self.covariances = (*covariances, COMMON)
         self.widths = [covariance.width for covariance in covariances]
-        self.design: Matrix = dense_if_small(joint_root(self.covariances, data.cells))
+        root = joint_root(self.covariances, data.cells)
+        self.design, self.pairs = dense_if_small(root), RowPairs.of(root)
+        self.transposed = self.design.T
         self.effects = np.zeros((self.design.shape[1], len(data.parts)))
 
     def given(self, variances: Floats, noise: Floats, tolerance: float) -> RandomSlopes:
         """Integrate out each e_g exactly, then solve for the other effects from where they were."""
-        data, design, transposed = self.data, self.design, self.design.T
+        data, design, transposed = self.data, self.design, self.transposed
         root = np.sqrt(variances[-1][data.parts])
         identity = np.eye(len(root))
         kept = shrinkage(data, variances[-1], noise)
@@ -143,7 +144,9 @@ class _Solver:
         ridge = data.ridge * np.average(1 / noise, weights=data.size) + _NEARLY_FLAT * identity
         typical = np.maximum(np.diagonal(precision, axis1=1, axis2=2), 0) @ data.mean_by_part
         priors = np.vstack([prior, np.diagonal(ridge) @ data.mean_by_part + _NEARLY_FLAT])
-        posteriors = tuple(Posterior(design, typical[:, part], priors[:, part]) for part in Part)
+        posteriors = tuple(
+            Posterior(design, typical[:, part], priors[:, part], self.pairs) for part in Part
+        )
         prior, of_part = prior[:, data.parts], [data.parts == part for part in Part]
 
         def apply(effects: Floats) -> Floats:

@@ -12,7 +12,7 @@ from tdg.dense.features import scores_by_shard
 from tdg.dense.rows import Rows
 from tdg.dense.subjects import Layout, ResidualModel
 from tdg.design.design import Design
-from tdg.design.shards import Shard
+from tdg.design.shards import Shard, Subjects
 from tdg.errors import Note, count
 from tdg.fits.cohort import Cohort
 from tdg.fits.folds import FINAL, View, views
@@ -164,5 +164,5 @@ def _features(shard: Shard, fill: Floats, columns: Indices) -> Floats:
     return np.asarray(shard.features(slice(None), fill, columns))
 
 
-def _labels(shard: Shard, fill: Floats) -> tuple[Floats, ...]:
+def _labels(shard: Shard, fill: Floats) -> tuple[Indices, Subjects, Floats, Floats, Floats]:
     return shard.cell, shard.subjects, shard.y, shard.w, shard.sizes

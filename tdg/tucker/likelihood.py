@@ -11,33 +11,30 @@ eigenvectors of its Gram matrix, so one with fewer rows than features gives what
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from tdg.algebra.arrays import (
     NULL,
     Floats,
-    Indices,
     Mask,
     conjugate_gradient,
-    dense_if_small,
     matvec,
     orthonormalised,
     outer,
     solve_positive,
 )
-from tdg.algebra.tensor import Tucker, every_cell, mode_dot, row_kronecker, unfold
+from tdg.algebra.tensor import Tucker, every_cell, mode_dot
 from tdg.mixed.random_slopes import RandomSlopes
 from tdg.mixed.whitening import Whitened
 from tdg.model.parts import Part
+from tdg.tucker.scores import ScoreEquations
 
 _MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
 _COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
 _MOST_UNSEEN = 2_000  # unseen cells; a regular sample stands for more
 _AT_A_TIME = 500  # directions for which all misfits' terms stay in a core's cache
-_FEW_PRODUCTS = 10_000  # take no longer than the calls for another way
 _LEVELS_SHARE = 0.1  # of the levels' variance in the scale, as the cells' own may be zero
 _ROUGH = 0.05  # of the basis's gradient, left by its step: the other steps move it again
 _LEAST_SPARE = 0.05  # share of the cells' directions taken as free, even under saturated ranks
@@ -122,20 +119,24 @@ class Likelihood:
         self.share = np.ones(len(self.cells))
         self.share[self.observed :] = len(unseen) / max(len(sample), 1)
         self.prior_mean = additive.at(self.cells) / self.scale
-        self.levels = [
-            _sum_by(index, size) for index, size in zip(self.cells.T, data.shape, strict=True)
-        ]
+        self._discounted: tuple[Misfit, Floats, Floats] | None = None
 
     def _discount(self, misfit: Misfit) -> Floats:
         """The share of its information that each cell keeps, at its mean and elsewhere: G × 2."""
-        return np.asarray(1 / (1 + self.information[:, None] * np.array(misfit)))
+        return self._under(misfit)[0]
 
     def precision(self, misfit: Misfit) -> Floats:
         """What each cell tells about the Tucker part along each of its axes."""
-        discount = self._discount(misfit)
-        precision: Floats = self.values * discount[:, 1:]
-        precision[:, 0] = self.values[:, 0] * discount[:, 0]
-        return precision
+        return self._under(misfit)[1]
+
+    def _under(self, misfit: Misfit) -> tuple[Floats, Floats]:
+        """Both, kept for as long as the misfit stays the same."""
+        if self._discounted is None or self._discounted[0] != misfit:
+            discount = 1 / (1 + np.outer(misfit, self.information).T)
+            precision = self.values * discount[:, 1:]
+            precision[:, 0] = self.values[:, 0] * discount[:, 0]
+            self._discounted = misfit, discount, precision
+        return self._discounted[1:]
 
     def fitted(self, state: State) -> Floats:
         return np.asarray(state.tucker.at(self.cells) + state.origin * self.unit)
@@ -219,10 +220,8 @@ class Likelihood:
         basis = np.column_stack([tucker.basis, self.unit])
         projected = self.projected(basis)
         grams, sides = self.reduced(state, basis, projected)
-        tucker, origin = self._core_step(tucker, state.origin, grams, sides)
-        grams, sides = grams[:, :-1, :-1], sides[:, :-1] - origin * grams[:, :-1, -1]
-        for mode in range(len(tucker.factors)):
-            tucker = self._factor_step(tucker, mode, grams, sides)
+        equations = ScoreEquations(grams, sides, self.cells, self.sizes[1:])
+        tucker, origin = equations.improved(tucker, state.origin)
         scores = np.full((self.observed, basis.shape[1]), origin)
         scores[:, :-1] = tucker.scores(self.cells[: self.observed])
         residuals = self.estimates - matvec(projected, scores)
@@ -261,64 +260,9 @@ class Likelihood:
         basis, triangle = orthonormalised(tucker.basis + step)
         return Tucker(basis, mode_dot(tucker.core, triangle.T, 0), tucker.factors)
 
-    def _core_step(
-        self, tucker: Tucker, origin: float, grams: Floats, sides: Floats
-    ) -> tuple[Tucker, float]:
-        mix = row_kronecker(tucker.rows(self.cells), len(self.cells))
-        scores = np.column_stack([mix @ unfold(tucker.core, 0).T, np.full(len(mix), origin)])
-        descent = sides - matvec(grams, scores)
-        size = tucker.core.size
-        system = np.empty((size + 1, size + 1))
-        system[:-1, :-1] = self._core_information(tucker, mix, grams[:, :-1, :-1])
-        system[-1] = system[:, -1] = np.append(grams[:, :-1, -1].T @ mix, grams[:, -1, -1].sum())
-        diagonal = system.ravel()[:: size + 2]
-        diagonal += 1e-11 * diagonal + 1e-14 * diagonal.sum() + 1e-100
-        side = np.append(descent[:, :-1].T @ mix, descent[:, -1].sum())
-        step = solve_positive(system, side)
-        core = tucker.core + step[:-1].reshape(tucker.ranks)
-        return replace(tucker, core=core), origin + float(step[-1])
-
-    def _core_information(self, tucker: Tucker, mix: Floats, grams: Floats) -> Floats:
-        """Σ_g grams_g ⊗ m_g m_g', for the Kronecker product m_g = `mix[g]` of a cell's rows.
-
-        Over many cells that is far cheaper as one product along each mode of their tensor.
-        """
-        ranks, grams = tucker.ranks, grams.reshape(len(mix), -1)
-        directly = mix.size * mix.shape[1]
-        if directly <= max(_FEW_PRODUCTS, math.prod(self.sizes[1:]) * grams.shape[1]):
-            pairs = grams.T @ outer(mix, mix).reshape(len(mix), -1)
-            ranks = (ranks[0], mix.shape[1])
-        else:
-            whole = np.zeros((grams.shape[1], *self.sizes[1:]))
-            whole[(slice(None), *self.cells.T)] = grams.T
-            for mode, factor in enumerate(tucker.factors, start=1):
-                whole = mode_dot(whole, outer(factor, factor).reshape(len(factor), -1), mode)
-            pairs = whole
-        twice, modes = np.repeat(ranks, 2), 2 * np.arange(len(ranks))
-        return pairs.reshape(twice).transpose(*modes, *modes + 1).reshape(tucker.core.size, -1)
-
-    def _factor_step(self, tucker: Tucker, mode: int, grams: Floats, sides: Floats) -> Tucker:
-        factor, slopes = tucker.factors[mode], tucker.sensitivity(self.cells, mode)
-        rank = factor.shape[1]
-        descent = sides - matvec(grams, matvec(slopes, factor[self.cells[:, mode]]))
-        systems = self.levels[mode] @ (slopes.mT @ grams @ slopes).reshape(len(slopes), -1)
-        diagonals = systems[:, :: rank + 1]
-        diagonals += 1e-13 * diagonals.sum(axis=1, keepdims=True) + 1e-100
-        side = self.levels[mode] @ matvec(slopes.mT, descent)
-        step = np.linalg.solve(systems.reshape(-1, rank, rank), side[:, :, None])[:, :, 0]
-        factor, triangle = orthonormalised(factor + step)
-        factors = (*tucker.factors[:mode], factor, *tucker.factors[mode + 1 :])
-        return Tucker(tucker.basis, mode_dot(tucker.core, triangle.T, mode + 1), factors)
-
 
 def at_mean_and_rest(values: Floats | Mask) -> Floats:
     """Each cell's first value, and the sum of its others: cells × 2."""
     pairs = np.empty((len(values), 2))
     pairs[:, 0], pairs[:, 1] = values[:, 0], np.einsum("gi->g", values[:, 1:], dtype=float)
     return pairs
-
-
-def _sum_by(index: Indices, size: int) -> Any:
-    """The matrix that adds up rows with the same `index`."""
-    rows = len(index)
-    return dense_if_small(sparse.csr_array((np.ones(rows), (index, np.arange(rows))), (size, rows)))

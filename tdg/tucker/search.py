@@ -232,8 +232,9 @@ def _with_lower_ranks(
     hardly determine the others. An average over ranks is much steadier there.
     """
     states, errors = [state], [left_out_error(likelihood, state)]
-    while (cap := max(state.tucker.ranks[1:]) - 1) and errors[-1] < _RIVAL * min(errors):
+    while max(state.tucker.ranks[1:]) > 1 and errors[-1] < _RIVAL * min(errors):
         first, *others = state.tucker.ranks
+        cap = max(others) - max(max(others) // 3, 1)  # neighbouring high ranks differ little
         lower = feasible([first, *(min(rank, cap) for rank in others)], likelihood.sizes)
         (start,) = _moved(likelihood, state, [lower])
         state = _settled(likelihood, start, states[0].score + _FAR_BEHIND, patience)

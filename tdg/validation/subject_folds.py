@@ -8,7 +8,7 @@ import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.design.design import Design
-from tdg.design.shards import Shard
+from tdg.design.shards import Shard, Subjects
 from tdg.validation.split import Split
 
 _ENOUGH_SUBJECTS = 1_000  # tested; each further fold of subjects needs passes of its own
@@ -87,7 +87,7 @@ def row_subjects(rows: Design) -> Indices:
     return np.concatenate(list(rows.each(_subjects)))
 
 
-def _subjects(shard: Shard, fill: Floats) -> Indices:
+def _subjects(shard: Shard, fill: Floats) -> Subjects:
     return shard.subjects
 
 

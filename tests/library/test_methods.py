@@ -1,6 +1,7 @@
 """Accuracy and invariances of the refined, additive, pooled and stacked estimators."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -12,19 +13,16 @@ from benchmarks.accuracy import cramer_rao
 from library.cohorts import GROUPS, METHODS, everywhere, fitted, frame, fresh, only, said, small
 from tdg import TensorDG, simulate
 from tdg.algebra import ridge
-from tdg.algebra.tensor import Tucker, row_kronecker
+from tdg.algebra.tensor import CellTensor, every_cell
 from tdg.completion.cells import CellData
-from tdg.covariances.base import COMMON
 from tdg.evaluation import adge
 from tdg.mixed.own_effects import shrinkage
-from tdg.mixed.random_slopes import fit_random_slopes
 from tdg.mixed.whitening import whiten
 from tdg.settings import Columns, Settings
 from tdg.simulation import draw_rows
 from tdg.stages.graph import Executor, fit_graph
 from tdg.stages.ingest import ingest
 from tdg.table.source import from_table
-from tdg.tucker.likelihood import Likelihood
 from tdg.validation import weights as stacking
 
 
@@ -226,17 +224,13 @@ def test_lanczos_ridge_finds_the_exact_evidence_with_far_more_features_than_rows
     assert fit.evidence == pytest.approx(exact, abs=0.5, rel=0.3)  # the probe is random
 
 
-@pytest.mark.parametrize(("levels", "ranks"), [((4, 3), (2, 2, 2)), ((12, 9, 5), (3, 4, 3, 2))])
-def test_the_information_of_a_core_is_the_sum_over_cells(levels, ranks):
-    truth, rng = simulate(features=3, levels=levels, rows=8, arms=3), np.random.default_rng(0)
-    size = np.full(int(truth.observed.sum()), 8.0)
-    rows = np.column_stack([truth.x, truth.y]).reshape(len(size), 8, -1)
-    cells = np.argwhere(truth.observed)
-    data = whiten(CellData(cells, levels, size, rows.mT @ rows, 0 * rows[:, 0], False))
-    likelihood = Likelihood(data, fit_random_slopes(data, [COMMON]))
-    factors = tuple(rng.standard_normal(pair) for pair in zip(levels, ranks[1:], strict=True))
-    tucker = Tucker(np.eye(3, ranks[0]), rng.standard_normal(ranks), factors)
-    mix = row_kronecker(tucker.rows(likelihood.cells), len(likelihood.cells))
-    grams = rng.standard_normal((len(mix), ranks[0], ranks[0]))
-    naive = sum(np.kron(gram, np.outer(row, row)) for gram, row in zip(grams, mix, strict=True))
-    assert np.allclose(likelihood._core_information(tucker, mix, grams), naive)
+@pytest.mark.parametrize(("shape", "count"), [((5,), 3), ((4, 3), 10), ((12, 9, 5), 20)])
+def test_products_of_a_cell_tensor_are_sums_over_its_cells(shape, count):
+    rng = np.random.default_rng(0)
+    cells, values = rng.permutation(every_cell(shape))[:count], rng.standard_normal((count, 2))
+    matrices = [rng.standard_normal((size, 2 + t)) for t, size in enumerate(shape)]
+    for but in (None, *range(len(shape))):
+        each = [np.eye(len(matrix)) if t == but else matrix for t, matrix in enumerate(matrices)]
+        rows = [values, *(matrix[cells[:, t]] for t, matrix in enumerate(each))]
+        naive = sum(reduce(np.multiply.outer, vectors) for vectors in zip(*rows, strict=True))
+        assert np.allclose(CellTensor(values, cells, shape).times(matrices, but), naive)
