@@ -79,13 +79,19 @@ def dense_covariances(covariances: Sequence[Covariance], cells: Indices) -> list
 
 
 def fit_dense(
-    reader: RowReader, cells: Indices, covariances: Sequence[Covariance], cell_rank: Indices
+    reader: RowReader,
+    cells: Indices,
+    covariances: Sequence[Covariance],
+    cell_rank: Indices,
+    *,
+    roughly: bool = False,
 ) -> DenseFit:
     """The variances are learned on a bounded sample, and the slopes from all rows.
 
-    `cell_rank` orders the cells by their content, so that level names do not sway the probes.
+    `cell_rank` orders the cells by their content, so that level names do not sway the probes. A
+    fold is fitted `roughly`: with fewer probes, and sooner in single precision.
     """
-    fit = _Fit(reader, cells, dense_covariances(covariances, cells), cell_rank)
+    fit = _Fit(reader, cells, dense_covariances(covariances, cells), cell_rank, roughly)
     fit.learner.run(_ROUNDS[0])
     rank = min(_RANK, int(fit.active.sum()) // _CELLS_PER_RANK)
     fit.background.start_low_rank(fit.learner.gradient().solved, rank)
@@ -106,7 +112,12 @@ class _Fit:
     """The model of the `sample`, whose variances are those of the model of all `rows` too."""
 
     def __init__(
-        self, reader: RowReader, cells: Indices, covariances: list[Covariance], cell_rank: Indices
+        self,
+        reader: RowReader,
+        cells: Indices,
+        covariances: list[Covariance],
+        cell_rank: Indices,
+        roughly: bool,
     ) -> None:
         design, scaling = reader.design, reader.scaling
         self.reader, self.cells, self.covariances = reader, cells, covariances
@@ -117,7 +128,7 @@ class _Fit:
         per_row = count / np.maximum(design.weight, 1e-300)
         self.rows = replace(reader.rows, weight=reader.rows.weight * per_row[reader.rows.cell])
         self.sample = sample = reader.sample(self.rows, _SAMPLE_UNITS, _SAMPLE_ROWS)
-        features, lengths = reader.in_memory(sample)
+        features, lengths = reader.in_memory(sample, roughly=roughly)
         self.is_single = features.precision is np.float32
         self.all_features = (
             features if len(sample) == len(self.rows) else reader.cheapest(self.rows)
@@ -140,7 +151,9 @@ class _Fit:
         self.model = RowModel(sample.cell, sample.weight, centred, self.effects, scale, noise)
 
         slopes = len(cells) * len(np.unique(sample.unit))
-        signs = np.empty((len(sample), _FEW_PROBES if slopes > _MANY_SLOPES else _PROBES))
+        signs = np.empty(
+            (len(sample), _FEW_PROBES if roughly or slopes > _MANY_SLOPES else _PROBES)
+        )
         y = np.abs(sample.y) if design.condensed else sample.y  # a stand-in's sign is arbitrary
         order = np.lexsort((lengths.round(6), y.round(6), cell_rank[sample.cell]))
         signs[order] = np.random.default_rng(0).choice([-1.0, 1.0], signs.shape)

@@ -21,6 +21,7 @@ from tdg.design.shards import Shard
 _LONG_ROW = 2_000  # moments of one cell, from which a loop over cells beats copying them all
 _SMALL_CELL = 4_000  # values, which take as long as the calls for one cell
 _MOST_CANCELLATION = 100  # a raw sum of squares over the centred one: two digits of sixteen
+_SPARSE_COST = 10  # of an entry in a sparse product, against one in a dense product
 _CANCELLED = 1e-12  # share of a raw sum of squares that is only rounding once the mean is taken out
 
 
@@ -190,6 +191,8 @@ def _of_repeated(shard: Shard, fill: Floats | None, out: Moments) -> None:
             _of_dense(replace(one, x=x.distinct[x.index[rows]]), shared, out[i : i + 1])
         return
     summing, with_y = (x.by_subject(w, shard.bounds) for w in (shard.w, shard.w * shard.y))
+    if summing.nnz * _SPARSE_COST > summing.shape[0] * summing.shape[1]:
+        summing, with_y = summing.toarray(), with_y.toarray()
     for span in spans(x.distinct):
         tile, part = x.distinct[:, span], _columns(out, span)
         if shared is None and shard.gaps:  # only the means are of use, for the fill

@@ -29,6 +29,8 @@ def aligned(table: Source, known: Variants | None) -> Source:
         return table
     if not known:
         return replace(table, notes=(*table.notes, *_unaligned(table.variants)))
+    if table.variants == known:
+        return table
     at_site = defaultdict(list)
     for name, variant in table.variants.items():
         at_site[variant.site].append((name, variant))

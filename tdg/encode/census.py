@@ -28,7 +28,6 @@ from tdg.table.labels import Labels, learn_labels, sorted_texts
 from tdg.table.names import Header, resolve
 from tdg.table.numbers import PLAIN_TYPES, is_list
 from tdg.table.source import Source
-from tdg.table.variants import Variants
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ def take_census(
         widths,
         kinds,
         outcome=outcome,
-        variants=Variants.of({**source.variants.among(features), **calls}),
+        variants=source.variants.among(features).updated(calls),
         orders=learn_orders(source, groups, columns.orders, notes),
     )
     codes = [[g.code(text) for g, text in zip(groups, cell, strict=True)] for cell in tally.cells]

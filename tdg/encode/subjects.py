@@ -16,7 +16,6 @@ from tdg.table.frames import MatrixPiece, with_every_column
 from tdg.table.names import Header, plain_name
 from tdg.table.numbers import PLAIN_TYPES
 from tdg.table.source import Piece, ReadsMatrices, Source, SubjectTable, place_of
-from tdg.table.variants import Variants
 
 _LOOKUP = Lookup("subject_features", "subject")
 _TABLE = repr(_LOOKUP.setting)
@@ -62,7 +61,7 @@ def join(
         tuple(piece for piece in pieces if piece.rows),
         (*rows.notes, *said, *notes, *mismatches),
         SubjectTable(key, keys, table.pieces, columns),
-        Variants.of({**rows.variants, **table.variants.among(columns)}),
+        rows.variants.updated(table.variants.among(columns)),
         rows.descriptive | (table.descriptive - own),
     )
 

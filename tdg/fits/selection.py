@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from tdg.algebra.arrays import Indices
 from tdg.design.scaling import Scaling
+from tdg.design.units import Kernel
 from tdg.errors import Note
 from tdg.fits.folds import Folds
 from tdg.model.inclusion import Inclusion
@@ -24,7 +25,8 @@ class Selection:
 class Screened:
     """One of the `selections` for each split of the `folds`. `rescreen` adds `inclusion`.
 
-    If screening `is_skipped`, the dense model chooses the features instead.
+    If screening `is_skipped`, the dense model chooses the features instead. Where many rows repeat
+    a few sets of many features, every later fit can work from the `kernel` of those.
     """
 
     scaling: Scaling
@@ -33,3 +35,4 @@ class Screened:
     notes: tuple[Note, ...]
     inclusion: Inclusion | None = None
     is_skipped: bool = False
+    kernel: Kernel | None = None

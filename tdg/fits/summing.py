@@ -29,7 +29,14 @@ def pooled_fits(
     seen, supports = np.array([v.active for v in alike]), [kept.columns for kept in selections]
     is_sparse, shape = selections[0].sparse is not None, cohort.encoder.shape
     found = fit_pooled(
-        view.design, screened.scaling, cohort.cells, shape, seen, supports, is_sparse
+        view.design,
+        screened.scaling,
+        cohort.cells,
+        shape,
+        seen,
+        supports,
+        is_sparse,
+        screened.kernel,
     )
     if view.pooled and np.array_equal(view.pooled.ridge.coef != 0, found[0].ridge.coef != 0):
         # It was fitted to its own working response, which is not that of the later fits.

@@ -17,7 +17,9 @@ from tdg.algebra.ridge import NormalEquations, Ridge
 from tdg.design.design import Design
 from tdg.design.gram_columns import GramColumns
 from tdg.design.scaling import Scaling
+from tdg.design.units import Kernel
 from tdg.mixed.main_effects import MainEffects
+from tdg.mixed.unit_space import UnitSpace
 from tdg.model.coefficients import Shared
 from tdg.system import runtime
 
@@ -101,10 +103,12 @@ def fit_pooled(
     trains: Mask,
     supports: Sequence[Indices],
     needs_evidence: bool,
+    kernel: Kernel | None = None,
 ) -> list[PooledRidge]:
     """A fit for each row of `trains` (sets × G), which sees only those cells.
 
-    If it `needs_evidence` of an effect and has none, it keeps only its slopes on the support.
+    If it `needs_evidence` of an effect and has none, it keeps only its slopes on the support. The
+    `kernel` of the design's units saves passes over the rows.
     """
     usable = np.append(scaling.usable, True)
     means = design.mean - scaling.centre
@@ -132,7 +136,11 @@ def fit_pooled(
         problems.append((k, whole, np.zeros((design.features, 0))))
         if len(supports[k]) < scaling.usable.sum():
             problems.append((k, *_without(whole, products.columns(supports[k], k), supports[k])))
-    solved = _solve(products, problems)
+    space = UnitSpace.of(design, scaling, kernel) if products.grams is None else None
+    if space:
+        solved = space.ridges(trains, [rows[:, :-1] for rows in products.between], problems)
+    else:
+        solved = _solve(products, problems)
     fits = []
     for k, train in enumerate(trains):
         whole_fit, *rest = [fit for fit, (j, *_) in zip(solved, problems, strict=True) if j == k]

@@ -8,8 +8,9 @@ from tdg.algebra.arrays import Indices
 from tdg.covariances import covariances_of
 from tdg.dense.evidence import has_background
 from tdg.dense.fit import fit_dense
-from tdg.dense.rows import RowReader, count_units, fits_in_memory
+from tdg.dense.rows import RowReader, fits_in_memory
 from tdg.dense.scores import DenseScores, row_scores
+from tdg.design.units import count_units
 from tdg.errors import Note, count
 from tdg.fits.cohort import Cohort
 from tdg.fits.folds import FINAL, View, views
@@ -51,12 +52,12 @@ def dense(settings: Settings, cohort: Cohort, screened: Screened) -> Dense:
     covariances = covariances_of(cohort.encoder)
 
     def fitted(view: View) -> DenseScores:
-        reader = RowReader(view.design, scaling, view.active)
-        fit = fit_dense(reader, cohort.cells, covariances, folds.tie_break)
+        is_final = view is each[FINAL]
+        reader = RowReader(view.design, scaling, view.active, screened.kernel)
+        fit = fit_dense(reader, cohort.cells, covariances, folds.tie_break, roughly=not is_final)
         in_design = in_rows = row_scores(view.design, scaling, fit.slopes)
         if view.rows is not view.design:
             in_rows = row_scores(view.rows, scaling, fit.slopes)
-        is_final = view is each[FINAL]
         return DenseScores(fit if is_final else fit.without_slopes(), in_design, in_rows)
 
     # Fits that work by passes over the rows spread those instead.

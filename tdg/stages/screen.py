@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from tdg.algebra.arrays import Indices
-from tdg.dense.rows import count_units
 from tdg.design.design import Design
 from tdg.design.scaling import Scaling
+from tdg.design.units import count_units, shared_kernel
 from tdg.errors import Note, count
 from tdg.fits.cohort import Cohort
 from tdg.fits.folds import FINAL, LARGE, Folds, draw_folds, views
@@ -23,6 +23,7 @@ from tdg.system import limits, runtime
 
 _ROWS_PER_FEATURE = 1.5  # with fewer in the median cell, OLS has twice the noise in excess error
 _OLS_SHARE = 0.75  # of the median cell's rows: the most features that the paper's OLS is given
+_FEW_FEATURES = 600  # with no more, a kernel takes no time to form again
 _REPEATS = 2  # rows for each distinct set of features, from which the rows are far from independent
 
 
@@ -41,16 +42,21 @@ def screen(settings: Settings, cohort: Cohort) -> Screened:
     """Draw the folds, and run the group Lasso for each where the cells are too small for OLS."""
     design, (scaling, folds) = cohort.design, draw_folds(settings, cohort)
     fits = len(folds.splits)
-    if skipped := _is_left_to_dense(settings, cohort, folds):
+    skipped = _is_left_to_dense(settings, cohort, folds)
+    repeats = (skipped or folds.repetition) and design.features > _FEW_FEATURES
+    kernel = shared_kernel(design, scaling) if repeats else None
+    if skipped:
         nothing = (Selection(np.empty(0, int), notes=(Note(skipped),)),) * fits
-        return Screened(scaling, folds, nothing, nothing[FINAL].notes, is_skipped=True)
+        return Screened(
+            scaling, folds, nothing, nothing[FINAL].notes, is_skipped=True, kernel=kernel
+        )
     if not _screens(settings, design, scaling):
         return Screened(scaling, folds, (Selection(np.flatnonzero(scaling.usable)),) * fits, ())
     selections = []
     for problem in problems(cohort, scaling, folds):
         selections.append(_selection(settings, problem))
         runtime.current().progress(len(selections) / fits)
-    return Screened(scaling, folds, tuple(selections), selections[FINAL].notes)
+    return Screened(scaling, folds, tuple(selections), selections[FINAL].notes, kernel=kernel)
 
 
 def problems(cohort: Cohort, scaling: Scaling, folds: Folds) -> Iterator[Problem]:

@@ -54,7 +54,15 @@ class Variants(Mapping[str, Variant]):
         return len(self.names)
 
     def among(self, names: Iterable[str]) -> "Variants":
-        return Variants.of({name: self[name] for name in names if name in self}) if self else self
+        places = [self._places[name] for name in names if name in self._places] if self else []
+        fields = self.names, self.sites, self.counted, self.other, self.ploidy
+        return Variants(*(tuple(map(values.__getitem__, places)) for values in fields))  # type: ignore[arg-type]
+
+    def updated(self, others: Mapping[str, Variant]) -> "Variants":
+        """These and the `others`, which count where both have a name."""
+        if not self and isinstance(others, Variants):
+            return others
+        return Variants.of({**self, **others}) if others else self
 
     def renamed(self, new: Mapping[str, str]) -> "Variants":
         return replace(self, names=tuple(new.get(name, name) for name in self.names))
