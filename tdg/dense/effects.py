@@ -18,6 +18,8 @@ from tdg.dense.features import Features
 from tdg.mixed.variances import learned
 
 LOADING_PRECISION = 16.0  # of the prior on a cell's loading or log scale: a deviation of 0.25
+_LOADING_DF = 0.1  # of that prior: the loadings' deviation is learned, and may shrink to nothing
+_MOST_LOADING = 0.5  # deviation, at which one factor has a quarter of a cell's variance
 _LONGEST = 1.0  # step of a log variance
 _MOST_DENSE = 256  # columns of the roots, up to which a dense product beats a sparse one
 
@@ -84,6 +86,7 @@ class FeatureEffect(RandomEffect):
     def __init__(self, features: Features, roots: Sequence[Sparse], variance: float) -> None:
         super().__init__([*roots, sparse.eye_array(roots[0].shape[0], format="csr")], variance)
         self.features, self.widths = features, [root.shape[1] for root in roots]
+        self._loading_precision = LOADING_PRECISION
         joint = sparse.hstack(roots, "csr")
         self._joint: Matrix = joint.toarray() if sum(self.widths) <= _MOST_DENSE else joint
 
@@ -118,14 +121,22 @@ class FeatureEffect(RandomEffect):
         return self._variance_step(np.vstack(products)), of_loadings
 
     def _loading_step(self, probes: Floats, factors: Floats, gradient: Gradient) -> Floats:
-        """Newton's step with the average information. `factors` is F' times the solutions' sums."""
+        """Newton's step with the average information. `factors` is F' times the solutions' sums.
+
+        The prior's deviation is learned along the way, so that F fades where cells are all alike.
+        """
         if not len(factors):
             return self.loadings
         products = probes.swapaxes(0, 1) @ factors.transpose(1, 2, 0)
-        slope = products[0] - products[1:].mean(axis=0) - LOADING_PRECISION * self.loadings
+        precision = self._loading_precision
+        slope = products[0] - products[1:].mean(axis=0) - precision * self.loadings
         scores = self.features.scores(np.tile(factors[:, 0], (len(probes), 1, 1)))
         information = 2 * gradient.by_cell @ (gradient.precision[:, None] * scores**2)
-        return np.asarray(slope / (information + LOADING_PRECISION))
+        step, df = slope / (information + precision), information / (information + precision)
+        squares = np.square(self.loadings + step).sum()
+        spread = learned(squares, df.sum(), 1 / LOADING_PRECISION, _LOADING_DF)
+        self._loading_precision = 1 / min(float(spread), _MOST_LOADING**2)
+        return np.asarray(step)
 
     def start_low_rank(self, solved: Floats, rank: int) -> None:
         """Start F in the directions in which the cells' gradients agree most, at its prior size."""

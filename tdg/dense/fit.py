@@ -89,7 +89,7 @@ def fit_dense(
     """The variances are learned on a bounded sample, and the slopes from all rows.
 
     `cell_rank` orders the cells by their content, so that level names do not sway the probes. A
-    fold is fitted `roughly`: with fewer probes, and sooner in single precision.
+    fold is fitted `roughly`: with fewer probes and searches, and sooner in single precision.
     """
     fit = _Fit(reader, cells, dense_covariances(covariances, cells), cell_rank, roughly)
     fit.learner.run(_ROUNDS[0])
@@ -97,12 +97,12 @@ def fit_dense(
     fit.background.start_low_rank(fit.learner.gradient().solved, rank)
     fit.learner.run(_ROUNDS[1])
     gradient, converged = fit.gradient()
-    for _ in range(_MOST_SEARCHES):
+    for _ in range(_MOST_SEARCHES - roughly):
         found = standouts(gradient, fit.spread(), reader, fit.rows)
         found = found[~np.isin(found, fit.large)][: _MOST_LARGE - len(fit.large)]
         if not len(found):
             break
-        fit.add_large(found)
+        fit.add_large(found, gradient)
         fit.learner.run(_ROUNDS_PER_SEARCH)
         gradient, converged = fit.gradient()
     return fit.result(gradient, converged)
@@ -162,12 +162,14 @@ class _Fit:
         self.learner = Learner(self.model, sample.y, signs, count, is_known=bool(design.dispersion))
 
     large_effect: FeatureEffect | None
+    without_large: tuple[Floats, Floats] | None = None  # `_slopes`, before any feature stood out
 
     @property
     def effects(self) -> list[RandomEffect]:
         return [e for e in (self.background, self.subjects, self.large_effect) if e is not None]
 
-    def add_large(self, columns: Indices) -> None:
+    def add_large(self, columns: Indices, gradient: Floats) -> None:
+        self.without_large = self.without_large or self._slopes(self.background, gradient)
         self.large = np.append(self.large, columns)
         self.large_effect = FeatureEffect(self._large_features(self.sample), self.roots, _LARGE)
         self.model.effects = self.effects
@@ -213,11 +215,12 @@ class _Fit:
         reader, model, background = self.reader, self.model, self.background
         share = 1 / np.sqrt(max(reader.scaling.usable.sum(), 1))  # a feature's, in the kernel
         slopes, effects = (share * part for part in self._slopes(background, gradient))
-        if self.large_effect:
-            factor = self._large_factor
+        if self.large_effect and self.without_large:
+            factor, trust = self._large_factor, self._trust(self.large_effect)
             more = self._slopes(self.large_effect, gradient[:, self.large] / share * factor)
-            slopes[:, self.large] += more[0] * factor
-            effects[:, self.large] += more[1] * factor
+            for ours, large, plain in zip((slopes, effects), more, self.without_large, strict=True):
+                ours[:, self.large] += large * factor
+                ours += (1 - trust) * (share * plain - ours)
         has_own = slopes.size <= _MOST_OWN
         by_levels = ~self.active if has_own else np.ones(len(slopes), bool)
         slopes[by_levels] = joint_root(self.covariances, self.cells[by_levels]) @ effects
@@ -256,6 +259,18 @@ class _Fit:
         solved, probes = gradient.solved[:, 1:], gradient.probes[:, 1:]
         fitted = sum(e.product(solved) for e in self.effects if isinstance(e, FeatureEffect))
         return max(float((probes * fitted).sum(axis=0).mean()), 1.0)
+
+    def _trust(self, large_effect: FeatureEffect) -> float:
+        """The weight of the model with large effects, in an average with the one without.
+
+        Features that were chosen for their size look larger than they are. So the weight is one
+        half, and rises to one as they come to explain as much as all other features together.
+        """
+        large, rest = (
+            effect.by_component().sum(axis=0)[self.active].mean()
+            for effect in (large_effect, self.background)
+        )
+        return float(min(0.5 + large / (large + rest * self.length), 1.0))
 
     def _slopes(self, effect: FeatureEffect, gradient: Floats) -> tuple[Floats, Floats]:
         """The observed cells' slopes, and the covariances' effects that reach any other cell.

@@ -12,7 +12,7 @@ from tdg.dense.effects import LOADING_PRECISION, Gradient, RandomEffect
 from tdg.mixed.variances import learned
 
 _NOISE_DF = 8.0  # of the prior on a cell's noise: a deviation of 0.5 in its logarithm
-_SCALE_DF = 0.5  # of the prior on how much the cells' scales differ, which is learned
+_SCALE_DF = 4.0  # of the prior on how much the cells' scales differ, which is learned
 _MOST_STEPS = 300  # of conjugate gradients
 _KEPT_RESIDUALS = 32  # the first ones span the directions in which rounding error grows fastest
 _ROUGHLY = 0.03  # relative residual while variances are learned; a larger one makes them swing

@@ -11,7 +11,7 @@ from tdg.encode.encoder import BATCH_VALUES, Encoder
 from tdg.encode.keys import Lookup, Positions
 from tdg.encode.plink_keys import FAMILY, keyed_with_families
 from tdg.errors import Note, count, listing
-from tdg.system import limits
+from tdg.system import heap, limits
 from tdg.table.frames import MatrixPiece, with_every_column
 from tdg.table.names import Header, plain_name
 from tdg.table.numbers import PLAIN_TYPES
@@ -22,6 +22,7 @@ _TABLE = repr(_LOOKUP.setting)
 _LEAST_ROWS = 1024  # in a batch of the subjects' table, whose cost is in the columns
 
 
+@heap.uncollected()
 def join(
     rows: Source,
     table: Source,

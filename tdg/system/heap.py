@@ -1,7 +1,10 @@
-"""Giving freed memory back to the system."""
+"""Giving freed memory back to the system, and sparing Python's collector."""
 
 import ctypes
+import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import pyarrow as pa
 
@@ -11,3 +14,15 @@ def release_freed() -> None:
     pa.default_memory_pool().release_unused()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """For work that makes many small objects without cycles, and would set off collections."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -16,7 +16,7 @@ from tdg.read.extras import library
 from tdg.read.genotypes.naming import Record, allele, named_variants
 from tdg.read.genotypes.wide import numbered_subject, wide_source
 from tdg.read.paths import File, find
-from tdg.system import files
+from tdg.system import files, heap
 from tdg.table.source import Source
 from tdg.table.variants import Variant, Variants
 
@@ -40,6 +40,7 @@ def fileset(uri: str) -> list[File]:
         raise InputError(f"A PLINK .bed file needs its .bim and .fam beside it. {error}") from None
 
 
+@heap.uncollected()
 def open_plink(uri: str, subject: str) -> Source:
     """The column `subject` holds the individual IDs, and each variant's the count of allele 1."""
     bed, bim, fam = fileset(uri)
