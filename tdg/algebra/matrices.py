@@ -16,6 +16,7 @@ from tdg.algebra.arrays import Array, Floats, Indices, Mask
 
 ABSENT = -128  # stands for a missing value in int8 storage
 _TILE = 1 << 17  # values: in float64 they stay in a core's cache from one operation to the next
+_VIEW = 1 << 19  # values of a tile that is read in place, where long rows stream faster
 _FEW_BLOCKS = 30  # of rows; a call for each costs less than making a sparse matrix
 _SMALL_BLOCK = 1_000  # products, which take as long as a call
 _LEAST_COLUMNS = 128  # of a tile; BLAS slows down on thinner ones
@@ -121,9 +122,9 @@ def columns_of(x: Any, fill: Floats | None, columns: Indices) -> Floats:
     return np.asarray(filled(x, None if fill is None else fill[columns]))
 
 
-def spans(x: Array) -> Iterator[slice]:
+def spans(x: Array, *, is_copied: bool = True) -> Iterator[slice]:
     """The columns of a dense matrix, a tile at a time."""
-    step = max(_TILE // max(len(x), 1), _LEAST_COLUMNS)
+    step = max((_TILE if is_copied else _VIEW) // max(len(x), 1), _LEAST_COLUMNS)
     return (slice(start, start + step) for start in range(0, x.shape[1], step))
 
 

@@ -19,7 +19,6 @@ from tdg.algebra.matrices import (
 from tdg.design.shards import Shard
 
 _LONG_ROW = 2_000  # moments of one cell, from which a loop over cells beats copying them all
-_SMALL_CELL = 4_000  # values, which take as long as the calls for one cell
 _MOST_CANCELLATION = 100  # a raw sum of squares over the centred one: two digits of sixteen
 _SPARSE_COST = 10  # of an entry in a sparse product, against one in a dense product
 _CANCELLED = 1e-12  # share of a raw sum of squares that is only rounding once the mean is taken out
@@ -80,7 +79,8 @@ def moments(shard: Shard, fill: Floats | None, full: bool) -> Moments:
     out.weight[:], out.mean[:, -1] = total[:, None], shard.y[starts] + centre
     out.squares[:, -1] = np.add.reduceat(shard.w * y**2, starts)
     centred, fill = replace(shard, y=y), fill if shard.gaps else None
-    if _has_small_cells(shard) and (fill is not None or not shard.gaps):
+    is_whole = isinstance(shard.x, np.ndarray) and (fill is not None or not shard.gaps)
+    if is_whole and shard.has_small_cells(shard.x.shape[1]):
         _of_small_cells(centred, fill, out)
         return out
     if full:
@@ -108,11 +108,6 @@ def _readable(x: Any, gaps: bool, fill: Floats | None) -> Any:
     if gaps:
         return with_nan(x)
     return filled(x, None) if isinstance(x, Repeated) else x
-
-
-def _has_small_cells(shard: Shard) -> bool:
-    """Whether the rows are dense, and so few in a cell that a loop over cells would be slow."""
-    return isinstance(shard.x, np.ndarray) and shard.x.size <= _SMALL_CELL * len(shard.cells)
 
 
 def _of_small_cells(shard: Shard, fill: Floats | None, out: Moments) -> None:
@@ -143,7 +138,7 @@ def _with_all_products(shard: Shard, fill: Floats | None, out: Moments) -> None:
 def _of_dense(shard: Shard, fill: Floats | None, out: Moments) -> None:
     for i, (_, rows) in enumerate(shard.blocks()):
         block, y, w = shard.x[rows], shard.y[rows], shard.w[rows]
-        for span in spans(block):
+        for span in spans(block, is_copied=block.dtype != float or shard.gaps):
             x = _readable(block[:, span], shard.gaps, None if fill is None else fill[span])
             mean, squares, with_y = out.mean[i, span], out.squares[i, span], out.products[i, span]
             mean[:], squares[:], with_y[:], is_exact = _raw_moments(x, y, w)

@@ -53,7 +53,12 @@ def gradient(
     precision: type,
 ) -> tuple[Indices, Floats, Floats]:
     cell, chosen = shard.cell, shard.features(slice(None), fill, columns)
-    fitted = np.vecdot(chosen - centres[cell, :-1], coefficients[cell])
+    if shard.has_small_cells(len(columns)):
+        fitted = np.vecdot(chosen - centres[cell, :-1], coefficients[cell])
+    else:
+        fitted = np.zeros(len(cell))
+        for at, rows in shard.blocks():
+            fitted[rows] = (chosen[rows] - centres[at, :-1]) @ coefficients[at] if active[at] else 0
     residual = np.where(active[cell], shard.w * (shard.y - centres[cell, -1] - fitted), 0.0)
     products = matrices.block_sums(
         shard.x, shard.needed(fill), residual.astype(precision), shard.bounds
@@ -83,7 +88,11 @@ def _centred(
 ) -> Floats:
     scores = [] if directions is None else [shard.scores(fill, directions)]
     values = np.column_stack([shard.features(slice(None), fill, columns), *scores, shard.y])
-    values -= centres.take(shard.cell, axis=0)
+    if shard.has_small_cells(values.shape[1]):
+        values -= centres.take(shard.cell, axis=0)
+    else:
+        for cell, rows in shard.blocks():
+            values[rows] -= centres[cell]
     if (shard.w != 1).any():
         values *= np.sqrt(shard.w[:, None])
     return values

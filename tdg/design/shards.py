@@ -12,6 +12,8 @@ from tdg.algebra.arrays import Array, Floats, Indices, Mask, outer, triangular_r
 from tdg.algebra.matrices import Repeated, with_nan
 from tdg.system.codec import Blob, put
 
+_SMALL_CELL = 4_000  # values, which take as long as the calls for one cell
+_FEW_COLUMNS = 1 / 16  # of all; gathering so many takes less time than a product with all
 Subjects = NDArray[np.int32]  # each row's subject, by its number
 
 
@@ -77,6 +79,10 @@ class Shard:
         for cell, start, stop in zip(self.cells, self.bounds, self.bounds[1:], strict=False):
             yield int(cell), slice(start, stop)
 
+    def has_small_cells(self, columns: int) -> bool:
+        """Whether a loop over the cells, for so many `columns`, would spend its time in calls."""
+        return len(self.y) * columns <= _SMALL_CELL * len(self.cells)
+
     def features(self, rows: slice, fill: Floats, columns: Indices | None = None) -> Any:
         """Some rows in float64 with missing values filled; dense if `columns` are named."""
         x = self.x if rows == slice(None) else self.x[rows]
@@ -87,7 +93,10 @@ class Shard:
     def scores(self, fill: Floats, directions: Floats) -> Floats:
         """X @ directions."""
         scores, used = np.zeros((len(self.y), directions.shape[1])), directions.any(axis=0)
-        if used.any():
+        columns = np.flatnonzero(directions.any(axis=1))
+        if 0 < len(columns) <= _FEW_COLUMNS * len(directions):
+            scores[:] = self.features(slice(None), fill, columns) @ directions[columns]
+        elif used.any():
             scores[:, used] = matrices.times(self.x, self.needed(fill), directions[:, used])
         return scores
 

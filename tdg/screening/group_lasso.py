@@ -183,9 +183,10 @@ def solve(
         working = _with_strongest(problem, working, columns, outside, penalty, room)
         descent = Descent(working, y_squares, penalty)
         if solver == "block":
-            # While many features still wait outside, an exact solution would be wasted.
-            many = min(room, _FEW_JOIN * len(columns)) if working.is_large else room
-            fall = _ROUGH if violators > many and not is_stale else 0.0
+            # While many features still wait outside, an exact solution would be wasted. That of a
+            # small set costs less than the pass that it may save.
+            is_early = violators > min(room, _FEW_JOIN * len(columns)) and not is_stale
+            fall = _ROUGH if is_early and working.is_large else 0.0
             coef = working.placed(columns, coef)
             point = descent.minimise(coef, target / 2, max_iterations - iterations, fall)
             iterations += max(descent.iterations, 1)

@@ -4,6 +4,7 @@ The folds are drawn here, and each is screened without the cells or rows that it
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -24,6 +25,7 @@ from tdg.system import limits, runtime
 _ROWS_PER_FEATURE = 1.5  # with fewer in the median cell, OLS has twice the noise in excess error
 _OLS_SHARE = 0.75  # of the median cell's rows: the most features that the paper's OLS is given
 _FEW_FEATURES = 600  # with no more, a kernel takes no time to form again
+_AS_A_START = 1e-5  # duality gap; single precision can confirm that much
 _REPEATS = 2  # rows for each distinct set of features, from which the rows are far from independent
 
 
@@ -110,6 +112,9 @@ def is_rescreened(settings: Settings) -> bool:
 
 def _selection(settings: Settings, problem: Problem) -> Selection:
     solve = partial(group_lasso.solve, solver=settings.solver)
+    if is_rescreened(settings):  # then this is only a start, which needs few digits
+        problem = replace(problem, design=problem.design.rounded())
+        solve = partial(solve, tolerance=_AS_A_START)
     solution = penalty.solve_at(problem, settings.alpha, solve, settings.random_state)
     support, most = solution.support, limits.gram_columns(len(problem.active))
     notes = () if solution.converged else (Note(solution.unconverged(), True),)
