@@ -64,24 +64,29 @@ def speed(folder: Path, data: Path | None, baseline: Path | None) -> Iterator[li
 
 
 def honesty(lines: int, markers: int, seed: int) -> list[float]:
-    """The stated and the true error for new lines, and their coverage without and with `subject`.
+    """The stated and the true error for new lines, and what the intervals cover.
 
-    Each line is in all nine cells. Three markers have an effect of one; the line's own effect has
-    a deviation of one, and the noise of one half.
+    They cover new lines, and new plots of known lines without and with `subject_effects`. Each line
+    is in all nine cells. Three markers have an effect of one; the line's own effect has a deviation
+    of one, and the noise of one half.
     """
     rng, every = np.random.default_rng(seed), lines + NEW_LINES
     calls = pd.DataFrame(rng.integers(0, 3, (every, markers))).add_prefix("m")
     value = calls.to_numpy()[:, :3].sum(axis=1) + rng.standard_normal(every)
     index = pd.MultiIndex.from_product([range(3), range(3), range(every)], names=["a", "b", "line"])
     rows = index.to_frame(index=False).join(calls, on="line")
-    y = value[rows.line] + rows.a.to_numpy() + rng.standard_normal(len(rows)) / 2
-    old = rows.line < lines
-    plain = TensorDG(["a", "b"], "additive").fit(rows[old].drop(columns="line"), y[old])
-    aware = TensorDG(["a", "b"], "additive", subject="line").fit(rows[old], y[old])
-    bounds = [fit.predict_interval(rows[~old]) for fit in (plain, aware)]
-    covered = [np.mean((lower < y[~old]) & (y[~old] < upper)) for lower, upper in bounds]
-    stated, true = aware.summary_["subjects"], np.mean((aware.predict(rows[~old]) - y[~old]) ** 2)
-    return [stated["known"], stated["new"], true, *covered]
+    y, again = value[rows.line] + rows.a.to_numpy() + rng.standard_normal((2, len(rows))) / 2
+    old = (rows.line < lines).to_numpy()
+    model = TensorDG(["a", "b"], subject="line", subject_effects=True).fit(rows[old], y[old])
+    # Under another key, a known line is predicted as it is without the setting.
+    cases = rows[~old], rows[old].assign(line=-1), rows[old]
+    bounds = zip(
+        map(model.predict_interval, cases), (again[~old], again[old], again[old]), strict=True
+    )
+    covered = [np.mean((lower < held) & (held < upper)) for (lower, upper), held in bounds]
+    stated = {error["kind"]: error["mse"] for error in model.summary_["errors"]}
+    true = np.mean((model.predict(rows[~old]) - y[~old]) ** 2)
+    return [stated["new subjects"], true, *covered]
 
 
 def main() -> None:
@@ -97,14 +102,14 @@ def main() -> None:
             print_table("Wide data, method auto, empty cache", header, rows)
         return
     warnings.simplefilter("ignore")
-    header = ["lines × markers", "known", "new", "truly new", "covered without", "covered with"]
+    header = ["lines × markers", "stated", "true", "new covered", "known", "with subject_effects"]
     means = {
         f"{lines} × {markers}": np.mean(
             [honesty(lines, markers, seed) for seed in range(3)], axis=0
         )
         for lines, markers in ((200, 10), (200, 60), (100, 120))
     }
-    table = [[name, *(f"{value:.2f}" for value in values)] for name, values in means.items()]
+    table = [[name, *(f"{value:.3f}" for value in values)] for name, values in means.items()]
     print_table("Mean squared errors, and the coverage of 95% intervals", header, table)
 
 
