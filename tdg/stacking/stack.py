@@ -116,7 +116,8 @@ def _weights(
     if not among.any():
         return baseline
     products = held.products(with_bias=with_bias)
-    return stack_weights(products[among], held.importance[among], baseline)
+    relative = not held.distribution.has_link
+    return stack_weights(products[among], held.importance[among], baseline, relative=relative)
 
 
 def stacked(statistics: Statistics, full: FullFit, stack: Stack) -> Coefficients:

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats
 from tdg.algebra.averages import standard_error
 
 _CONVINCING = 2.5  # standard errors of gain at which a simpler stack is no longer favoured
@@ -17,13 +17,12 @@ _NEGLIGIBLE = 0.05  # a weight that is not worth the coefficients that it brings
 _TIED = 1e-12  # a relative gain that is rounding error
 
 
-def losses(products: Array, stack: Array) -> Array:
+def losses(products: Floats, stack: Floats) -> Floats:
     """Each cell's mean squared error under one stack, or under a stack of its own."""
-    values: Array = np.maximum(np.einsum("...i,...ij,...j->...", stack, products, stack), 0)
-    return values
+    return np.asarray(np.maximum(np.einsum("...i,...ij,...j->...", stack, products, stack), 0))
 
 
-def least_error(mean: Array) -> Array:
+def least_error(mean: Floats) -> Floats:
     """The point of the simplex that minimises w' mean w; of equals, the one with fewest parts."""
     best, least, unit = np.zeros(len(mean)), np.inf, max(np.diagonal(mean).min(), 1e-300)
     for parts in range(1, len(mean) + 1):
@@ -38,22 +37,29 @@ def least_error(mean: Array) -> Array:
     return best
 
 
-def _z_score(products: Array, weights: Array, stack: Array, against: Array) -> float:
-    """The mean relative gain of `stack` over `against`, in standard errors across cells."""
-    ours, theirs = losses(products, stack), losses(products, against)
-    gains = (theirs - ours) / np.maximum(theirs + ours, 1e-300)
+def _z_score(ours: Floats, theirs: Floats, weights: Floats, relative: bool) -> float:
+    """The mean gain of `ours` over `theirs` losses, in standard errors across cells."""
+    gains = (theirs - ours) / (np.maximum(theirs + ours, 1e-300) if relative else 1.0)
     error = standard_error(gains, weights)
     return 0.0 if error is None else float(np.average(gains, weights=weights) / (error + _TIED))
 
 
-def stack_weights(products: Array, weights: Array, baseline: Array) -> Array:
-    """The stack with the least error, simplified wherever the cells give no evidence against it."""
+def stack_weights(
+    products: Floats, weights: Floats, baseline: Floats, *, relative: bool = True
+) -> Floats:
+    """The stack with the least error, simplified wherever the cells give no evidence against it.
+
+    A cell's gain is `relative` to its error, unless the cells' errors are on one scale already.
+    """
+
+    def evidence(stack: Floats, against: Floats) -> float:
+        return _z_score(losses(products, stack), losses(products, against), weights, relative)
+
     stack = least_error(np.average(products, axis=0, weights=weights))
     leader = np.eye(len(stack))[stack.argmax()]
-    if stack.max() > _DOMINANT and _z_score(products, weights, stack, leader) < _CONVINCING:
+    if stack.max() > _DOMINANT and evidence(stack, leader) < _CONVINCING:
         stack = leader
-    trust = np.clip(_z_score(products, weights, stack, baseline) / _CONVINCING, 0, 1) ** 2
+    trust = np.clip(evidence(stack, baseline) / _CONVINCING, 0, 1) ** 2
     stack = trust * stack + (1 - trust) * baseline
     stack[stack < _NEGLIGIBLE] = 0.0
-    weighted: Array = stack / stack.sum()
-    return weighted
+    return np.asarray(stack / stack.sum())
