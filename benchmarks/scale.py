@@ -1,4 +1,4 @@
-"""Time and peak memory on tall and wide files, and how time grows with each size."""
+"""Time and peak memory on tall and wide files."""
 
 import os
 import resource
@@ -99,14 +99,6 @@ def fit(folder: Path, *flags: str) -> Cost:
     return measured([*TDG, "run", *COHORT, *flags], folder)
 
 
-def stage_seconds(folder: Path) -> float:
-    """The last run's time in its stages, apart from drawing the report."""
-    from tdg.store.runs import open_run
-
-    stages = open_run(folder / "runs" / "data").manifest["stages"]
-    return sum(stage["seconds"] for stage in stages if stage["name"] != "publish")
-
-
 def large_files(folder: Path) -> Iterator[list[Any]]:
     def direct(*arguments: str) -> Cost:
         return measured([*TDG, *arguments, "--direct"], folder)
@@ -168,27 +160,7 @@ def workers_report() -> None:
         print_table("10,000,000 × 50 on Dask, in seconds", header, rows)
 
 
-def growth(folder: Path) -> Iterator[list[Any]]:
-    pairs = {
-        "rows: 300,000 → 3,000,000 (p = 50)": [(300_000, 50), (3_000_000, 50)],
-        "features: 2,000 → 20,000 (8,250 rows)": [(8_250, p, "float32") for p in (2_000, 20_000)],
-        "cells: 64 → 625 (150 rows each, p = 50)": [(8_250, 50), (78_750, 50, "float64", 25)],
-    }
-    for name, pair in pairs.items():
-        seconds = []
-        for sizes in pair:
-            write_cohort(folder / "data.parquet", *sizes)
-            fit(folder, "--direct")
-            seconds.append(stage_seconds(folder))
-        yield [name, *(f"{value:.1f}" for value in (*seconds, seconds[1] / seconds[0]))]
-
-
 def report() -> None:
     with tempfile.TemporaryDirectory() as folder:
         header = ["file", "command", "seconds", "CPU seconds", "peak GB"]
         print_table("Large files, method auto, empty cache", header, large_files(Path(folder)))
-        print_table(
-            "Seconds in the stages at ten times the size",
-            ["size", "before", "after", "ratio"],
-            growth(Path(folder)),
-        )

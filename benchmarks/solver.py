@@ -106,26 +106,30 @@ def own_times(x: Any, y: Any, groups: Any, shares: Any, plain: bool) -> tuple[An
     return solver, whole, best_time(partial(public, loosest))[0], alphas, coef
 
 
-def case_row(name: str, python: str, rivals: Sequence[str], cap: float) -> list[Any]:
+def case_times(name: str, python: str, rivals: Sequence[str], cap: float) -> list[Any]:
+    """The active features, the time of one pass, tdg's three times, and that of each rival."""
     options, shares = CASES[name]
     truth = simulate(**{"features": 2_000, "rows": 150, "sparsity": 20} | options)
     x, y = truth.x.reshape(55, 150, -1), truth.y.reshape(55, 150)
     one_pass = best_time(lambda: y[:, None, :] @ x, 20)[0]
     matrix = np.column_stack([truth.cells, truth.x])
     *own, alphas, coef = own_times(matrix, truth.y, [0, 1], shares, plain=True)
-    row = [name, coef.any(axis=0).sum(), *_passes(one_pass, own)]
     with tempfile.TemporaryDirectory() as folder:
         goal, problem = peers.objective(x, y, coef, alphas[-1]) * (1 + SLACK), Path(folder, "p.npz")
         np.savez(problem, x=x, y=y, alphas=alphas, goal=goal)
-        for peer in rivals:
-            if peer != "adelie" and not name.startswith("p ="):
-                row.append("–")
-                continue
-            seconds = timed_peer(python, peer, problem, cap)
-            over, seconds = ("", seconds) if seconds else ("> ", cap)
-            ratios = ", ".join(f"{seconds / ours:,.1f}×" for ours in own)
-            row.append(f"{over}{seconds:.3g} ({over}{ratios})")
-    return row
+        theirs = [timed_peer(python, peer, problem, cap) for peer in rivals]
+    return [coef.any(axis=0).sum(), one_pass, *own, *theirs]
+
+
+def case_row(name: str, python: str, rivals: Sequence[str], cap: float) -> list[Any]:
+    asked = [peer for peer in rivals if peer == "adelie" or name.startswith("p =")]
+    active, one_pass, *times = case_times(name, python, asked, cap)
+    own, shown = times[:3], {}
+    for peer, seconds in zip(asked, times[3:], strict=True):
+        over, seconds = ("", seconds) if seconds else ("> ", cap)
+        ratios = ", ".join(f"{seconds / ours:,.1f}×" for ours in own)
+        shown[peer] = f"{over}{seconds:.3g} ({over}{ratios})"
+    return [name, active, *_passes(one_pass, own), *(shown.get(peer, "–") for peer in rivals)]
 
 
 def soy_row(folder: Path) -> list[Any]:

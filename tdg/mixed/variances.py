@@ -23,7 +23,7 @@ def learned(squares: Floats, df: Floats, prior: Floats | float, prior_df: float)
 class Acceleration:
     """Longer steps towards the fixed point of `learned`, which small variances approach slowly.
 
-    Each log variance moves to where its last two updates point (Wegstein 1958).
+    Each log variance moves to where its last two updates point, if they agree (Wegstein 1958).
     """
 
     def __init__(self) -> None:
@@ -37,7 +37,7 @@ class Acceleration:
             return updated
         moved = np.log(variances / last[0])
         slowing = (last[1] - change) / np.where(moved == 0, np.inf, moved)
-        further = change * (1 / np.clip(slowing, 1 / _MOST_STRETCH, 1) - 1)
+        further = change * (1 / np.clip(slowing, 1 / _MOST_STRETCH, 1) - 1) * (change * last[1] > 0)
         return np.maximum(updated * np.exp(np.clip(further, -_FURTHEST, _FURTHEST)), LEAST)
 
 

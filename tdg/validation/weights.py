@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from tdg.algebra.arrays import Floats
+from tdg.algebra.arrays import Floats, outer
 from tdg.algebra.averages import standard_error
 
 _CONVINCING = 2.5  # standard errors of gain at which a simpler stack is no longer favoured
@@ -24,16 +24,19 @@ def losses(products: Floats, stack: Floats) -> Floats:
 
 def least_error(mean: Floats) -> Floats:
     """The point of the simplex that minimises w' mean w; of equals, the one with fewest parts."""
-    best, least, unit = np.zeros(len(mean)), np.inf, max(np.diagonal(mean).min(), 1e-300)
-    for parts in range(1, len(mean) + 1):
-        for face in map(list, combinations(range(len(mean)), parts)):
-            ones = np.ones((parts, 1))  # Lagrange's system for weights that sum to one
-            system = np.block([[mean[np.ix_(face, face)] / unit, ones], [ones.T, 0]])
-            stack = np.zeros(len(mean))
-            stack[face] = np.linalg.lstsq(system, np.eye(parts + 1)[-1])[0][:-1] if parts > 1 else 1
-            error = float(stack @ mean @ stack)
-            if stack.min() >= 0 and np.isclose(stack.sum(), 1) and error < least - _TIED * unit:
-                best, least = stack, error
+    size, unit = len(mean), max(np.diagonal(mean).min(), 1e-300)
+    subsets = (face for parts in range(size) for face in combinations(range(size), parts + 1))
+    faces = np.array([[m in face for m in range(size)] for face in subsets], float)
+    systems = np.zeros((len(faces), size + 1, size + 1))  # Lagrange's, for weights that sum to one
+    systems[:, :-1, :-1] = np.where(outer(faces, faces), mean / unit, 0.0)
+    systems[:, :-1, -1] = systems[:, -1, :-1] = faces
+    stacks = np.linalg.pinv(systems, 1e-15)[:, :-1, -1] * faces
+    stacks[:size] = faces[:size]
+    is_valid = (stacks >= 0).all(axis=1) & np.isclose(stacks.sum(axis=1), 1)
+    best, least = np.zeros(size), np.inf
+    for stack in stacks[is_valid]:
+        if (error := float(stack @ mean @ stack)) < least - _TIED * unit:
+            best, least = stack, error
     return best
 
 
