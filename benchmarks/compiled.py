@@ -60,7 +60,9 @@ def site_variances(slopes: Any, spread: Any, real: Any, prior: Any, precision: A
     return out
 
 
-def observed(owner: type, name: str, fit: Callable[[], Any]) -> tuple[Any, float, Callable[[], Any]]:
+def observed(
+    owner: type, name: str, fit: Callable[[], Any]
+) -> tuple[Any, float, Callable[[], Any]]:
     """A method's first arguments in a `fit`, the fit's seconds in it, and that first call."""
     method, calls, spent = getattr(owner, name), [], []
 
@@ -96,7 +98,10 @@ def main() -> None:
     rows = [row("block descent", spent, plain, minimised)]
     (equations, core, origin, factors, *_), spent, plain = observed(ScoreEquations, "_factor", fit)
     both, rank = equations.sides.whole, equations.rank
-    given = equations.grams.whole.reshape(rank, rank, *both.shape[1:]), both[:rank] - origin * both[rank:]
+    given = (
+        equations.grams.whole.reshape(rank, rank, *both.shape[1:]),
+        both[:rank] - origin * both[rank:],
+    )
     given += np.ascontiguousarray(core), np.ascontiguousarray(factors[1])
     rows.append(row("a Tucker factor", spent, plain, lambda: solve_factor(*given)))
     assert np.allclose(plain(), solve_factor(*given), atol=1e-6)

@@ -151,7 +151,9 @@ def growth() -> Iterator[Row]:
         "64 cells of 150 rows": lambda k: planted_fit(
             features=20, rows=150, levels=(8, 8 * k), body=8 * k, arms=8 * k
         ),
-        "50 × 20 × 1 cells of a poll, 3 rows each": lambda k: poll_fit((50, 20, k), 3_000 * k),
+        "a poll of 25 × 10 × 4 cells, then 50 × 20 × 10, with 3 rows each": lambda k: poll_fit(
+            (25, 10, 4) if k == 1 else (50, 20, 10), 3_000 * k
+        ),
     }
     for name, sized in sizes.items():
         yield name, seconds(sized(1)), seconds(sized(10))

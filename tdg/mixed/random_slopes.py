@@ -86,7 +86,7 @@ def fit_random_slopes(
     """
     counts, solver = data.by_part.sum(axis=0), _Solver(data, covariances)
     start = max(data.y_squares.sum() / data.size.sum(), LEAST)
-    shares = np.array([_START[part] for part in Part]) / np.maximum(counts, 1)
+    shares = np.array([_START[part] for part in Part]) / np.where(counts, data.mean_leverage, 1)
     variances = np.tile(start * shares, (len(covariances) + 1, 1))
     variances, acceleration = earlier.variances if earlier else variances, Acceleration()
     noise = np.full(len(data.size), start / 2) if known_noise is None else known_noise

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from tdg.algebra.arrays import Floats
+from tdg.algebra.arrays import Floats, positive_part
 from tdg.candidates.estimate import FullFit
 from tdg.errors import Note
 from tdg.fits.folds import FINAL
@@ -74,9 +74,11 @@ def _curvature(x: Floats, residual: Floats, root: Floats) -> float:
     x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-9)
     lines, residual = np.column_stack([np.ones(len(x)), x]), root * residual
     left = []
-    for design in (lines, np.hstack([lines, x**2, x**3])):
-        coef, _, rank, _ = np.linalg.lstsq(root[:, None] * design, residual, 1e-6)
-        left.append((np.square(residual - root * (design @ coef)).sum(), len(x) - rank))
+    for design in (lines, np.hstack([lines, x * x, x * x * x])):
+        design = root[:, None] * design
+        values, vectors = positive_part(design.T @ design)
+        coef = vectors @ (residual @ design @ vectors / values)
+        left.append((np.square(residual - design @ coef).sum(), len(x) - len(values)))
     (straight, more), (curved, df) = left
     if df < 1 or more == df or curved <= 0:
         return 0.0
