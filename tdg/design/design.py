@@ -22,6 +22,7 @@ from tdg.system import limits, runtime
 
 _SHARDS_PER_CALL = 16
 _WORTH_SINGLE = 1 << 25  # values; a pass over fewer takes no time worth any digits
+_KEPT_MOMENTS = 1 << 19  # cells times features, for which a fold's moments take 12 MB
 _LONG_ROW = 2_000  # values of one cell, from which a loop over cells beats copying them all
 _CONDENSE_UP_TO = 400  # features; beyond this, per-cell Gram matrices cost more than they save
 
@@ -274,8 +275,19 @@ class Design:
         return self.part([opened(stored).take(keep) for stored, keep in pairs])
 
     def where(self, mask: Mask, *, condense: bool = False) -> "Design":
-        """The rows in a mask over all stored rows. They stay where they are stored."""
-        return self.part(self.rows_in(mask).shards, condense=condense)
+        """The rows in a mask over all stored rows. They stay where they are stored.
+
+        Several stages ask for the same fold's rows, so the answer is kept if its moments are small.
+        """
+        key = np.packbits(mask).tobytes(), condense
+        some = self._parts.get(key) or self.part(self.rows_in(mask).shards, condense=condense)
+        if self.mean.size <= _KEPT_MOMENTS:
+            self._parts[key] = some
+        return some
+
+    @cached_property
+    def _parts(self) -> dict[tuple[bytes, bool], "Design"]:
+        return {}
 
     def rows_in(self, mask: Mask) -> "Design":
         """The same without a pass, for rows that are only read. The moments stay those of all."""
