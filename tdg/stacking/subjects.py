@@ -7,6 +7,7 @@ import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices
 from tdg.algebra.averages import standard_error
+from tdg.errors import Note
 from tdg.fits.folds import FINAL
 from tdg.fits.statistics import Statistics
 from tdg.model.fitted import KindError, SubjectErrors
@@ -17,6 +18,8 @@ from tdg.stacking.stack import Stack, Tests
 from tdg.validation.calibration import MOST_LEVERAGE
 from tdg.validation.held_out import HeldOut
 from tdg.validation.subject_folds import Repetition
+
+_MEMORISED = 2.0  # times the error of known subjects: half of it is then fitted noise
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,20 @@ def subject_errors(
         se_difference=error and unit * error,
         correlation=rows[SUBJECTS].shared_variance()[1] if SUBJECTS in rows else None,
     )
+
+
+def memorising(subjects: SubjectErrors | None, has_dense: bool) -> list[Note]:
+    """A warning if a fit without the dense model does far better for subjects that it has seen."""
+    if has_dense or not (subjects and subjects.known and subjects.new and subjects.se_difference):
+        return []
+    if subjects.new - _MEMORISED * subjects.known < 2 * subjects.se_difference:
+        return []
+    text = (
+        f"The fit has memorised its subjects ({subjects.column}): its error for new ones is "
+        f"{subjects.new / subjects.known:.1f} times that for known ones, and may be understated. "
+        "The method 'dense' keeps a subject's own effect out of the slopes."
+    )
+    return [Note(text, True)]
 
 
 def subject_leverage(repetition: Repetition, errors: Uncertainty) -> float:

@@ -22,6 +22,7 @@ from tdg.validation.calibration import correlated
 from tdg.validation.correlation import mixed
 from tdg.validation.held_out import HeldOut
 
+_LEAST_NOISE = 0.75  # share of the noise to which held-out subjects may lower it
 _BY_CHANCE = 2.0  # standard errors of excess that held-out rows must pass to raise the noise
 
 
@@ -161,7 +162,11 @@ def _checked(
 def _calibrated_on_rows(
     statistics: Statistics, errors: Uncertainty, stack: Stack, tests: Tests, held: HeldOut
 ) -> Uncertainty:
-    """The noise, raised to what `held` rows or subjects showed beyond the stated variance."""
+    """The noise, raised to what `held` rows or subjects showed beyond the stated variance.
+
+    The dense model's noise has the subjects' effects in it already, so there it may fall too, by
+    as much as exceeds one standard error.
+    """
     rows, repetition = Residuals.of(held, stack), statistics.folds.repetition
     at, wider, leverage = tuple(statistics.cells[rows.cell].T), errors, 0.0
     if repetition and held.kind == SUBJECTS:
@@ -183,8 +188,14 @@ def _calibrated_on_rows(
         factor += (
             gap * (repetition.known_share or 0) - counted / (1 - leverage)
         ) / wider.noise.mean()
-    factor[tuple(statistics.cells.T)] = 1 + excess / rows.mean(wider.noise[at])
-    return _with_same_totals(statistics, errors, replace(wider, noise=wider.noise * factor.clip(1)))
+    factor, least = factor.clip(1), 1.0
+    if held.kind == SUBJECTS and statistics.final_dense:
+        least, excess = (
+            _LEAST_NOISE,
+            max(excess, min(excess + (rows.error_of_mean(rows.loss) or np.inf), 0)),
+        )
+    factor[tuple(statistics.cells.T)] = max(1 + excess / rows.mean(wider.noise[at]), least)
+    return _with_same_totals(statistics, errors, replace(wider, noise=wider.noise * factor))
 
 
 def _with_same_totals(

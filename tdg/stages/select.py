@@ -14,7 +14,7 @@ from tdg.stacking.diagnostics import diagnose
 from tdg.stacking.new_levels import with_listed_levels, with_outlooks
 from tdg.stacking.stack import Chooser, stacked
 from tdg.stacking.status import status_of
-from tdg.stacking.subjects import subject_errors
+from tdg.stacking.subjects import memorising, subject_errors
 from tdg.stacking.uncertainty import uncertainty_of
 from tdg.stages.refine import Refined
 from tdg.stages.spectral import Mode, Spectral
@@ -47,6 +47,7 @@ def select(settings: Settings, statistics: Statistics, spectral: Spectral, *fits
     if settings.ranks and settings.ranks != ranks:
         text = f"The ranks {settings.ranks} are more than the support, the body or the other ranks"
         remarks.append(Note(f"{text} allow; {ranks} are used.", True))
+    remarks += memorising(subjects, chooser.has_dense)
     remarks += advise(statistics, full, stack, uncertainty.spread, settings.nonlinear == "none")
     row_counts = np.zeros(statistics.encoder.shape, int)
     row_counts[tuple(statistics.cells.T)] = statistics.rows
