@@ -83,12 +83,17 @@ class Chooser:
         A cell's own rows, shrunk, are better than none. So the weight of candidates without cell
         effects first moves to the fallback.
         """
-        full = self.full
-        kept = unseen * [candidate.has_cell_effects for candidate in full.candidates.values()]
-        start = kept + (unseen - kept).sum() * full.alone(DENSE if self.has_dense else FALLBACK)
-        if held and self.has_dense:
-            start = full.alone(DENSE)
-        return _weights(held, among, start) if held else start
+        if not held:
+            return self._with_cell_effects(unseen, DENSE if self.has_dense else FALLBACK)
+        if not self.has_dense:
+            return _weights(held, among, self._with_cell_effects(unseen, FALLBACK))
+        stack = _weights(held, among, self.full.alone(DENSE))
+        start = self._with_cell_effects(stack, FALLBACK)
+        return stack if (start == stack).all() else _weights(held, among, start)
+
+    def _with_cell_effects(self, stack: Floats, fallback: str) -> Floats:
+        kept = stack * [candidate.has_cell_effects for candidate in self.full.candidates.values()]
+        return np.asarray(kept + (stack - kept).sum() * self.full.alone(fallback))
 
     def cross_fitted(self, held: HeldOut) -> tuple[HeldOut, Floats]:
         """`Stack.applied_to`, with weights for each entry that were chosen without its fold.

@@ -40,16 +40,21 @@ def uncertainty_of(
     completion = [c.variances.completion.reshape(errors.variance.shape) for c in candidates]
     shared = correlated(stack.by_part, completion)
     weights = np.tile(stack.by_part, (*errors.noise.shape, 1, 1))
-    if stack.observed @ [c.has_cell_effects for c in candidates]:
+    rows, unmoved = (
+        in_observed_cells(tests),
+        stack.observed @ [not c.has_cell_effects for c in candidates],
+    )
+    if unmoved < 1 or rows:
         implied = correlated(stack.observed, completion)[seen]
         shared[seen], of_own = calibration.given_rows(implied, own, shrinkage, full.data)
+        # Candidates that a cell's rows do not move miss the whole of its own effect.
+        of_own += unmoved**2 * full.candidates[FALLBACK].variances.own
         errors.variance[seen], weights[seen] = shared[seen] + of_own, stack.observed[:, None]
     share = np.minimum(shared / np.maximum(errors.variance, 1e-300), 1)
     each = [c.correlation for c in candidates]
     errors = replace(
         errors, correlation=mixed(each, weights.reshape(-1, *stack.by_part.shape), share)
     )
-    rows = in_observed_cells(tests)
     if CELLS in tests:
         errors, bins = _checked(statistics, errors, unseen, *stack.applied_to(tests[CELLS]))
     elif rows:
@@ -190,22 +195,7 @@ def _calibrated_on_rows(
         ) / wider.noise.mean()
     factor, least = factor.clip(1), 1.0
     if held.kind == SUBJECTS and statistics.final_dense:
-        least, excess = (
-            _LEAST_NOISE,
-            max(excess, min(excess + (rows.error_of_mean(rows.loss) or np.inf), 0)),
-        )
+        chance = rows.error_of_mean(rows.loss) or np.inf  # a shortfall within it does not count
+        least, excess = _LEAST_NOISE, max(excess, min(excess + chance, 0))
     factor[tuple(statistics.cells.T)] = max(1 + excess / rows.mean(wider.noise[at]), least)
-    return _with_same_totals(statistics, errors, replace(wider, noise=wider.noise * factor))
-
-
-def _with_same_totals(
-    statistics: Statistics, before: Uncertainty, after: Uncertainty
-) -> Uncertainty:
-    """The lognormal mean grows with the variance, and the rows' total must not."""
-    if not statistics.encoder.outcome.log:
-        return after
-    added = after.noise + after.completion_error() - before.noise - before.completion_error()
-    growth = np.exp(statistics.scaling.scale[-1] ** 2 * added[tuple(statistics.cells.T)] / 2)
-    return replace(
-        after, smearing=before.smearing / float(np.average(growth, weights=statistics.rows))
-    )
+    return replace(wider, noise=wider.noise * factor)

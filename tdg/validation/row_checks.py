@@ -48,10 +48,14 @@ def spread_by_prediction(held: HeldOut, stack: Floats, variance: Floats) -> Spre
 def smearing(held: HeldOut, stack: Floats, variance: Floats, unit: float) -> float:
     """Σ y / Σ exp(η + v / 2): what the lognormal mean misses, for rows of `variance` v.
 
-    Logarithms are in multiples of `unit`. Each cell's own error in level is left out.
+    Logarithms are in multiples of `unit`. Each cell's own error in level is left out, and v is
+    scaled to what the rows show. So the factor corrects for the residuals' shape alone, and holds
+    in cells whose variance is not that of the `held` ones.
     """
     predictor = held.predictors @ stack + (held.bias @ stack)[held.entry]
-    lognormal = unit * predictor + unit**2 * variance / 2
+    variance = variance * np.maximum(1 - 1 / held.size, 0)[held.entry]
+    found = held.weight @ np.square(held.y - predictor) / max(float(held.weight @ variance), 1e-300)
+    lognormal = unit * predictor + unit**2 * found * variance / 2
     totals = [special.logsumexp(logs, b=held.weight) for logs in (unit * held.y, lognormal)]
     return float(np.exp(totals[0] - totals[1]))
 
