@@ -11,9 +11,8 @@ from tdg.errors import Note
 from tdg.fits.folds import FINAL
 from tdg.fits.statistics import Statistics
 from tdg.glm.exposure import doubt_exposure
-from tdg.model.coefficients import joined
 from tdg.model.uncertainty import Spread
-from tdg.stacking.stack import Stack
+from tdg.stacking.stack import Stack, fitted_values
 
 _MOST_ROWS = 10_000  # enough to measure a share of the error to about 1%
 _MOST_FEATURES = 30
@@ -35,11 +34,8 @@ def advise(
     if outcome.distribution.is_linear:
         notes += _of_response(name, scaling.centre[-1] + scaling.scale[-1] * y, spread)
     some = slice(None, None, 1 + len(y) // _MOST_ROWS)
-    x, scores = np.split(rows.values[some, :-2], [len(statistics.supports[FINAL])], axis=1)
-    each = [c.coefficients.at(statistics.cells) for c in full.candidates.values()]
-    vectors = np.tensordot(stack.observed, each, 1)[rows.cell[some]]
-    predictor = np.vecdot(joined(x, 1.0, scores), vectors)
-    predictor += full.dense_share(stack.observed) * rows.values[some, -2]
+    x = rows.values[some, : len(statistics.supports[FINAL])]
+    predictor = fitted_values(statistics, full, stack, rows.take(np.arange(len(y))[some]))
     weight, size = rows.weight[some], rows.size[some]
     if is_linear:
         z, variance = outcome.distribution.linearised(y[some], predictor)

@@ -10,6 +10,7 @@ from tdg.candidates import DENSE, FALLBACK
 from tdg.candidates.estimate import FullFit
 from tdg.covariances import covariances_of
 from tdg.dense.fit import dense_covariances
+from tdg.design.sampling import RowSample
 from tdg.fits.folds import FINAL
 from tdg.fits.statistics import Statistics
 from tdg.mixed.main_effects import cell_offsets
@@ -29,12 +30,14 @@ class Stack:
 
     A cell without rows takes its `level` and its slopes (`unseen`) with weights of their own, so
     that the large error of a level does not decide which slopes are used. A cell with rows takes
-    both with the weights `observed`.
+    both with the weights `observed`. Its variance is that of the weights `stated`: where a
+    candidate without cell effects has done as well as the fallback, it has the fallback's error.
     """
 
     level: Floats
     unseen: Floats
     observed: Floats
+    stated: Floats
 
     @property
     def by_part(self) -> Floats:
@@ -63,9 +66,10 @@ class Chooser:
 
     def _chosen(self) -> Stack:
         if self.method != "auto":
-            return Stack(*[self.full.alone(self.method)] * 3)
+            return Stack(*[self.full.alone(self.method)] * 4)
         level, unseen = self._for_unseen(self.tests.get(CELLS))
-        return Stack(level, unseen, self._for_observed(in_observed_cells(self.tests), unseen))
+        observed = self._for_observed(in_observed_cells(self.tests), unseen)
+        return Stack(level, unseen, observed, self._with_cell_effects(observed, FALLBACK))
 
     def _for_unseen(self, held: HeldOut | None, among: Mask | None = None) -> tuple[Floats, Floats]:
         """The level follows the whole error, and the slopes the error within cells."""
@@ -123,6 +127,15 @@ def _weights(
     products = held.products(with_bias=with_bias)
     relative = not held.distribution.has_link
     return stack_weights(products[among], held.importance[among], baseline, relative=relative)
+
+
+def fitted_values(statistics: Statistics, full: FullFit, stack: Stack, rows: RowSample) -> Floats:
+    """The stack's linear predictor for some of the final fit's own `rows`."""
+    x, scores = np.split(rows.values[:, :-2], [len(statistics.supports[FINAL])], axis=1)
+    each = [c.coefficients.at(statistics.cells) for c in full.candidates.values()]
+    vectors = np.tensordot(stack.observed, each, 1)[rows.cell]
+    dense = full.dense_share(stack.observed) * rows.values[:, -2]
+    return np.asarray(np.vecdot(joined(x, 1.0, scores), vectors) + dense)
 
 
 def stacked(statistics: Statistics, full: FullFit, stack: Stack) -> Coefficients:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from tdg.algebra.arrays import Floats
 from tdg.candidates import FALLBACK
@@ -15,7 +16,7 @@ from tdg.model.kinds import CELLS, SUBJECTS
 from tdg.model.parts import SLOPE_PARTS, Part
 from tdg.model.uncertainty import Uncertainty
 from tdg.stacking import subjects
-from tdg.stacking.stack import Stack, Tests, in_observed_cells
+from tdg.stacking.stack import Stack, Tests, fitted_values, in_observed_cells
 from tdg.stacking.subjects import Residuals
 from tdg.validation import calibration, row_checks
 from tdg.validation.calibration import correlated
@@ -40,28 +41,43 @@ def uncertainty_of(
     completion = [c.variances.completion.reshape(errors.variance.shape) for c in candidates]
     shared = correlated(stack.by_part, completion)
     weights = np.tile(stack.by_part, (*errors.noise.shape, 1, 1))
-    rows, unmoved = (
-        in_observed_cells(tests),
-        stack.observed @ [not c.has_cell_effects for c in candidates],
-    )
-    if unmoved < 1 or rows:
-        implied = correlated(stack.observed, completion)[seen]
+    if stack.stated @ [c.has_cell_effects for c in candidates]:
+        implied = correlated(stack.stated, completion)[seen]
         shared[seen], of_own = calibration.given_rows(implied, own, shrinkage, full.data)
-        # Candidates that a cell's rows do not move miss the whole of its own effect.
-        of_own += unmoved**2 * full.candidates[FALLBACK].variances.own
-        errors.variance[seen], weights[seen] = shared[seen] + of_own, stack.observed[:, None]
+        errors.variance[seen], weights[seen] = shared[seen] + of_own, stack.stated[:, None]
     share = np.minimum(shared / np.maximum(errors.variance, 1e-300), 1)
     each = [c.correlation for c in candidates]
     errors = replace(
         errors, correlation=mixed(each, weights.reshape(-1, *stack.by_part.shape), share)
     )
+    rows, bins = in_observed_cells(tests), None
     if CELLS in tests:
         errors, bins = _checked(statistics, errors, unseen, *stack.applied_to(tests[CELLS]))
     elif rows:
         errors, bins = _checked(statistics, errors, errors, rows, stack.observed)
-    else:
-        return errors, None
-    return _calibrated_on_rows(statistics, errors, stack, tests, rows) if rows else errors, bins
+    errors = _calibrated_on_rows(statistics, errors, stack, tests, rows) if rows else errors
+    if statistics.encoder.outcome.log:
+        errors = replace(errors, smearing=_smearing(statistics, full, stack, errors))
+    return errors, bins
+
+
+def _smearing(statistics: Statistics, full: FullFit, stack: Stack, errors: Uncertainty) -> float:
+    """Σ y / Σ exp(η + v / 2) over the rows: the factor with which lognormal means add up to y."""
+    rows, unit = statistics.rows_of(FINAL), statistics.scaling.scale[-1]
+    predictor, at = (
+        fitted_values(statistics, full, stack, rows),
+        tuple(statistics.cells[rows.cell].T),
+    )
+    variance = errors.noise[at] * errors.spread.at(predictor) + errors.completion_error()[at]
+    # Large cells are sampled, so their rows stand for more.
+    weight = (
+        rows.weight
+        * statistics.response[1][rows.cell]
+        / np.bincount(rows.cell, rows.weight)[rows.cell]
+    )
+    logs = (unit * rows.values[:, -1], unit * predictor + unit**2 * variance / 2)
+    observed, expected = (special.logsumexp(values, b=weight) for values in logs)
+    return float(np.exp(observed - expected))
 
 
 def _cell_noise(statistics: Statistics, full: FullFit, stack: Stack) -> Floats:
@@ -98,7 +114,7 @@ def _background(statistics: Statistics, full: FullFit, stack: Stack) -> tuple[fl
 def _own(full: FullFit, stack: Stack) -> Floats:
     """The prior variance of an observed cell's own effect, by part."""
     each = [np.zeros(len(Part)) + c.variances.own for c in full.candidates.values()]
-    return correlated(stack.observed, each)
+    return correlated(stack.stated, each)
 
 
 def _as_if_unseen(
@@ -157,8 +173,6 @@ def _checked(
         within += tested.noise[cells]
         errors = replace(errors, spread=row_checks.spread_by_prediction(held, stack, within))
     within = within[held.entry] * errors.spread.at(held.predictors @ stack)
-    if outcome.log:
-        errors = replace(errors, smearing=row_checks.smearing(held, stack, within, unit))
     multiplier = errors.multiplier(0.95, np.array(held.in_observed_cells))
     margin, centre = np.sqrt(level[held.entry] + within) * multiplier, float(scaling.centre[-1])
     return errors, row_checks.residual_bins(held, stack, margin, errors.dispersion, centre, unit)

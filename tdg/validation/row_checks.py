@@ -45,21 +45,6 @@ def spread_by_prediction(held: HeldOut, stack: Floats, variance: Floats) -> Spre
     return Spread(knots, tuple((means / np.average(squares, weights=weight)).tolist()))
 
 
-def smearing(held: HeldOut, stack: Floats, variance: Floats, unit: float) -> float:
-    """Σ y / Σ exp(η + v / 2): what the lognormal mean misses, for rows of `variance` v.
-
-    Logarithms are in multiples of `unit`. Each cell's own error in level is left out, and v is
-    scaled to what the rows show. So the factor corrects for the residuals' shape alone, and holds
-    in cells whose variance is not that of the `held` ones.
-    """
-    predictor = held.predictors @ stack + (held.bias @ stack)[held.entry]
-    variance = variance * np.maximum(1 - 1 / held.size, 0)[held.entry]
-    found = held.weight @ np.square(held.y - predictor) / max(float(held.weight @ variance), 1e-300)
-    lognormal = unit * predictor + unit**2 * found * variance / 2
-    totals = [special.logsumexp(logs, b=held.weight) for logs in (unit * held.y, lognormal)]
-    return float(np.exp(totals[0] - totals[1]))
-
-
 def residual_bins(
     held: HeldOut, stack: Floats, margin: Floats, dispersion: float, centre: float, unit: float
 ) -> ResidualBins | None:
