@@ -16,6 +16,7 @@ Matrix = Floats | Sparse
 NULL = 1e-10  # eigenvalues of a Gram matrix below this share of the largest are rounding error
 _MOST_DENSE = 30_000  # entries, up to which a dense product beats a sparse one's overhead
 _FEW_ZEROS = 8  # entries for each that is stored; a sparse product is slower by more than that
+_TINY = 36  # entries of a matrix, up to which a call to BLAS takes longer than its product
 _WORTH_CHOLESKY = 16  # rows of a matrix, from which its half of the work repays a call for each
 
 
@@ -93,6 +94,8 @@ def normal_draws(covariance: Floats, draws: int, rng: np.random.Generator) -> Fl
 
 def matvec(matrices: Floats, vectors: Floats) -> Floats:
     """(G × m × d) times (G × d), cell by cell."""
+    if matrices.ndim == 3 and vectors.ndim == 2 and matrices.size <= _TINY * len(matrices):
+        return np.asarray(np.einsum("gij,gj->gi", matrices, vectors))
     return np.asarray(np.matmul(matrices, vectors[..., None])[..., 0])
 
 

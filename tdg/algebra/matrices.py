@@ -173,6 +173,8 @@ def block_sums(x: Any, fill: Floats | None, weights: Array, bounds: Indices) -> 
         for span, tile in tiles(x.distinct, shared, dtype):
             out[:, width:][:, span] = summing @ tile
         return out
+    if isinstance(x, np.ndarray) and len(out) > _FEW_BLOCKS and x.size <= _SMALL_BLOCK * len(out):
+        return np.asarray(block_summing(weights, bounds) @ filled(x, fill, dtype))
     for total, (start, stop) in zip(out, pairwise(bounds), strict=True):
         if weights[start:stop].any():
             for span, tile in tiles(x[start:stop], fill, dtype):

@@ -25,8 +25,9 @@ _LONGEST = 1.0  # step of a cell's linear predictor: over more, the linearisatio
 # Root mean square of a step in the linear predictor. Newton's next step is about its square, and
 # the candidates' own fit to the last working response is that next step.
 _SETTLED = 0.1
-# Times the parameters of a rank-one tensor. A fallback with fewer df hardly overfits.
-_WORTH_LOW_RANK = 2.0
+# A fallback hardly overfits with fewer df than this multiple of the parameters of a rank-one
+# tensor, or than this share of the rows. A low-rank fit is then no better a point to linearise at.
+_OF_RANK_ONE, _OF_ROWS = 2.0, 0.05
 
 
 @reads("method", "ranks")
@@ -78,6 +79,7 @@ class _Newton:
         assert view.response is not None
         self.settings, self.cohort, self.screened = settings, cohort, screened
         self.fit, self.view, self.response = fit, view, view.response
+        self.rows = float(view.design.size @ view.active)
         self.pooled = pooled_fits(cohort, screened, [view], [fit])
         self.support = screened.selections[fit].columns
         (pooled,), shape = self.pooled, cohort.encoder.shape
@@ -92,7 +94,9 @@ class _Newton:
     def may_overfit(self, point: _Point) -> bool:
         """Whether a low-rank fit could do with far fewer df than `point`."""
         sizes = (len(self.support) + self.screened.scaling.intercept, *self.cohort.encoder.shape)
-        return point.df > _WORTH_LOW_RANK * parameters((1,) * len(sizes), sizes)
+        return point.df > max(
+            _OF_RANK_ONE * parameters((1,) * len(sizes), sizes), _OF_ROWS * self.rows
+        )
 
     def run(self, name: str, start: _Point, rival: _Point | None = None) -> _Point | None:
         """Where the candidate `name` settles, if it does and BIC prefers it to any `rival`.
@@ -115,9 +119,7 @@ class _Newton:
 
     def _bic(self, point: _Point, dispersion: float) -> float:
         deviance = self.response.deviance(self.predictor(point.vectors))
-        return float(
-            deviance / dispersion + np.log(self.view.design.size @ self.view.active) * point.df
-        )
+        return float(deviance / dispersion + np.log(self.rows) * point.df)
 
     def _towards(self, name: str, working: Design, point: _Point) -> _Point:
         """A step from `point` towards the candidate's fit to the `working` response."""

@@ -35,6 +35,7 @@ _MISFITS = np.append(0.0, 2.0 ** np.arange(-22, 8, 0.5))
 _COST = 2.5  # of a parameter, in deviance: just above what the best direction of pure noise gains
 _MOST_UNSEEN = 2_000  # unseen cells; a regular sample stands for more
 _AT_A_TIME = 500  # directions for which all misfits' terms stay in a core's cache
+_FEW_COORDINATES = 8  # beyond, a product with their pairs costs more than the calls that it saves
 _LEVELS_SHARE = 0.1  # of the levels' variance in the scale, as the cells' own may be zero
 _ROUGH = 0.05  # of the basis's gradient, left by its step: the other steps move it again
 _LEAST_SPARE = 0.05  # share of the cells' directions taken as free, even under saturated ranks
@@ -108,6 +109,12 @@ class Likelihood:
         # axes twice.
         is_tall = 2 * axes.shape[1] > axes.shape[2]
         self._centred = axes.mT * self.values[:, None, 1:] @ axes if is_tall else None
+        # With few coordinates, one product for all cells' matrices beats a small one for each.
+        self._squares: Floats | None = None
+        if len(self.scale) <= _FEW_COORDINATES:
+            centred = axes.mT * self.values[:, None, 1:] @ axes
+            both = np.stack([at_mean[:, None, None] * outer(mean, mean), centred])
+            self._squares = both.reshape(2, self.observed, -1)
         self._discounts = 1 / (1 + _MISFITS[:, None] * self.information)
         self._log_determinants = np.add.outer(*(-np.log(self._discounts) @ self._counts).T)
 
@@ -204,14 +211,17 @@ class Likelihood:
 
     def reduced(self, state: State, basis: Floats, projected: Floats) -> tuple[Floats, Floats]:
         """Each of the M cells' normal equations in `basis`, on which the axes are `projected`."""
-        weighted = (projected * self.precision(state.misfit)[:, :, None]).mT
-        shrinkage = state.shrinkage * self.share[:, None]
-        grams, sides = (
-            shrinkage[:, :, None] * (basis.T @ basis),
-            shrinkage * (self.prior_mean @ basis),
-        )
-        grams[: self.observed] += weighted @ projected
-        sides[: self.observed] += matvec(weighted, self.estimates)
+        precision, shrinkage = self.precision(state.misfit), state.shrinkage * self.share[:, None]
+        grams = (shrinkage * (basis.T @ basis).ravel()).reshape(len(shrinkage), basis.shape[1], -1)
+        sides = shrinkage * (self.prior_mean @ basis)
+        sides[: self.observed] += matvec(projected.mT, precision * self.estimates)
+        if self._squares is None:
+            grams[: self.observed] += (projected * precision[:, :, None]).mT @ projected
+        else:
+            discount, pairs = self._discount(state.misfit), np.einsum("ia,jb->ijab", basis, basis)
+            whole = discount[:, :1] * self._squares[0] + discount[:, 1:] * self._squares[1]
+            products = whole @ pairs.reshape(whole.shape[1], -1)
+            grams[: self.observed] += products.reshape(-1, *grams.shape[1:])
         return grams, sides
 
     def sweep(self, state: State) -> State:
