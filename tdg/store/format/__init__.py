@@ -4,4 +4,4 @@ The keys in these schemas are the format. A field of the model may be renamed or
 as long as its schema goes on writing and reading the same keys.
 """
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
