@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from tdg.algebra.arrays import Floats, Indices, Matrix, Sparse
 from tdg.dense.features import Features
@@ -102,7 +102,9 @@ class FeatureEffect(RandomEffect):
         if len(flat) <= 2 * root.shape[1]:
             covariance = root @ root.T + own * np.eye(len(flat), dtype=sums.dtype)
             return np.asarray(covariance @ flat).reshape(sums.shape)
-        return np.asarray(root @ (root.T @ flat) + own * flat).reshape(sums.shape)
+        slopes = np.asarray(root @ (root.T @ flat))
+        (add,) = linalg.get_blas_funcs(["axpy"], [slopes])  # in place, as the arrays are large
+        return np.asarray(add(flat.ravel(), slopes.ravel(), a=own)).reshape(sums.shape)
 
     def product(self, values: Floats) -> Floats:
         return self.features.scores(self.slopes(self.features.sums(values)))

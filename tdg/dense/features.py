@@ -14,7 +14,7 @@ from tdg.algebra.matrices import Repeated
 from tdg.design.design import Design
 from tdg.design.shards import Shard
 
-_MOST_EMPTY = 4  # places of a grid for each row, up to which one product beats several
+_MOST_EMPTY = 2  # places of a grid for each row, up to which one product beats several
 _SMALL_GRID = 256  # places, below which a product costs less than the call to it
 
 
@@ -103,6 +103,24 @@ class InMemory:
         for grid in self.grids:
             grid.add_scores(slopes, out)
         return out
+
+
+class Narrow:
+    """A few features `x` of each row, as the sparse block-diagonal design of so many `cells`."""
+
+    def __init__(self, x: Floats, cell: Indices, cells: int) -> None:
+        (rows, width), self.cells = x.shape, cells
+        columns = cell[:, None] * np.int64(width) + np.arange(width)
+        entries = x.ravel(), columns.ravel(), width * np.arange(rows + 1)
+        self.design = sparse.csr_array(entries, (rows, cells * width))
+        self._summing = self.design.T
+
+    def sums(self, values: Floats) -> Floats:
+        sums = (self._summing @ values).reshape(self.cells, -1, values.shape[1])
+        return np.ascontiguousarray(sums.mT)
+
+    def scores(self, slopes: Floats) -> Floats:
+        return np.asarray(self.design @ slopes.mT.reshape(-1, slopes.shape[1]))
 
 
 @dataclass(frozen=True)

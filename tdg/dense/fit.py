@@ -19,22 +19,25 @@ from tdg.algebra.arrays import Floats, Indices, Mask, Sparse
 from tdg.covariances.base import COMMON, Covariance, joint_root
 from tdg.dense.effects import FeatureEffect, RandomEffect, SubjectEffect
 from tdg.dense.evidence import standouts
-from tdg.dense.features import InMemory, grids
+from tdg.dense.features import Narrow
 from tdg.dense.rows import RowReader, Rows
 from tdg.dense.solver import Learner, RowModel
 from tdg.mixed.posterior import Posterior
 from tdg.mixed.variances import moderated
 
 _RANK, _CELLS_PER_RANK = 2, 2
-_ROUNDS = (4, 12)  # before and after F is started; sixty gain under 1% on real trials
-_MOST_SEARCHES, _ROUNDS_PER_SEARCH = 3, 6  # for large effects
+# Before F is started, after that, and after each search. Sixty gain under 1% on real trials.
+_ROUNDS, _FEW_ROUNDS = (4, 12, 5), (3, 6, 3)
+_MOST_SEARCHES = 3  # for large effects
 _MOST_LARGE = 100
+_WORTH_ADDING = 0.34  # new large effects for each so far; fewer would change next to nothing
 _ROWS_PER_SLOPE = 5  # with fewer, a row can be well predicted while single slopes are not
 _FEATURES, _SUBJECTS, _LARGE, _NOISE = 0.4, 0.1, 0.2, 0.5  # shares of the variance to start from
 _SAMPLE_UNITS, _SAMPLE_ROWS = 1_000, 20_000  # to learn from; a heritability is then known to 0.1
 _PROBES, _FEW_PROBES = 8, 4  # m of them add 1 / m to the sampling variance of a variance
 _MANY_SLOPES = 1 << 16  # cells times units, from which probes are most of the work
-_TOLERANCE, _SINGLE_TOLERANCE = 1e-9, 1e-3  # of the last solve
+_COSTLY = 1 << 18  # cells times units, from which rounds are few and folds' samples halved
+_TOLERANCE, _SINGLE_TOLERANCE = 1e-9, (1e-3, 1e-2)  # of the last solve; the last is for folds
 _MOST_OWN = 1 << 25  # slopes of the observed cells' own: a quarter of a gigabyte in a stored run
 
 
@@ -89,22 +92,28 @@ def fit_dense(
     """The variances are learned on a bounded sample, and the slopes from all rows.
 
     `cell_rank` orders the cells by their content, so that level names do not sway the probes. A
-    fold is fitted `roughly`: with fewer probes and searches, and sooner in single precision.
+    fold is fitted `roughly`: with fewer probes, sooner in single precision, and with fewer searches
+    for large effects, which use only the sample.
     """
     fit = _Fit(reader, cells, dense_covariances(covariances, cells), cell_rank, roughly)
-    fit.learner.run(_ROUNDS[0])
+    rounds = _FEW_ROUNDS if fit.is_costly else _ROUNDS
+    fit.learner.run(rounds[0])
     rank = min(_RANK, int(fit.active.sum()) // _CELLS_PER_RANK)
     fit.background.start_low_rank(fit.learner.gradient().solved, rank)
-    fit.learner.run(_ROUNDS[1])
-    gradient, converged = fit.gradient()
+    fit.learner.run(rounds[1])
+    in_sample = roughly and len(fit.sample) < len(fit.rows)
+    rows = fit.sample if in_sample else fit.rows
+    gradient, converged = fit.gradient(rows)
     for _ in range(_MOST_SEARCHES - roughly):
-        found = standouts(gradient, fit.spread(), reader, fit.rows)
+        found = standouts(gradient, fit.spread(), reader, rows)
         found = found[~np.isin(found, fit.large)][: _MOST_LARGE - len(fit.large)]
-        if not len(found):
+        if len(found) <= _WORTH_ADDING * len(fit.large):
             break
-        fit.add_large(found, gradient)
-        fit.learner.run(_ROUNDS_PER_SEARCH)
-        gradient, converged = fit.gradient()
+        fit.add_large(found, None if in_sample else gradient)
+        fit.learner.run(rounds[2])
+        gradient, converged = fit.gradient(rows)
+    if in_sample:
+        gradient, converged = fit.gradient(fit.rows)
     return fit.result(gradient, converged)
 
 
@@ -127,7 +136,10 @@ class _Fit:
         self.active, count = stored > 0, np.maximum(design.size, stored)
         per_row = count / np.maximum(design.weight, 1e-300)
         self.rows = replace(reader.rows, weight=reader.rows.weight * per_row[reader.rows.cell])
-        self.sample = sample = reader.sample(self.rows, _SAMPLE_UNITS, _SAMPLE_ROWS)
+        self.roughly = roughly
+        self.is_costly = len(cells) * min(self.rows.unit.max(), _SAMPLE_UNITS) > _COSTLY
+        units = _SAMPLE_UNITS // (2 if roughly and self.is_costly else 1)
+        self.sample = sample = reader.sample(self.rows, units, _SAMPLE_ROWS)
         features, lengths = reader.in_memory(sample, roughly=roughly)
         self.is_single = features.precision is np.float32
         self.all_features = (
@@ -162,22 +174,24 @@ class _Fit:
         self.learner = Learner(self.model, sample.y, signs, count, is_known=bool(design.dispersion))
 
     large_effect: FeatureEffect | None
-    without_large: tuple[Floats, Floats] | None = None  # `_slopes`, before any feature stood out
+    solution: Floats | None = None  # the last for all rows, from which the next solve starts
+    without_large: tuple[Floats, ...] = ()  # `_slopes`, before any feature stood out
 
     @property
     def effects(self) -> list[RandomEffect]:
         return [e for e in (self.background, self.subjects, self.large_effect) if e is not None]
 
-    def add_large(self, columns: Indices, gradient: Floats) -> None:
-        self.without_large = self.without_large or self._slopes(self.background, gradient)
+    def add_large(self, columns: Indices, gradient: Floats | None) -> None:
+        """The `gradient` of all rows, if there is one, gives the slopes to average with."""
+        if gradient is not None and not self.without_large:
+            self.without_large = self._slopes(self.background, gradient)
         self.large = np.append(self.large, columns)
         self.large_effect = FeatureEffect(self._large_features(self.sample), self.roots, _LARGE)
         self.model.effects = self.effects
 
-    def _large_features(self, rows: Rows) -> InMemory:
+    def _large_features(self, rows: Rows) -> Narrow:
         x = self.reader.columns(rows, self.large) * self._large_factor
-        found = list(grids(x, np.arange(len(rows)), rows.cell))
-        return InMemory(found, len(rows), len(self.cells))
+        return Narrow(x, rows.cell, len(self.cells))
 
     @property
     def _large_factor(self) -> Floats:
@@ -187,9 +201,9 @@ class _Fit:
         deviation = np.sqrt(squares / reader.design.weight[self.active].sum())
         return np.asarray(reader.scaling.scale[self.large] / deviation / np.sqrt(len(self.large)))
 
-    def gradient(self) -> tuple[Floats, bool]:
-        """d_g X_g'V⁻¹y for all rows (G × p), and whether the solver converged."""
-        rows, model, start = self.rows, self.model, None
+    def gradient(self, rows: Rows) -> tuple[Floats, bool]:
+        """d_g X_g'V⁻¹y for the sample or all rows (G × p), and whether the solver converged."""
+        model, start = self.model, None
         if len(rows) == len(self.sample):
             start = self.learner.solution[:, :1]
         else:
@@ -201,8 +215,10 @@ class _Fit:
                     is_large = original is self.large_effect
                     effect.features = self._large_features(rows) if is_large else self.all_features
             model = replace(model, cell=rows.cell, weight=rows.weight, effects=effects)
-        tolerance = _SINGLE_TOLERANCE if self.is_single else _TOLERANCE
+            start = self.solution
+        tolerance = _SINGLE_TOLERANCE[self.roughly] if self.is_single else _TOLERANCE
         solution, converged = model.solve(model.whitened(rows.y), start, tolerance)
+        self.solution = solution if len(rows) == len(self.rows) else None
         return self.reader.by_passes(rows).sums(model.gain * solution)[:, 0], converged
 
     def spread(self) -> Floats:
@@ -215,11 +231,12 @@ class _Fit:
         reader, model, background = self.reader, self.model, self.background
         share = 1 / np.sqrt(max(reader.scaling.usable.sum(), 1))  # a feature's, in the kernel
         slopes, effects = (share * part for part in self._slopes(background, gradient))
-        if self.large_effect and self.without_large:
+        if self.large_effect:
             factor, trust = self._large_factor, self._trust(self.large_effect)
             more = self._slopes(self.large_effect, gradient[:, self.large] / share * factor)
-            for ours, large, plain in zip((slopes, effects), more, self.without_large, strict=True):
-                ours[:, self.large] += large * factor
+            slopes[:, self.large] += more[0] * factor
+            effects[:, self.large] += more[1] * factor
+            for ours, plain in zip((slopes, effects), self.without_large, strict=False):
                 ours += (1 - trust) * (share * plain - ours)
         has_own = slopes.size <= _MOST_OWN
         by_levels = ~self.active if has_own else np.ones(len(slopes), bool)

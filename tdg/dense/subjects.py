@@ -19,7 +19,7 @@ from tdg.algebra.arrays import Floats, Indices, Mask, Sparse
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.covariances.base import Covariance
 from tdg.dense.effects import FeatureEffect, SubjectEffect
-from tdg.dense.features import InMemory, grids
+from tdg.dense.features import Narrow
 from tdg.dense.fit import cell_variances, dense_covariances
 from tdg.dense.rows import Rows, sampled
 from tdg.dense.solver import Learner, RowModel
@@ -53,10 +53,9 @@ class Layout:
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.groups))
 
-    def features(self, rows: Rows) -> InMemory:
+    def features(self, rows: Rows) -> Narrow:
         """The regressors of some `rows`."""
-        found = grids(self.regressors[rows.position], np.arange(len(rows)), rows.cell)
-        return InMemory(list(found), len(rows), len(self.cells))
+        return Narrow(self.regressors[rows.position], rows.cell, len(self.cells))
 
 
 class ResidualModel:
