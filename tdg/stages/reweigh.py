@@ -25,9 +25,9 @@ _LONGEST = 1.0  # step of a cell's linear predictor: over more, the linearisatio
 # Root mean square of a step in the linear predictor. Newton's next step is about its square, and
 # the candidates' own fit to the last working response is that next step.
 _SETTLED = 0.1
-# A fallback hardly overfits with fewer df than this multiple of the parameters of a rank-one
-# tensor, or than this share of the rows. A low-rank fit is then no better a point to linearise at.
-_OF_RANK_ONE, _OF_ROWS = 2.0, 0.05
+# With fewer df than this multiple of a rank-one tensor's parameters, or than this share of all
+# cells' coefficients, the fallback has found little interaction for a low-rank fit to describe.
+_OF_RANK_ONE, _OF_ALL = 2.0, 0.05
 
 
 @reads("method", "ranks")
@@ -50,7 +50,7 @@ def _settled(settings: Settings, cohort: Cohort, screened: Screened, fit: int, v
     best = newton.run(FALLBACK, newton.start) or newton.start
     if settings.method == "refined":
         best = newton.run("refined", best) or best
-    elif settings.method == "auto" and newton.may_overfit(best):
+    elif settings.method == "auto" and newton.finds_interaction(best):
         best = newton.run("refined", best, rival=best) or best
     return replace(view, design=best.design)
 
@@ -91,12 +91,11 @@ class _Newton:
             vectors, self.support, self.pooled[0].directions, self.screened.scaling
         )
 
-    def may_overfit(self, point: _Point) -> bool:
-        """Whether a low-rank fit could do with far fewer df than `point`."""
+    def finds_interaction(self, point: _Point) -> bool:
+        """Whether the fallback's fit `point` has so many df that a low-rank fit may do better."""
         sizes = (len(self.support) + self.screened.scaling.intercept, *self.cohort.encoder.shape)
-        return point.df > max(
-            _OF_RANK_ONE * parameters((1,) * len(sizes), sizes), _OF_ROWS * self.rows
-        )
+        least, most = parameters((1,) * len(sizes), sizes), sizes[0] * int(self.view.active.sum())
+        return point.df > max(_OF_RANK_ONE * least, _OF_ALL * most)
 
     def run(self, name: str, start: _Point, rival: _Point | None = None) -> _Point | None:
         """Where the candidate `name` settles, if it does and BIC prefers it to any `rival`.
