@@ -8,6 +8,7 @@ from tdg.algebra.arrays import Array, Floats, Indices, Mask
 from tdg.checks.leaks import Scatter, reproducing
 from tdg.design.design import Design
 from tdg.design.scaling import pooled_moments
+from tdg.encode.cell_table import ROWS_PER_LABEL
 from tdg.encode.encoder import Encoder
 from tdg.encode.profile import Profiles, count_distinct
 from tdg.errors import Note, count, listing
@@ -44,6 +45,10 @@ def findings(
         notes.append(Note(f"Duplicate features share one effect: {listing(twins)}."))
     inside = np.bincount(encoder.origins, design.squares[:, :-1].any(axis=0), len(encoder.features))
     fixed = [name for name, moves in zip(encoder.features, inside, strict=True) if not moves]
+    for table in encoder.tables:  # one label for several keys, as a region's, is no other name
+        pairs = zip(table.names, table.labels, strict=True)
+        shared = {name for name, labels in pairs if ROWS_PER_LABEL * len(labels) <= len(table.keys)}
+        fixed = [name for name in fixed if name not in shared]
     if rows.max() > 1 and (
         labels := [name for name in fixed if encoder.width(name) > 1 and name in encoder.categories]
     ):

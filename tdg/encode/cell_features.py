@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import pyarrow as pa
 
 from tdg.algebra.arrays import Floats, Indices
-from tdg.encode.cell_table import CellTable, standardisation
+from tdg.encode.cell_table import ROWS_PER_LABEL, CellTable, standardisation
 from tdg.encode.encoder import BATCH_ROWS
 from tdg.errors import InputError, Note, count, listing
 from tdg.settings import Columns
@@ -28,7 +29,6 @@ from tdg.table.numbers import Where, is_number, numbers, refuse_infinite
 from tdg.table.source import ROW_NAMES, Source, place_of
 
 SETTING = "'cell_features'"
-_ROWS_PER_LABEL = 1.2  # with fewer on average, a column is another name for the key
 
 
 class _Keyed:
@@ -81,9 +81,11 @@ class _Keyed:
         texts, index = distinct(self.batch[column])
         levels, respelled = [], []
         for text, code in zip(texts, labels.codes_of(texts, kind), strict=True):
-            if code < MISSING and text and text.isdecimal():
-                code = labels.code(str(int(text)))
-            levels.append("" if code == MISSING else labels.texts[code] if code >= 0 else str(text))
+            level = labels.aliases.get(str(text), str(text))
+            if code < MISSING and level.isdecimal():
+                level = labels.with_like_zeros(level)
+                code = labels.code(level)
+            levels.append("" if code == MISSING else labels.texts[code] if code >= 0 else level)
             if code >= 0 and labels.aliases.get(str(text), text) != levels[-1]:
                 respelled.append(str(text))
         if respelled:
@@ -132,6 +134,8 @@ def _learned(
     excluded, declared = matching(columns.exclude, names), matching(columns.categorical, names)
     if matching([columns.response], names) - excluded:
         raise InputError(f"{SETTING} holds the response {columns.response!r}. Drop or rename it.")
+    if not keyed.keys:
+        raise InputError(f"The table in {SETTING} has no rows with a {keyed.title}.")
     kinds = {n: _labels(keyed, n, n in declared, notes) for n in names if n not in excluded}
     features = {name: labels for name, labels in kinds.items() if labels is not None}
     values = _values(keyed, features, notes)
@@ -176,7 +180,7 @@ def _labels(
     if not is_declared and (2 * numeric > len(texts) or spelled_kind(texts, ["date"])):
         return ()
     times = Counter(texts)
-    if len(times) > 1 and (is_declared or len(texts) >= _ROWS_PER_LABEL * len(times)):
+    if len(times) > 1 and (is_declared or len(texts) >= ROWS_PER_LABEL * len(times)):
         return tuple(sorted(times, key=lambda text: (-times[text], text)))
     why = "only names the rows" if len(times) > 1 else "does not vary"
     notes.append(Note(f"In {SETTING}, {name!r} {why} and was left out."))
@@ -197,11 +201,11 @@ def _values(keyed: _Keyed, features: dict[str, tuple[str, ...]], notes: list[Not
 def with_further_rows(
     tables: Sequence[CellTable], further: Sequence[Source], groups: Sequence[Labels]
 ) -> tuple[tuple[CellTable, ...], list[Note]]:
-    """A model's `tables` with the new keys in `further`. Keys that it has keep their features."""
+    """A model's `tables` with the new keys in `further`. Cells that it has keep their features."""
     found, notes = list(tables), list[Note]()
     for source in further:
         keyed = _Keyed(source, groups, notes)
-        alike = [i for i, t in enumerate(found) if t.modes == keyed.modes and not t.is_merged]
+        alike = [i for i, t in enumerate(found) if t.modes == keyed.modes]
         if not alike:
             raise InputError(
                 f"The model was not fitted with {SETTING} for {keyed.title}, so it cannot use "
@@ -216,25 +220,30 @@ def with_further_rows(
         for i in complete or alike[:1]:
             names = [header.find(name, "a feature of the fit") for name in found[i].names]
             values = _values(keyed, dict(zip(names, found[i].labels, strict=True)), notes)
-            found[i] = _appended(found[i], keyed.keys, values, notes)
+            found[i] = _appended(found[i], keyed.keys, values, groups, notes)
     return tuple(found), notes
 
 
 def _appended(
-    table: CellTable, keys: Sequence[tuple[str, ...]], values: Floats, notes: list[Note]
+    table: CellTable,
+    keys: Sequence[tuple[str, ...]],
+    values: Floats,
+    groups: Sequence[Labels],
+    notes: list[Note],
 ) -> CellTable:
+    """A merged table takes any new key, as its slopes apply to all. Others take new levels."""
     stored = dict(zip(table.keys, table.values, strict=True))
+    is_fitted = replace(table, keys=tuple(keys)).levels(groups).min(axis=1) >= 0
+    is_new = np.array([key not in stored for key in keys], bool) & (table.is_merged | ~is_fitted)
     changed = [
         key
-        for key, row in zip(keys, values, strict=True)
-        if key in stored and not np.allclose(row, stored[key], equal_nan=True)
+        for key, row in compress(zip(keys, values, strict=True), ~is_new)
+        if not np.allclose(row, stored.get(key, np.nan), equal_nan=True)
     ]
     if changed:
         text = f"{SETTING} gives {_named(changed)} other values than the fit had"
         notes.append(Note(f"{text}. The fit's values stand until you fit again.", True))
-    new = [row for row, key in enumerate(keys) if key not in stored]
-    every = (*table.keys, *(keys[row] for row in new))
-    return replace(table, keys=every, values=np.vstack([table.values, values[new]]))
+    return table.with_keys([*compress(keys, is_new)], values[is_new])
 
 
 def _named(keys: Sequence[Sequence[str]]) -> str:

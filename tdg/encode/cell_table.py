@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tdg.algebra.arrays import Floats, Indices
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.pattern import indicators
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.table.labels import Labels
 
+ROWS_PER_LABEL = 1.2  # with fewer on average, a category is another name for the key
 _NEARLY_NONE = 1e-3  # keys' worth of shrinkage, which gives an unlisted level the mean
 
 
@@ -54,6 +55,23 @@ class CellTable:
         keyed = [groups[t] for t in self.modes]
         codes = [[g.code(text) for g, text in zip(keyed, key, strict=True)] for key in self.keys]
         return np.array(codes, int).reshape(len(self.keys), len(keyed))
+
+    def lists(self, groups: Sequence[Labels]) -> Mask:
+        """Whether each combination of the key's levels is among the `keys`: p_t for each mode."""
+        levels, listed = self.levels(groups), np.zeros(self.sizes(groups), bool)
+        listed[tuple(levels[levels.min(axis=1) >= 0].T)] = True
+        return listed
+
+    def known_of(self, labels: Labels, mode: int) -> Mask:
+        """Whether some key gives each level of a group column a value of each term: p_t × terms."""
+        known = np.full((len(labels), len(self.centre)), mode not in self.modes)
+        if mode in self.modes:
+            level = np.array([labels.code(key[self.modes.index(mode)]) for key in self.keys])
+            np.logical_or.at(known, level[level >= 0], ~np.isnan(self.values[level >= 0]))
+        return known
+
+    def with_keys(self, keys: Sequence[tuple[str, ...]], values: Floats) -> "CellTable":
+        return replace(self, keys=(*self.keys, *keys), values=np.vstack([self.values, values]))
 
     def centred(self, groups: Sequence[Labels]) -> Floats:
         """`values` less `centre` for every combination of the key's levels, in sorted order.

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,21 @@ from tdg.table.labels import Labels, distinct, label_text, spells_number
 from tdg.table.names import Header
 from tdg.table.source import Source
 
-_QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])", re.IGNORECASE)
-_BAND = re.compile(r"(<|≤|under |less than )?[^\d-]*(-?\d+(?:\.\d+)?)", re.IGNORECASE)
-_SCALES = ("number", "date", "month", "quarter")
+_QUARTERS = (r"(?P<year>\d{4})[- ]?Q(?P<quarter>[1-4])", r"Q(?P<quarter>[1-4])[- ](?P<year>\d{4})")
+_YEAR, _MONTH = r"((?:19|20)\d\d)", r"(0[1-9]|1[0-2])"
+# Spellings that only an order takes for dates. As numbers, 202412 and 202501 would be 89 apart.
+_RESPELLED = {
+    "date": {rf"^{_YEAR}{_MONTH}(\d\d)$": r"\1-\2-\3"},
+    "month": {rf"^{_YEAR}[M/]?{_MONTH}$": r"\1-\2", r"^([A-Za-z]{3,9})[- ](\d{4})$": r"1 \1 \2"},
+}
+_SCALES = ("date", "month", "quarter", "number")
+_NUMBER = re.compile(r"(?:(?<![\w%])(?<![\d%] )-)?\d+(?:\.\d+)?")  # in 18-29, 29 has no sign
+_THOUSANDS = re.compile(r"(?<=\d),(?=\d{3}(?!\d))")
+_BELOW = re.compile(r"<|≤|under|below|less|up to|younger|-inf", re.IGNORECASE)
+_RANGE_WORDS = re.compile(
+    r"\b(under|below|less|up|younger|over|above|more|older|plus|than|to|and|or|inf)\b"
+    r"|(?<=\d)(st|nd|rd|th)\b"
+)
 
 
 @dataclass(frozen=True)
@@ -37,8 +50,12 @@ class Order:
             values = np.array([float(text) if spells_number(text) else np.nan for text in texts])
             return np.where(np.isfinite(values), values, np.nan)
         if self.scale == "quarter":
-            found = map(_QUARTER.fullmatch, texts)
-            return np.array([4 * int(m[1]) + int(m[2]) if m else np.nan for m in found], float)
+            found = (re.fullmatch(_QUARTERS[text[0] in "qQ"], text.upper()) for text in texts)
+            return np.array(
+                [4 * int(m["year"]) + int(m["quarter"]) if m else np.nan for m in found]
+            )
+        for pattern, plain in _RESPELLED[self.scale].items():
+            texts = [re.sub(pattern, plain, text) for text in texts]
         return np.asarray(text_days(pa.array(texts, pa.string()), self.scale))
 
 
@@ -87,18 +104,33 @@ def _categories(source: Source, name: str) -> list[str]:
 
 
 def _bands(labels: Labels) -> list[str]:
-    """Labels such as "<18", "18-29" and "65+", by the number that each begins with."""
-    found = [_BAND.match(text) for text in labels.texts]
-    places = {
-        (float(m[2]), not m[1]): text for m, text in zip(found, labels.texts, strict=True) if m
-    }
-    if len(places) < len(labels):
+    """Labels such as "<18", "18-29" and "65+", by the number that each begins with.
+
+    They must not overlap, nor differ in their unit, as "6 months" and "1 year" do.
+    """
+    ends = {text: _ends(text) for text in labels.texts}
+    bands = sorted(ends, key=ends.__getitem__)
+    words = (re.findall(r"[^\W\d_]+", _RANGE_WORDS.sub("", text.lower())) for text in bands)
+    units = {frozenset(word.removesuffix("s") for word in own) for own in words}
+    are_apart = all(ends[a][1] <= ends[b][0] and ends[a] != ends[b] for a, b in pairwise(bands))
+    if len(units) > 1 or not are_apart:
         example = ", ".join(f'"{text}"' for text in labels.texts[:2])
         raise InputError(
             f"The levels of {labels.name!r} are no numbers or dates, so state their order, as in "
             f"ordered = {{{labels.name} = [{example}, ...]}}."
         )
-    return [places[place] for place in sorted(places)]
+    return bands
+
+
+def _ends(band: str) -> tuple[float, float]:
+    """The least and the greatest value that a band names, or NaN if it is none."""
+    bare = band if band.startswith(("(", "[")) else _THOUSANDS.sub("", band)
+    numbers = [float(number) for number in _NUMBER.findall(bare)]
+    if not 1 <= len(numbers) <= 2:
+        return np.nan, np.nan
+    if band.startswith(">"):
+        return numbers[0], np.inf
+    return -np.inf if _BELOW.search(band) else numbers[0], max(numbers)
 
 
 def steps(positions: Floats, known: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from tdg.encode.cell_features import with_further_rows
 from tdg.encode.encoder import BATCH_ROWS, Encoder
 from tdg.errors import InputError, Note, count, listing
-from tdg.levels.extension import listed_levels, with_new_levels
+from tdg.levels.extension import lacked_terms, listed_levels, with_new_levels
 from tdg.model.fitted import Model
 from tdg.table.labels import UNKNOWN, distinct, label_text
 from tdg.table.names import plain_name
@@ -43,7 +43,7 @@ class Reach:
         encoder = model.encoder
         tables, notes = with_further_rows(encoder.tables, self.cell_features, encoder.groups)
         model = replace(model, encoder=replace(encoder, tables=tables))
-        wanted = listed_levels(model)
+        wanted, unknown = listed_levels(model), dict[int, list[str]]()
         reached = [t for t in wanted if self.new_levels == "predict" or encoder.order(t)]
         for mode in reached:
             texts = {
@@ -51,11 +51,15 @@ class Reach:
             }
             asked = (str(label_text(level)) for one in named for level in one.get(mode, ()))
             texts.update(text for text in asked if encoder.groups[mode].code(text) == UNKNOWN)
-            spelled = {text.casefold(): text for text in [*sorted(texts), *wanted[mode]]}
+            recoded = sorted(encoder.groups[mode].aliases.get(text, text) for text in texts)
+            spelled = {text.casefold(): text for text in [*recoded, *wanted[mode]]}
             if (bare := sorted({*spelled.values()} - {*wanted[mode]})) and not encoder.order(mode):
+                unknown[mode] = bare
                 text = f"Nothing is known of {listing(bare)} in {encoder.group_names[mode]!r}"
                 notes.append(Note(f"{text}, so the population's model stands in.", True))
             wanted[mode] = sorted([*wanted[mode], *bare])
+        for mode, new in wanted.items():
+            notes += _undescribed(model.encoder, mode, sorted({*new} - {*unknown.get(mode, ())}))
         model = with_new_levels(model, wanted)
         return model, notes + _unchecked(model, [mode for mode, new in wanted.items() if new])
 
@@ -67,6 +71,18 @@ def label_columns(model: Model) -> list[str]:
         *model.groups,
         *(n for t in tables for n, labels in zip(t.names, t.labels, strict=True) if labels),
     ]
+
+
+def _undescribed(encoder: Encoder, mode: int, texts: Sequence[str]) -> list[Note]:
+    """A warning of those new levels of a group column for which the tables lack some features."""
+    lacking = lacked_terms(encoder, mode, texts) if texts else {}
+    lacking.pop((), None)
+    if not lacking:
+        return []
+    terms = [*dict.fromkeys(term for lacked in lacking for term in lacked)]
+    levels = sorted(text for alike in lacking.values() for text in alike)
+    text = f"'cell_features' lacks {listing(terms)} for {listing(levels)} in "
+    return [Note(f"{text}{encoder.group_names[mode]!r}, so the prediction does without.", True)]
 
 
 def _unchecked(model: Model, modes: Sequence[int]) -> list[Note]:

@@ -1,12 +1,15 @@
 """A model with more levels than it was fitted on."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.tensor import mode_dot
+from tdg.encode.cell_table import CellTable
 from tdg.encode.encoder import Encoder
 from tdg.errors import InputError, count, listing
 from tdg.levels.kriging import Kriging
@@ -20,25 +23,68 @@ from tdg.system import limits
 
 
 def with_new_levels(model: Model, texts: Mapping[int, Sequence[str]]) -> Model:
-    """The model with these levels of each group column too. Its other cells stay as they are."""
+    """The model with these levels of each group column too. Its other cells stay as they are.
+
+    A level is predicted without those features that the tables do not give it. Their mean in
+    their place would claim to know that the level is an average one.
+    """
+    fitted, tables = model, model.encoder.tables
     for mode in sorted(mode for mode, new in texts.items() if new):
         _refuse_unplaced(model.encoder, mode, texts[mode])
-        outlook = model.outlook(mode) or outlook_of(model, mode)
-        model = _predicted(*_widened(model, mode, list(texts[mode])), outlook)
-    return model
+        whole = fitted.outlook(mode) or outlook_of(fitted, mode)
+        for lacked, alike in lacked_terms(fitted.encoder, mode, texts[mode]).items():
+            known, outlook = _without(tables, lacked), whole
+            if lacked:
+                outlook = _no_surer(outlook_of(_with_tables(fitted, known), mode), whole)
+            model = _predicted(*_widened(_with_tables(model, known), mode, alike), outlook)
+        model = replace(model, outlooks=(*(o for o in model.outlooks if o.mode != mode), whole))
+    return _with_tables(model, tables)
+
+
+def lacked_terms(
+    encoder: Encoder, mode: int, texts: Sequence[str]
+) -> dict[tuple[str, ...], list[str]]:
+    """New levels of a group column, by the terms of `cell_features` that have no value for them."""
+    labels, found = encoder.groups[mode].with_levels(list(texts)), defaultdict(list)
+    tables = [table for table in encoder.tables if not table.is_merged]
+    terms = [term for table in tables for term in table.terms]
+    each = (~table.known_of(labels, mode) & (table.scale > 0) for table in tables)
+    lacks = np.hstack([np.empty((len(labels), 0), bool), *each])
+    for text in texts:
+        found[tuple(compress(terms, lacks[labels.code(text)]))].append(text)
+    return dict(found)
+
+
+def _without(tables: Sequence[CellTable], terms: Sequence[str]) -> tuple[CellTable, ...]:
+    """A term without a scale has no part in any covariance."""
+    each = (replace(t, scale=t.scale * [term not in terms for term in t.terms]) for t in tables)
+    return tuple(table for table in each if table.scale.any() or not terms)
+
+
+def _with_tables(model: Model, tables: tuple[CellTable, ...]) -> Model:
+    return replace(model, encoder=replace(model.encoder, tables=tables))
+
+
+def _no_surer(partial: Outlook, whole: Outlook) -> Outlook:
+    """An outlook from some features, with at least the errors that were measured with all."""
+    shared, own = np.maximum(partial.shared, whole.shared), np.maximum(partial.own, whole.own)
+    return replace(partial, shared=shared, own=own, noise=whole.noise)
 
 
 def listed_levels(model: Model) -> dict[int, list[str]]:
-    """The levels that the model's tables and orders name, and that it lacks."""
+    """The levels that the model's tables and orders name, and that it lacks.
+
+    Where they spell one in different cases, the first spelling stands.
+    """
     encoder = model.encoder
-    named: list[set[str]] = [set() for _ in encoder.groups]
+    lists: list[tuple[int, Sequence[str]]] = [(o.mode, o.labels) for o in encoder.orders]
     for table in encoder.tables:
-        for mode, texts in zip(table.modes, zip(*table.keys, strict=True), strict=True):
-            named[mode].update(texts)
-    for order in encoder.orders:
-        named[order.mode].update(order.labels)
-    pairs = enumerate(zip(encoder.groups, named, strict=True))
-    return {t: sorted(text for text in own if g.code(text) < 0) for t, (g, own) in pairs}
+        lists += zip(table.modes, zip(*table.keys, strict=True), strict=True)
+    named: dict[int, set[str]] = {mode: set() for mode in range(len(encoder.groups))}
+    for mode, texts in lists:
+        labels, earlier = encoder.groups[mode], {text.casefold() for text in named[mode]}
+        named[mode] |= {t for t in texts if labels.code(t) < 0 and t.casefold() not in earlier}
+    return {mode: sorted(texts) for mode, texts in named.items()}
 
 
 def _refuse_unplaced(encoder: Encoder, mode: int, texts: Sequence[str]) -> None:
@@ -107,7 +153,6 @@ def _predicted(model: Model, new: Indices, outlook: Outlook) -> Model:
         coefficients=coefficients,
         uncertainty=_uncertainty(model, neighbours.kriging, outlook, new, mask),
         status=model.status.where(mask, NEW_LEVEL, _reason(model, outlook)),
-        outlooks=(*(o for o in model.outlooks if o.mode != outlook.mode), outlook),
     )
 
 
@@ -142,14 +187,12 @@ def _uncertainty(
             root = np.pad(root, [(0, 0)] * len(shape) + [(0, added.shape[1])])
             root[mask, -added.shape[1] :] = scale * added[level]
             roots.append(root)
-    least_sure = min(filter(None, [errors.new_levels, outlook.calibration]), key=lambda c: c.df)
     return replace(
         errors,
         variance=variance,
         noise=noise,
         own_slope_variance=np.pad(errors.own_slope_variance, ((0, len(level)), (0, 0))),
         correlation=Correlation(*roots) if roots else None,
-        new_levels=least_sure,
     )
 
 

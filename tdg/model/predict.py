@@ -11,7 +11,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from tdg.algebra.arrays import Array, Floats, Indices, Mask, Matrix, as_dense
-from tdg.algebra.tensor import every_cell, flat_index
+from tdg.algebra.tensor import every_cell, flat_index, unfold
 from tdg.checks.shifts import Shifts
 from tdg.encode.encoder import BATCH_VALUES, Encoder, Unseen, located
 from tdg.encode.subjects import JoinedPiece
@@ -205,14 +205,21 @@ class Predictor:
             slope = np.abs(slope / model.scaling.scale[-2])
             total += boosting * slope * np.maximum(slope, 1)
         centre, unit = model.scaling.centre[-1], model.scaling.scale[-1]
-        margin = (
-            unit * np.sqrt(total) * errors.multiplier(self.level, observed, status == NEW_LEVEL)
-        )
+        margin = unit * np.sqrt(total) * self._multiplier(self.level, known, observed, status)
         dispersion = np.where(own.known, own.dispersion, errors.dispersion)
         bounds = model.encoder.outcome.interval(
             centre + unit * value, margin, mean, self.level, dispersion
         )
         return Predictions(mean, *bounds, status, effect)
+
+    def _multiplier(self, level: float, cells: Indices, observed: Mask, status: Array) -> Floats:
+        """Each interval's half-width in deviations. A new level has that of its group column."""
+        model, of_levels = self.model, np.zeros(len(cells))
+        for outlook in model.outlooks if (is_new := status == NEW_LEVEL).any() else ():
+            lacks_rows = unfold(model.rows, outlook.mode).sum(axis=1)[cells[:, outlook.mode]] == 0
+            own = outlook.calibration.multiplier(level) * (is_new & lacks_rows)
+            of_levels = np.maximum(of_levels, own)
+        return np.where(of_levels > 0, of_levels, model.uncertainty.multiplier(level, observed))
 
     @property
     def notes(self) -> list[Note]:

@@ -82,8 +82,7 @@ class Uncertainty:
     With a link, all of these are on its scale, and `dispersion` is a count's variance over its
     mean. `background` is then a row's error from the dense model's slopes, in cells without rows
     and with; other families count it as noise. For a logged response, `smearing` corrects the
-    lognormal mean. Format 1 has no `correlation`. The `calibration` is for unseen cells, and
-    `new_levels` that for the cells of levels without rows.
+    lognormal mean. Format 1 has no `correlation`. The `calibration` is for unseen cells.
     """
 
     columns: Indices
@@ -101,7 +100,6 @@ class Uncertainty:
     smearing: float = 1.0
     correlation: Correlation | None = None
     background: tuple[float, float] = (0.0, 0.0)
-    new_levels: Calibration | None = None
 
     def root(self, part: Part) -> Floats:
         """L (cells × r): in one coordinate, two cells' errors have correlation L_g · L_h."""
@@ -122,12 +120,9 @@ class Uncertainty:
         """Σ_c mean(h_c) v_c: a prediction's mean squared error beyond noise, for every cell."""
         return np.asarray(self.variance @ self.mean_leverage)
 
-    def multiplier(self, level: float, observed: Mask, is_new: Mask | bool = False) -> Floats:
-        """The half-width of an interval in deviations, for cells with rows, unseen or new ones."""
+    def multiplier(self, level: float, observed: Mask) -> Floats:
+        """The half-width of an interval in deviations, for cells with rows or without."""
         if not 0 < level < 1:
             raise InputError(f"The level of an interval must lie between 0 and 1, not {level!r}.")
         normal = special.ndtri((1 + level) / 2)
-        known = np.where(observed, normal, self.calibration.multiplier(level))
-        return (
-            np.where(is_new, self.new_levels.multiplier(level), known) if self.new_levels else known
-        )
+        return np.where(observed, normal, self.calibration.multiplier(level))

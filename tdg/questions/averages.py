@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Floats, Indices
+from tdg.algebra.arrays import Floats, Indices, Sparse
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.encode.encoder import Encoder
-from tdg.encode.merged import merged_columns
 from tdg.encode.outcome import weights
 from tdg.errors import InputError, Note, count, listing
-from tdg.levels.effects import MergedEffects
+from tdg.levels.merged_values import MergedValues, merged_values
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Model
 from tdg.model.predict import Predictor, spelled_as, unknown_level
@@ -43,6 +42,7 @@ class Averages:
 
     `slope` is its derivative in the intercept, `gradient` (cells × k) that in the coordinates
     of the model's uncertainty, and `shared` the length of that in the slopes that all cells share.
+    `guessed` is the root of the means' covariance from merged features whose values are unknown.
     """
 
     mean: Floats
@@ -50,6 +50,7 @@ class Averages:
     gradient: Floats
     shared: Floats
     weight: Floats
+    guessed: Sparse
 
 
 def training_rows(model: Model) -> list[Rows]:
@@ -112,7 +113,8 @@ def averages(
     """With `term`, of the mean's slope in that encoded feature instead."""
     cells, errors = every_cell(model.rows.shape), model.uncertainty
     vectors = model.coefficients.at(cells)
-    merged, own_values, with_own_values = _of_levels(model, cells, vectors)
+    of_cells, are_used = merged_values(model, cells), False
+    merged, with_own_values = of_cells.columns, _in_intercepts(model, of_cells, vectors)
     mean, weight, gradient = np.zeros(len(cells)), np.zeros(len(cells)), np.zeros(vectors.shape)
     step = np.zeros(len(model.encoder.origins))
     moves = [(1.0, step)]
@@ -127,8 +129,8 @@ def averages(
             weight[at] += w.sum()
             used = vectors[at]
             if rows.cell is None and len(merged) and term not in merged:
-                x, used = x.copy(), with_own_values[at]
-                x[:, merged] = own_values[at[0]]  # for boosters, which take one cell at a time
+                x, used, are_used = x.copy(), with_own_values[at], True
+                x[:, merged] = of_cells.values[at[0]]  # boosters take one cell at a time
             for factor, move in moves:
                 regressors = _regressors(model, x + move, rows.shift, cells[at[0]])
                 value, slope = model.response(regressors @ used.T, at)
@@ -147,24 +149,21 @@ def averages(
     shared = terms.intercept * np.linalg.norm(distance)
     if term is not None and term in others:
         shared = np.full(len(cells), model.scaling.scale[-1] / model.scaling.scale[term])
-    return Averages(mean * share, terms.intercept, own @ errors.transform, shared, weight)
+    guessed = sparse.diags_array(terms.intercept * are_used) @ of_cells.root
+    return Averages(mean * share, terms.intercept, own @ errors.transform, shared, weight, guessed)
 
 
-def _of_levels(model: Model, cells: Indices, vectors: Floats) -> tuple[Indices, Floats, Floats]:
-    """The features that describe levels, which no cell can borrow from other rows.
+def _in_intercepts(model: Model, own: MergedValues, vectors: Floats) -> Floats:
+    """The cells' `vectors`, with their `own` values of the merged features in the intercept.
 
-    Returns their places, the `cells`' own values, and `vectors` with those in the intercept.
+    These features describe levels, so no cell can borrow them from other rows.
     """
-    encoder, scaling, vectors = model.encoder, model.scaling, vectors.copy()
-    tables = MergedEffects(encoder, scaling, model.diagnostics.cell_features).tables
-    merged = merged_columns(encoder, *tables)
-    each = [table.at(encoder.groups, cells) + table.centre for table in tables]
-    values = np.hstack([np.empty((len(cells), 0)), *each])
-    terms, places = Terms.of(vectors), [list(model.coefficients.columns).index(j) for j in merged]
-    standard = (values - scaling.centre[merged]) / scaling.scale[merged]
+    scaling, vectors, columns = model.scaling, vectors.copy(), list(model.coefficients.columns)
+    terms, places = Terms.of(vectors), [columns.index(j) for j in own.columns]
+    standard = (own.values - scaling.centre[own.columns]) / scaling.scale[own.columns]
     terms.intercept[:] += np.vecdot(terms.slopes[:, places], standard)
     terms.slopes[:, places] = 0.0
-    return merged, values, vectors
+    return vectors
 
 
 def _by_cells(model: Model, rows: Rows, cells: int) -> Iterator[tuple[Indices, Floats, Floats]]:

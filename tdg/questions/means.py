@@ -8,7 +8,7 @@ from scipy import sparse, special
 
 from tdg.algebra.arrays import Floats, Mask, Sparse
 from tdg.algebra.tensor import every_cell, flat_index
-from tdg.errors import InputError, Note, suggestion
+from tdg.errors import InputError, Note, listing, suggestion
 from tdg.levels.outlook import levels_df
 from tdg.model.fitted import Model
 from tdg.model.parts import Part
@@ -139,6 +139,10 @@ def _combined(
     if model.uncertainty.correlation is None and (mixes := np.diff(mixing.indptr) > 1).any():
         variance[mixes] = np.nan
         notes.append(Note(f"{NEEDS_REFIT}, so this has no standard error. Refit to get one.", True))
+    if (mixing @ found.guessed).count_nonzero():
+        names = listing([n for t in model.encoder.tables if t.is_merged for n in t.names])
+        text = f"Some cells had no rows to give their {names}, so the intervals allow for a guess"
+        notes.append(Note(f"{text}. To narrow them, give those values as 'cell_features'.", True))
     gravity = np.array([BY_GRAVITY.index(status) for status in model.status.statuses])
     gravest = np.maximum.reduceat(
         gravity[model.status.index.ravel()][mixing.indices], mixing.indptr[:-1]
@@ -157,6 +161,7 @@ def _variance(model: Model, found: Averages, mixing: Sparse) -> Floats:
     errors = model.uncertainty
     deviation = np.sqrt(errors.variance.reshape(-1, len(Part))[:, errors.parts]) * found.gradient
     total: Floats = errors.shared_variance * np.square(mixing @ found.shared)
+    total += (mixing @ found.guessed).power(2).sum(axis=1)
     is_single = mixing.nnz == mixing.shape[0]
     for part, u in zip(errors.parts, deviation.T, strict=True):
         root = np.zeros((len(u), 0)) if is_single else errors.root(Part(part))

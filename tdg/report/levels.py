@@ -20,6 +20,8 @@ _LISTED = 20  # features
 _FALSE_ALARMS = 0.05  # the chance that any feature without an effect is said to have one
 _AHEAD = 3  # periods that are forecast
 _MOST_TICKS = 9
+_EPOCH, _DAY = dt.datetime(1970, 1, 1), dt.timedelta(1)
+_MONTH = 365.25 / 12  # days
 
 
 def feature_table(model: Model) -> Table:
@@ -97,7 +99,14 @@ def _next_levels(model: Model, order: Order) -> list[str]:
         return [f"{value:.12g}" for value in ahead]
     if order.scale == "quarter":
         return [f"{(round(value) - 1) // 4}Q{(round(value) - 1) % 4 + 1}" for value in ahead]
-    dates = [dt.datetime(1970, 1, 1) + dt.timedelta(days) for days in ahead]
-    if order.scale == "month":  # months differ in length, so aim at their middle
-        return [f"{date + dt.timedelta(15):%Y-%m}" for date in dates]
-    return [str(date.replace(microsecond=0)) for date in dates]
+    dates = [_EPOCH + dt.timedelta(days) for days in positions]
+    months = round(step / _MONTH)
+    at_ends = all((date + _DAY).day == 1 for date in dates)
+    if months and (at_ends or len({date.day for date in dates}) == 1):  # months differ in length
+        start = np.datetime64(max(dates), "M") + at_ends
+        firsts = (start + months * np.arange(1, _AHEAD + 1)).astype("datetime64[D]")
+        if order.scale == "month":
+            return [str(first)[:7] for first in firsts]
+        return [str(first + (-1 if at_ends else dates[0].day - 1)) for first in firsts]
+    seconds = (dt.timedelta(seconds=round(days * _DAY.total_seconds())) for days in ahead)
+    return [str(_EPOCH + since) for since in seconds]

@@ -74,14 +74,14 @@ def ingest(
         for at, part in runtime.current().mapper(partial(_shard_moments, fill), reading.shards):
             reading.moments.add(at, part)
     design, weighting, notes = _design(reading, census, fill, condense)
-    profiles, found = profile_columns(
-        source, census, design, sketch if profiled else None, reading.gaps
-    )
-    outcome = replace(census.encoder.outcome, weighting=weighting)
-    encoder = replace(census.encoder, profiles=profiles, outcome=outcome)
     encoder, known = _with_tables(
-        encoder, source, columns, census.cells, design, settings.fit_intercept
+        census.encoder, source, columns, census.cells, design, settings.fit_intercept
     )
+    profiles, found = profile_columns(
+        source, replace(census, encoder=encoder), design, sketch if profiled else None, reading.gaps
+    )
+    outcome = replace(encoder.outcome, weighting=weighting)
+    encoder = replace(encoder, profiles=profiles, outcome=outcome)
     sample = None
     if sampled:
         (whole,) = regrouped(reading.sample, int(census.rows.sum()))

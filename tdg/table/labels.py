@@ -145,6 +145,22 @@ class Labels:
         times = Counter(numbers)
         return {text: code for code, text in enumerate(numbers) if text and times[text] == 1}
 
+    def with_like_zeros(self, digits: str) -> str:
+        """A whole number with leading zeros as these levels have them, where they show that."""
+        widths = self._widths
+        if len(widths) == 1 and self._is_padded:
+            return str(int(digits)).zfill(*widths)
+        is_bare = not self._is_padded and (len(widths) > 1 or self.kind == "integer")
+        return str(int(digits)) if is_bare or str(int(digits)) in self._codes[0] else digits
+
+    @cached_property
+    def _widths(self) -> set[int]:
+        return {len(text) for text in self.texts if text.isdecimal()}
+
+    @cached_property
+    def _is_padded(self) -> bool:
+        return any(text.isdecimal() and text != str(int(text)) for text in self.texts)
+
     def codes(self, column: pa.Array) -> Indices:
         texts, rows = distinct(column)
         return np.asarray(self.codes_of(texts, column.type)[rows])

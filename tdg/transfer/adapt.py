@@ -11,6 +11,7 @@ from tdg.encode.census import take_census
 from tdg.errors import Note, listing
 from tdg.glm.reweighting import reweighed
 from tdg.levels.covering import Reach
+from tdg.levels.merged_values import with_values_of
 from tdg.mixed.variances import LEAST, learned
 from tdg.model.coefficients import Terms, joined
 from tdg.model.fitted import Adaptation, Model
@@ -95,7 +96,7 @@ def _settled(
         near, start = reweighed(model, linearise, fit, _step, _NEAR, _MOST_STEPS).estimate, 0.9
     with progress_between(start, 1.0):
         target, doubts = table.read(near, seed, np.inf)
-    return fit(target), doubts
+    return with_values_of(fit(target), target.cells, target.x, target.w), doubts
 
 
 def _step(before: Model, after: Model, target: Target) -> float:

@@ -216,10 +216,12 @@ def test_a_gap_is_interpolated_and_a_forecast_follows_a_trend_and_widens():
     [
         lambda i: pd.Timestamp("2020-01-06") + pd.Timedelta(weeks=i),
         lambda i: f"{2020 + i // 4}Q{1 + i % 4}",
+        lambda i: f"Q{1 + i % 4} {2020 + i // 4}",
         lambda i: f"{5 * i}-{5 * i + 4}",
+        lambda i: f"${250 * i:,} to ${250 * i + 249:,}",
         lambda i: "qwertyuiopasdfgh"[i],
     ],
-    ids=["dates", "quarters", "bands", "stated"],
+    ids=["dates", "quarters", "quarters first", "bands", "thousands", "stated"],
 )
 def test_an_order_gives_the_same_fit_however_it_is_written(spell):
     rows, _, y = years(0.2)

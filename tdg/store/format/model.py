@@ -55,7 +55,6 @@ UNCERTAINTY = record(
     correlation=record(Correlation, intercept=ARRAY, common=ARRAY, other=ARRAY),
     # From format 3:
     background=SCALARS,
-    new_levels=CALIBRATION,
 )
 SCORE = record(Score, method=SCALAR, weight=SCALAR, mse=SCALAR, se=SCALAR, se_difference=SCALAR)
 KIND_ERROR = record(
