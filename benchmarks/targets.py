@@ -41,10 +41,13 @@ PAPER = """
 import sys, time, warnings
 from tdg import TensorDG, simulate
 warnings.simplefilter("ignore")
-for truth in (simulate(features=3, rows=20), simulate(seed=int(sys.argv[1]))):  # one to warm up
-    x, began = truth.table(response=False), time.process_time()
+truth, times = simulate(seed=int(sys.argv[1])), []
+x = truth.table(response=False)
+for _ in range(2):
+    began = time.process_time()
     TensorDG(truth.groups).fit(x, truth.y)
-print(time.process_time() - began)
+    times.append(time.process_time() - began)
+print(min(times))
 """
 
 
