@@ -4,15 +4,12 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from benchmarks.common import print_table
 from benchmarks.datasets import CONFIGS
 from benchmarks.scale import PLAIN_ENVIRONMENT, PREFECT_QUIET, TDG, Cost, measured
-from tdg import TensorDG, simulate
 from tdg.store.runs import open_run
 
 EMPTY_FLOW = """
@@ -70,19 +67,8 @@ def rows(folder: Path, data: Path | None) -> Iterator[tuple[str, Cost]]:
         yield "tdg run on soy, with its own server", measured(soy, folder)
 
 
-def library_row() -> list[Any]:
-    truth, times = simulate(), []
-    table = truth.table(response=False)
-    for _ in range(3):
-        began, used = time.perf_counter(), time.process_time()
-        TensorDG(truth.groups).fit(table, truth.y)
-        times.append((time.perf_counter() - began, time.process_time() - used))
-    name = "TensorDG.fit at the paper's default setting (best of 3)"
-    return [name, *(f"{value:.2f}" for value in min(times)), "–"]
-
-
 def report(data: Path | None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         found = [[name, *cost.shown()] for name, cost in rows(Path(folder), data)]
     header = ["command", "seconds", "CPU seconds", "peak GB"]
-    print_table("Commands", header, [*found, library_row()])
+    print_table("Commands", header, found)
