@@ -94,7 +94,7 @@ class CellTensor:
         fibres, fibre = math.prod(others), flat_index(np.delete(self.cells, mode, 1), others)
         at = (fibre[:, None] + fibres * np.arange(n)).ravel(), self.cells[:, mode].repeat(n)
         unfolded = sparse.coo_array((self.values.ravel(), at), (n * fibres, len(matrix)))
-        return np.moveaxis((unfolded @ matrix).reshape(n, *others, -1), -1, mode + 1)
+        return np.asarray(np.moveaxis((unfolded @ matrix).reshape(n, *others, -1), -1, mode + 1))
 
 
 @dataclass(frozen=True)
