@@ -28,6 +28,12 @@ TABLES = {
         "Year_Sold Bldg_Type",
         "Gr_Liv_Area Lot_Area Year_Built Total_Bsmt_SF Garage_Area Longitude Latitude",
     ),
+    "ISLR/Auto": ("mpg", "origin cylinders", "displacement horsepower weight acceleration year"),
+    "modeldata/hotel_rates": (
+        "avg_price_per_room",
+        "customer_type meal",
+        "lead_time adults children arrival_date_num historical_adr reserved_room_type",
+    ),
     "AER/CPSSW8": ("earnings", "region gender", "age education"),
 }
 

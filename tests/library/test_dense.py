@@ -184,3 +184,24 @@ def test_a_wild_level_in_each_cell_does_not_decide_the_slopes():
     calm, wild = (TensorDG(GROUPS, subject="line", cv=3).fit(x[old], r[old]) for r in (y, shifted))
     found = [np.corrcoef(model.predict(x[~old]), value[~old])[0, 1] for model in (calm, wild)]
     assert found[1] > found[0] - 0.02 > 0.85
+
+
+@pytest.mark.parametrize("method", ["pooled", "dense"])
+def test_the_shared_kernel_gives_the_fits_that_the_features_give(monkeypatch, method):
+    x, _, y = trial(lines=40, markers=610, sites=2, large=1.0)
+    weight = np.random.default_rng(0).uniform(0.5, 2, len(y))
+    model = TensorDG(GROUPS, method, alpha=0.5, cv=2, subject="line")
+    by_kernel = model.fit(x, y, weight).coef_, model.summary_["candidates"][-1]["mse"]
+    monkeypatch.setattr(screen, "shared_kernel", lambda *_: None)
+    monkeypatch.setattr("tdg.mixed.pooled_ridge._EXACT_UP_TO", 610)
+    expected = model.fit(x, y, weight).coef_
+    # The two routes try other grids of penalties, a quarter apart.
+    assert np.linalg.norm(by_kernel[0] - expected) < 0.02 * np.linalg.norm(expected)
+    assert by_kernel[1] == pytest.approx(model.summary_["candidates"][-1]["mse"], rel=0.02)
+
+
+def test_a_method_that_memorises_subjects_says_so():
+    x, _, y = trial(lines=60, markers=70, own=2.0)
+    for method in ("pooled", "dense"):
+        model = TensorDG(GROUPS, method, subject="line", cv=3).fit(x, y)
+        assert ("has memorised its subjects" in said(model)) == (method == "pooled")
