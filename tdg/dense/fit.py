@@ -30,6 +30,7 @@ _RANK, _CELLS_PER_RANK = 2, 2
 _ROUNDS, _FEW_ROUNDS = (4, 12, 5), (3, 6, 3)
 _MOST_SEARCHES = 3  # for large effects
 _MOST_LARGE = 100
+_MANY_FEATURES = 100  # so many can show that a variance is zero, and need little of a prior
 _WORTH_ADDING = 0.34  # new large effects for each so far; fewer would change next to nothing
 _ROWS_PER_SLOPE = 5  # with fewer, a row can be well predicted while single slopes are not
 _FEATURES, _SUBJECTS, _LARGE, _NOISE = 0.4, 0.1, 0.2, 0.5  # shares of the variance to start from
@@ -157,6 +158,8 @@ class _Fit:
             variance = cell_variances(squares, count - scaling.intercept, self.active)
             scale, noise = np.sqrt(variance), _NOISE * variance
         self.background = FeatureEffect(features, self.roots, _FEATURES / self.length)
+        if design.features >= _MANY_FEATURES:
+            self.background.prior_df = SubjectEffect.prior_df
         self.subjects = _subject_effect(sample, self.roots)
         self.large, self.large_effect = np.empty(0, int), None
         centred = scaling.intercept and not design.condensed
