@@ -29,7 +29,6 @@ from tdg.model.parts import Part
 
 _MOST_ROUNDS = 25
 _SETTLED = 0.05  # change in a log variance, far below its own sampling error
-_WELL_KNOWN = 32.0  # df of a variance, at which that change is a fifth of the error
 _ROUGH, _EXACT = 1e-2, 1e-10  # falls of the effects' residual: in a round, and at the end
 _START = {Part.INTERCEPT: 0.2, Part.COMMON: 0.05, Part.OTHER: 0.1}  # shares of y's variance
 _PRIOR_DF = 0.5  # towards the components' mean, which keeps one with few levels off zero
@@ -87,7 +86,7 @@ def fit_random_slopes(
     """
     counts, solver = data.by_part.sum(axis=0), _Solver(data, covariances)
     start = max(data.y_squares.sum() / data.size.sum(), LEAST)
-    shares = np.array([_START[part] for part in Part]) / np.where(counts, data.mean_leverage, 1)
+    shares = np.array([_START[part] for part in Part]) / np.maximum(counts, 1)
     variances = np.tile(start * shares, (len(covariances) + 1, 1))
     variances, acceleration = earlier.variances if earlier else variances, Acceleration()
     noise = np.full(len(data.size), start / 2) if known_noise is None else known_noise
@@ -110,8 +109,8 @@ def fit_random_slopes(
         residual = data.y_squares - np.vecdot(coef, 2 * data.with_y - matvec(data.gram, coef))
         left = np.maximum(data.size - own_df.sum(axis=1) - leverage @ counts, 1e-3)
         levelled = moderated(np.maximum(residual, 0), left) if known_noise is None else noise
-        # A change matters by its share of the variance's own sampling error, √(2 / df).
-        moved = np.abs(np.log(updated / variances)) * np.sqrt(np.clip(df / _WELL_KNOWN, 0, 1))
+        # A change matters by the degrees of freedom that it moves.
+        moved = np.abs(np.log(updated / variances)) * np.minimum(df, 1)
         settled = max(moved.max(), np.abs(np.log(levelled / noise)).mean()) < _SETTLED
         variances, noise = updated if settled else acceleration.step(variances, updated), levelled
         if settled:
