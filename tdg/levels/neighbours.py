@@ -24,6 +24,8 @@ from tdg.validation.weights import stack_weights
 _RIDGES = (1.0, 10.0)  # the features' variance, over that of a level's or a cell's own effect
 _NONE = 1e-6  # such a variance that stands for no features at all
 _USEFUL = 0.1  # the prior probability that features help; with it, useless ones cost about 1%
+_PLAUSIBLE = 0.5  # probability that features help, from which tests on levels are fully trusted
+_DAMPING = 0.8  # of a forecast's step from the latest period, as trends fade (Gardner and McKenzie)
 _MOST_COMBINATIONS = 500  # of the other columns' levels, in which the known levels are compared
 _MOST_VALUES = 1 << 21  # of slopes outside the support, that are compared
 _MOST_REFITS = 24  # of a ridge, each without one level
@@ -155,18 +157,25 @@ class Neighbours:
             errors -= [
                 np.tensordot(ridges, self._explained(contrasts[n], observed), 1) for n in rules
             ]
-        if len(rules) > 1 and not self.kriging.is_ordered:
-            z, known = self.kriging.z[self.kriging.known], len(compared)
-            design = np.column_stack([np.ones(known), z])
-            priors = (
-                np.append(0, np.full(z.shape[1], 1 / (RULES[n].features or _NONE))) for n in rules
-            )
-            values = compared * np.sqrt(self.shares.mean(axis=0))[:, None]
-            start = _probabilities(
-                (Posterior(design, np.ones(known), p) for p in priors), values.reshape(known, -1)
-            )
-        pairs = zip(rules, self._stacked(errors, start).tolist(), strict=True)
+        trust = _DAMPING
+        if not self.kriging.is_ordered:
+            start = self._likely_rules(compared)
+            trust = min((1 - start[0]) / _PLAUSIBLE, 1.0)
+        weights = trust * self._stacked(errors, start) + (1 - trust) * start
+        pairs = zip(rules, weights.tolist(), strict=True)
         return RuleWeights({name: w for name, w in pairs if w}, tuple(ridges.tolist()))
+
+    def _likely_rules(self, compared: Floats) -> Floats:
+        """The probability of each rule for an unordered column, given the known levels' values."""
+        rules, z, known = self.kriging.rules, self.kriging.z[self.kriging.known], len(compared)
+        if len(rules) == 1:
+            return np.ones(1)
+        design, variances = np.column_stack([np.ones(known), z]), (RULES[n].features for n in rules)
+        priors = (np.append(0, np.full(z.shape[1], 1 / (v or _NONE))) for v in variances)
+        values = (compared * np.sqrt(self.shares.mean(axis=0))[:, None]).reshape(known, -1)
+        found = _probabilities((Posterior(design, np.ones(known), p) for p in priors), values)
+        found[1:] *= found[1:].sum() > _USEFUL
+        return np.asarray(found / found.sum())
 
     def _stacked(self, errors: Floats, start: Floats) -> Floats:
         """Weights that some rules' `errors` (rules × levels × cells × r) move from a `start`."""

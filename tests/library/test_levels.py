@@ -198,7 +198,9 @@ def test_a_gap_is_interpolated_and_a_forecast_follows_a_trend_and_widens():
     train = (rows.year < 2013) & (rows.year != 2006)
     model = TensorDG(["year", "kind"], ordered=["year"], **QUICK).fit(rows[train], y[train])
     errors = pd.Series(np.square(model.predict(rows) - mean)).groupby(rows.year).mean()
-    assert errors[[2006, 2013]].max() < 0.06  # the latest year is off by a step: 0.25
+    latest = np.square(model.predict(rows.assign(year=2012)) - mean)[rows.year == 2013].mean()
+    assert errors[2006] < 0.06
+    assert errors[2013] < latest / 3
     lower, upper = model.predict_interval(
         rows[:1].loc[[0] * 4].assign(year=[2012, 2013, 2015, 2030])
     )
