@@ -8,18 +8,21 @@ from itertools import compress
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tdg.algebra.arrays import Floats, Indices
 from tdg.encode.cell_table import ROWS_PER_LABEL, CellTable, standardisation
 from tdg.encode.encoder import BATCH_ROWS
 from tdg.errors import InputError, Note, count, listing
 from tdg.settings import Columns
+from tdg.table.dates import DOUBTFUL
 from tdg.table.frames import with_every_column
 from tdg.table.kinds import numbers_of_kind, spelled_kind
 from tdg.table.labels import (
     MISSING,
     Labels,
     distinct,
+    learn_labels,
     spells_missing,
     spells_no_number,
     spells_number,
@@ -29,6 +32,7 @@ from tdg.table.numbers import Where, is_number, numbers, refuse_infinite
 from tdg.table.source import ROW_NAMES, Source, place_of
 
 SETTING = "'cell_features'"
+_IN_DOUBT = f"^({DOUBTFUL})$"
 
 
 class _Keyed:
@@ -49,6 +53,7 @@ class _Keyed:
         if not table.rows:
             raise InputError(f"The table in {SETTING} with the key {self.title} has no rows.")
         self.batch = pa.concat_batches(batches)
+        self.aliases: dict[str, dict[str, str]] = {}  # a category's other spellings, by its name
         self.where: Where = partial(place_of, table.pieces)
         notes += [replace(note, text=f"In {SETTING}: {note.text}") for note in table.notes]
         each = [
@@ -102,9 +107,10 @@ class _Keyed:
         """A feature's columns: its number, or an indicator for each of `labels` but the first."""
         column, texts = self.batch[name], self.texts(name)
         if labels:
-            values = np.array([[text == label for label in labels[1:]] for text in texts], float)
-            values[[text not in labels for text in texts]] = np.nan
-            if unknown := sorted({text for text in texts if text and text not in labels}):
+            known = Labels(name, tuple(labels), "text", self.aliases.get(name, {}))
+            codes = np.array([known.code(text) for text in texts], int)[:, None]
+            values = np.where(codes < 0, np.nan, codes == np.arange(1, len(labels)))
+            if unknown := sorted({text for text in texts if text and known.code(text) < 0}):
                 text = f"In {SETTING}, {name!r} has categories that the fit never saw"
                 notes.append(Note(f"{text}, which count as blank: {listing(unknown)}.", True))
             return values
@@ -131,12 +137,17 @@ def _learned(
     keyed: _Keyed, groups: Sequence[Labels], cells: Indices, columns: Columns, notes: list[Note]
 ) -> CellTable:
     names = [name for name in keyed.batch.schema.names if name not in (*keyed.key, ROW_NAMES)]
-    excluded, declared = matching(columns.exclude, names), matching(columns.categorical, names)
+    excluded, declared = (
+        matching(columns.exclude, names),
+        matching([*columns.categorical, *columns.recode], names),
+    )
     if matching([columns.response], names) - excluded:
         raise InputError(f"{SETTING} holds the response {columns.response!r}. Drop or rename it.")
     if not keyed.keys:
         raise InputError(f"The table in {SETTING} has no rows with a {keyed.title}.")
-    kinds = {n: _labels(keyed, n, n in declared, notes) for n in names if n not in excluded}
+    kinds = {
+        n: _labels(keyed, n, n in declared, columns, notes) for n in names if n not in excluded
+    }
     features = {name: labels for name, labels in kinds.items() if labels is not None}
     values = _values(keyed, features, notes)
     table = CellTable(
@@ -158,6 +169,10 @@ def _learned(
         notes.append(
             Note(f"{text} in the data: {_named(lacking)}. They get average features.", True)
         )
+    for place, (mode, column) in enumerate(zip(keyed.modes, keyed.key, strict=True)):
+        if new := sorted({key[place] for key in keyed.keys if groups[mode].code(key[place]) < 0}):
+            text = f"{SETTING} adds {count(len(new), 'level')} of {column!r} without rows"
+            notes.append(Note(f"{text}: {listing(new)}."))
     centre, scale = standardisation(values[[levels in observed for levels in listed]])
     varies = np.bincount(table.origins, scale, len(features)) > 0
     if constant := [name for name, does in zip(features, varies, strict=True) if not does]:
@@ -167,7 +182,7 @@ def _learned(
 
 
 def _labels(
-    keyed: _Keyed, name: str, is_declared: bool, notes: list[Note]
+    keyed: _Keyed, name: str, is_declared: bool, columns: Columns, notes: list[Note]
 ) -> tuple[str, ...] | None:
     """A category's labels, the commonest first; none for a number; None for a useless column."""
     kind = keyed.batch[name].type
@@ -179,7 +194,15 @@ def _labels(
     numeric = sum(spells_number(text) or spells_no_number(text) for text in texts)
     if not is_declared and (2 * numeric > len(texts) or spelled_kind(texts, ["date"])):
         return ()
-    times = Counter(texts)
+    if not is_declared and texts and pc.all(pc.match_substring_regex(texts, _IN_DOUBT)).as_py():
+        text = f"In {SETTING}, {name!r} has dates such as {texts[0]!r} that can be read in two ways"
+        notes.append(Note(f"{text}, and was left out. Write them like 2024-03-31.", True))
+        return None
+    recode = {plain_name(k): v for k, v in columns.recode.items()}.get(plain_name(name), {})
+    labels, said = learn_labels(name, kind, Counter(texts), recode, columns.label_case)
+    keyed.aliases[name] = labels.aliases
+    notes += said
+    times = Counter(labels.aliases.get(text, text) for text in texts)
     if len(times) > 1 and (is_declared or len(texts) >= ROWS_PER_LABEL * len(times)):
         return tuple(sorted(times, key=lambda text: (-times[text], text)))
     why = "only names the rows" if len(times) > 1 else "does not vary"

@@ -147,7 +147,7 @@ def fit_split(
         columns = columns.model_copy(update={"exclude": (*columns.exclude, subject)})
     with progress_between(0, _CHECKED):
         encoder, notes = _checked(source, columns, settings, thoroughly=split == 0)
-    columns = resolve(columns, source)
+    asked, columns = columns, resolve(columns, source)  # the first may name features of levels
     train, test, kept, cells = _divided(source, encoder, holdout, settings.random_state, split)
     if not test.any():
         return None
@@ -156,7 +156,7 @@ def fit_split(
     rivals: dict[str, Rival] = {}
     if holdout.has_new_levels:
         settings = settings.model_copy(update={"new_levels": "predict"})
-    models, paper = _fit(subset(source, train), columns, settings)
+    models, paper = _fit(subset(source, train), asked, settings)
     reach, tested = Reach(settings.new_levels), subset(source, test)
     models = {name: reach.covering(model, tested)[0] for name, model in models.items()}
     is_least_squares = outcome.distribution.is_linear  # as the paper's baselines are

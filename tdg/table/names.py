@@ -81,6 +81,7 @@ def resolve(columns: Columns, source: Source) -> Columns:
     named = set(map(plain_name, columns.features))  # a glob is not enough
     wanted -= {name for name in source.descriptive if plain_name(name) not in named}
     categorical = of_any_table.match(columns.categorical, "in 'categorical'")
+    recode = {of_any_table.find(k, "in 'recode'"): v for k, v in columns.recode.items()}
     return columns.model_copy(
         update={
             "groups": groups,
@@ -91,7 +92,7 @@ def resolve(columns: Columns, source: Source) -> Columns:
             "subject": subject,
             "features": tuple(name for name in names if name in wanted),
             "categorical": tuple(sorted(categorical.intersection(names))),
-            "recode": {header.find(k, "in 'recode'"): v for k, v in columns.recode.items()},
+            "recode": {name: renames for name, renames in recode.items() if name in names},
         }
     )
 

@@ -1,13 +1,20 @@
 """Tables, keys and orders as people have them, and levels of which only something is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from library.cohorts import said
 from library.test_levels import GROUPS, KNOWN, fit, study, years
 from tdg import InputError, TdgWarning, TensorDG
+from tdg.evaluation.splits import Holdout
+from tdg.evaluation.trial import fit_split
 from tdg.report.levels import forecasts
+from tdg.settings import Columns, Settings
+from tdg.table.source import from_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::tdg.TdgWarning")
 
@@ -147,3 +154,22 @@ def test_bands_are_put_in_their_true_order_or_refused(labels, is_clear):
     else:
         with pytest.raises(InputError, match="state their order"):
             model.fit(rows, y)
+
+
+def test_a_tables_slips_of_case_doubtful_dates_and_added_levels_are_said():
+    sites, rows, *_ = study()
+    typed = sites.assign(opened=np.resize(["03/04/2019", "05/06/2020"], len(sites)))
+    typed.loc[[2, 19], "soil"] = typed.soil.str.upper()
+    model = fit(typed, cv=0)
+    np.testing.assert_allclose(model.predict(rows), fit(sites, cv=0).predict(rows), atol=1e-6)
+    for part in ("only in case", "'opened' has dates", "adds 6 levels of 'site' without rows"):
+        assert part in said(model)
+
+
+def test_an_evaluation_keeps_a_tables_numeric_codes_as_categories():
+    sites, rows, _, y, _ = study()
+    table = from_table(pa.table({"site": sites.site, "zone": np.resize([1, 2, 3], len(sites))}))
+    source = replace(from_table(pa.table(rows.assign(y=y))), cell_features=(table,))
+    columns = Columns(groups=tuple(GROUPS), response="y", categorical=("zone",))
+    split = fit_split(source, columns, Settings(cv=2), Holdout(smallest=1), 0)
+    assert split.models["auto"].encoder.tables[0].terms == ["zone=2", "zone=3"]

@@ -102,6 +102,12 @@ def _show_cells(found: "Preview") -> None:
 
     groups, rows, encoder = found.encoder.groups, found.rows, found.encoder
     say_field("Levels", *(f"{g.name} ({len(g):,}): {listing(g.texts, 8)}" for g in groups))
+    for known in encoder.tables:
+        key = " × ".join(groups[t].name for t in known.modes)
+        origin = "among the data's columns" if known.is_merged else "from a table"
+        say_field("Known", f"Of each {key}, {origin}: {listing(known.names, 8)}.")
+    for order in encoder.orders:
+        say_field("Ordered", f"{groups[order.mode].name}, by {order.scale}.")
     sizes = "{:,.0f} to {:,.0f} rows (median {:,.0f})".format(
         *np.quantile(rows[rows > 0], [0, 1, 0.5])
     )
