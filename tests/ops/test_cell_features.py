@@ -27,16 +27,21 @@ def test_a_table_is_in_the_cache_key_and_later_rows_of_it_reach_a_prediction(she
     assert "Of each g1, from a table: 'rain', 'soil'" in shell.tdg("inspect cohort.toml").stdout
 
     run = shell.fit("--direct")
-    assert [effect["term"] for effect in load(run).summary_["cell_features"]] == [
+    assert {effect["term"] for effect in load(run).summary_["cell_features"]} == {
         "rain",
-        "soil=sand",
-    ]
+        "soil=clay",
+    }
     line = f"predict {run} new.parquet --out out.parquet --columns g1 --direct"
     assert "The level '6' of 'g1'" in shell.tdg(line, status=2).stderr
     shell.tdg(f"{line} --cell-features later.csv")
     found = pd.read_parquet(folder / "out.parquet")
     assert ((found.status == "new level") == (found.g1 >= 6)).all()
     assert np.abs(found.prediction - mean.to_numpy()).max() < 0.5
+    stored = pd.read_parquet(run / "coefficients.parquet").query("g1 == 7")
+    slope, intercept = (stored[(stored.term == "x") == is_x].estimate for is_x in (True, False))
+    last = rows[rows.g1 == 7]
+    by_hand = intercept.to_numpy()[last.g2] + slope.to_numpy()[last.g2] * last.x
+    np.testing.assert_allclose(found.prediction[found.g1 == 7], by_hand)
 
     typed.drop(6).assign(rain=typed.rain + 0.01).to_csv(folder / "sites.csv", index=False)
     assert "ingest" in computed(manifest(shell.fit("--direct")))
