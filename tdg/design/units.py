@@ -73,7 +73,7 @@ class Units:
         step = max(_TILE // len(positions), _LEAST_COLUMNS)
         places = np.split(order, np.cumsum([x.shape[0] for x, _ in parts])[:-1])
         for span in (slice(first, first + step) for first in range(0, len(fill), step)):
-            tile = np.empty((len(order), len(fill[span])), reading)
+            tile: Floats = np.empty((len(order), len(fill[span])), reading)
             for (x, gaps), at in zip(parts, places, strict=True):
                 tile[at] = _tile(x, span, fill, gaps, reading)
             tile -= centre[span].astype(reading)

@@ -52,7 +52,7 @@ class UnitSpace:
         blocks = [rows.T for rows in between]
         blocks += [np.column_stack([equations.with_y, d]) for _, equations, d in problems]
         precision = self.units.design.precision
-        vectors = np.hstack(blocks).astype(precision)
+        vectors: Floats = np.hstack(blocks).astype(precision)
         scores = sum(tile @ vectors[span] for span, tile in self.units.tiles(every, precision))
         ends = np.cumsum([block.shape[1] for block in blocks])[:-1]
         reduced = np.split(self.norm * inverse @ scores, ends, axis=1)
