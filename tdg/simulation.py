@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats, Indices, Mask
 from tdg.algebra.tensor import multiply
 from tdg.errors import InputError
 
@@ -20,11 +20,11 @@ class Simulation:
     rows. Row i has the level indices `cells[i]`, the features `x[i]` and the response `y[i]`.
     """
 
-    coef: Array
-    observed: Array
-    cells: Array
-    x: Array
-    y: Array
+    coef: Floats
+    observed: Mask
+    cells: Indices
+    x: Floats
+    y: Floats
 
     @property
     def groups(self) -> list[str]:
@@ -112,7 +112,7 @@ def simulate(
     return Simulation(coef, observed, cells, x, y)
 
 
-def planted_tensor(sizes: Sequence[int], ranks: Sequence[int], rng: np.random.Generator) -> Array:
+def planted_tensor(sizes: Sequence[int], ranks: Sequence[int], rng: np.random.Generator) -> Floats:
     """A Gaussian core with unit mode-0 fibres, times unit loadings that start with the identity."""
     core = rng.standard_normal(ranks)
     loadings = []
@@ -123,32 +123,30 @@ def planted_tensor(sizes: Sequence[int], ranks: Sequence[int], rng: np.random.Ge
 
 
 def _varied(
-    tensor: Array, common: float, unshared: float, decay: float, rng: np.random.Generator
-) -> Array:
+    tensor: Floats, common: float, unshared: float, decay: float, rng: np.random.Generator
+) -> Floats:
     by_feature, variance = (len(tensor), *[1] * (tensor.ndim - 1)), np.mean(tensor**2)
     mixed = np.sqrt(max(1 - common - unshared, 0)) * tensor
     mixed += np.sqrt(common * variance) * rng.standard_normal(by_feature)
     mixed += np.sqrt(unshared * variance) * rng.standard_normal(tensor.shape)
     sizes = (1.0 + rng.permutation(len(tensor))).reshape(by_feature) ** -decay
-    varied: Array = mixed * sizes / np.sqrt(np.mean(sizes**2))
-    return varied
+    return np.asarray(mixed * sizes / np.sqrt(np.mean(sizes**2)))
 
 
-def body_and_arms(levels: Sequence[int], arms: int, body: int) -> Array:
+def body_and_arms(levels: Sequence[int], arms: int, body: int) -> Mask:
     """The observed set O of equation (6), as a mask over the cells."""
     index = np.indices(levels)
-    observed: Array = (index < body).all(axis=0) | ((index >= arms).sum(axis=0) <= 1)
-    return observed
+    return np.asarray((index < body).all(axis=0) | ((index >= arms).sum(axis=0) <= 1))
 
 
 def draw_rows(
-    coef: Array,
-    cells: Array,
+    coef: Floats,
+    cells: Indices,
     rng: np.random.Generator,
     correlation: float = 0.0,
     noise: float = 1.0,
     noise_df: float | None = None,
-) -> tuple[Array, Array]:
+) -> tuple[Floats, Floats]:
     """Standard normal features and a response for one row in each of `cells` (rows × q)."""
     x = rng.standard_normal((len(cells), len(coef)))
     for j in range(1, len(coef) if correlation else 0):

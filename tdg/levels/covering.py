@@ -16,9 +16,7 @@ from tdg.table.names import plain_name
 from tdg.table.source import Source
 from tdg.validation.level_folds import LEAST_LEVELS
 
-Named = Mapping[
-    int, Iterable[Any]
-]  # levels as people name them, by the index of their group column
+Named = Mapping[int, Iterable[Any]]  # levels as people name them, by their group column
 
 
 @dataclass(frozen=True)
@@ -46,13 +44,10 @@ class Reach:
         wanted, unknown = listed_levels(model), dict[int, list[str]]()
         reached = [t for t in wanted if self.new_levels == "predict" or encoder.order(t)]
         for mode in reached:
-            texts = {
-                text for source in filter(None, sources) for text in _unknown(source, encoder, mode)
+            spelled = {
+                text.casefold(): text
+                for text in [*_asked(encoder, mode, sources, named), *wanted[mode]]
             }
-            asked = (str(label_text(level)) for one in named for level in one.get(mode, ()))
-            texts.update(text for text in asked if encoder.groups[mode].code(text) == UNKNOWN)
-            recoded = sorted(encoder.groups[mode].aliases.get(text, text) for text in texts)
-            spelled = {text.casefold(): text for text in [*recoded, *wanted[mode]]}
             if (bare := sorted({*spelled.values()} - {*wanted[mode]})) and not encoder.order(mode):
                 unknown[mode] = bare
                 text = f"Nothing is known of {listing(bare)} in {encoder.group_names[mode]!r}"
@@ -99,6 +94,17 @@ def _unchecked(model: Model, modes: Sequence[int]) -> list[Note]:
         text = f"{why}, so the error for a new level is not measured, and its intervals are rough"
         notes.append(Note(f"{text}.{remedy}", True))
     return notes
+
+
+def _asked(
+    encoder: Encoder, mode: int, sources: Iterable[Source | None], named: Sequence[Named]
+) -> list[str]:
+    """The levels of a group column that the model lacks, in the `sources` or `named`, recoded."""
+    labels = encoder.groups[mode]
+    texts = {text for source in filter(None, sources) for text in _unknown(source, encoder, mode)}
+    by_name = (str(label_text(level)) for one in named for level in one.get(mode, ()))
+    texts.update(text for text in by_name if labels.code(text) == UNKNOWN)
+    return sorted(labels.aliases.get(text, text) for text in texts)
 
 
 def _unknown(source: Source, encoder: Encoder, mode: int) -> set[str]:

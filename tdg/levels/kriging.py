@@ -30,7 +30,8 @@ class Rule(NamedTuple):
     trend: float = 0.0
 
 
-# The first rule of a kind is its baseline, which the others must beat.
+# The first rule of a kind is its baseline, which the others must beat. Stored runs name their
+# rules, so a rule may be added but never changed.
 RULES = {
     AVERAGE: Rule(own=1),
     "features, shrunk": Rule(own=1, features=1),

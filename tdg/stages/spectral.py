@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tdg.algebra.arrays import Array
+from tdg.algebra.arrays import Floats
 from tdg.algebra.tensor import Tucker
 from tdg.completion.algorithms import Basis, arm_loadings, complete, mode_basis
 from tdg.completion.rank_check import rank_check
@@ -17,7 +17,7 @@ class Mode:
     """One mode's basis Ṽ_t, its loadings Γ̂_t and its rank diagnostic."""
 
     basis: Basis
-    loadings: Array
+    loadings: Floats
     check: RankCheck | None
 
 
