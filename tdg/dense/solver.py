@@ -12,7 +12,6 @@ from tdg.dense.effects import LOADING_PRECISION, Gradient, RandomEffect
 from tdg.mixed.variances import learned
 
 _NOISE_DF = 8.0  # of the prior on a cell's noise: a deviation of 0.5 in its logarithm
-_SCALE_DF = 4.0  # of the prior on how much the cells' scales differ, which is learned
 _MOST_STEPS = 300  # of conjugate gradients
 _KEPT_RESIDUALS = 32  # the first ones span the directions in which rounding error grows fastest
 _ROUGHLY = 0.03  # relative residual while variances are learned; a larger one makes them swing
@@ -110,6 +109,8 @@ class Learner:
     stays as it is if it `is_known`.
     """
 
+    scale_df = 4.0  # of the prior on how much the cells' scales differ, which is learned
+
     def __init__(
         self, model: RowModel, y: Floats, signs: Floats, count: Floats, *, is_known: bool
     ) -> None:
@@ -182,6 +183,8 @@ class Learner:
             (slope - precision * logs) / (information + precision),
             information / (information + precision),
         )
-        spread = learned(np.square(logs + step).sum(), free.sum(), 1 / LOADING_PRECISION, _SCALE_DF)
+        spread = learned(
+            np.square(logs + step).sum(), free.sum(), 1 / LOADING_PRECISION, self.scale_df
+        )
         self.scale_precision = max(1 / float(spread), LOADING_PRECISION)
         return np.asarray(step)

@@ -28,7 +28,9 @@ from tdg.table.labels import Labels
 
 _ROUNDS = 25
 _SAMPLE_ROWS = 30_000  # to learn the variances from
-_PROBES = 8
+_PROBES = 24  # products with these sparse designs are cheap
+# Weaker priors than the dense model's: most subjects have one effect, of one size in all cells.
+_VARIANCE_DF, _SCALE_DF = 0.002, 1.0
 _SUBJECTS, _OFFSETS, _NOISE = 0.3, 0.01, 0.7  # shares of the residuals' variance to start from
 _TOLERANCE = 1e-8
 
@@ -86,7 +88,9 @@ class ResidualModel:
         order = np.lexsort((sample.subject, np.abs(sample.y), layout.rank[sample.cell]))
         signs[order] = np.random.default_rng(0).choice([-1.0, 1.0], signs.shape)
         count = layout.count * np.bincount(sample.cell, minlength=cells) / np.maximum(stored, 1)
-        Learner(self.model, sample.y, signs, count, is_known=bool(noise)).run(_ROUNDS)
+        learner = Learner(self.model, sample.y, signs, count, is_known=bool(noise))
+        self.subjects.prior_df, learner.scale_df = _VARIANCE_DF, _SCALE_DF
+        learner.run(_ROUNDS)
 
     def predicted(self, rows: Rows) -> SubjectEffects:
         """The effects that some `rows` give, under the learned variances."""
