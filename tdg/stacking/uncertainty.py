@@ -125,7 +125,7 @@ def _as_if_unseen(
     cell_noise: Floats,
     own_slope_variance: Floats,
 ) -> Uncertainty:
-    data, candidates, calibrated = full.data, full.candidates.values(), calibration.UNCALIBRATED
+    data, candidates = full.data, full.candidates.values()
     shape = (*data.shape, len(Part))
     each = [c.variances.completion.reshape(shape) + c.variances.misfit for c in candidates]
     variance, noise = correlated(stack.by_part, each), calibration.noise_by_levels(data, cell_noise)
@@ -139,9 +139,11 @@ def _as_if_unseen(
             *stack.applied_to(held), data, cell_noise, noise, outside
         )
         variance, noise = variance + noise[..., None] * excess, noise * (1 + in_noise)
-    elif not stack.level @ [c.has_cell_effects for c in candidates]:
-        # Nothing else tells how much cells differ.
-        variance = np.maximum(variance, correlated(full.alone(FALLBACK), each))
+    else:
+        if not stack.level @ [c.has_cell_effects for c in candidates]:
+            # Nothing else tells how much cells differ.
+            variance = np.maximum(variance, correlated(full.alone(FALLBACK), each))
+        calibrated = calibration.unchecked(data, variance, noise)
     weights = stack.unseen if held else stack.observed
     shared = correlated(weights, np.array([c.shared_variance for c in candidates]))
     return Uncertainty(
