@@ -9,7 +9,7 @@ from tdg.candidates.base import Candidate, Training, Variances
 from tdg.model.coefficients import Coefficients, Shared, blend
 from tdg.model.parts import Part, variance_parts
 from tdg.model.uncertainty import Correlation
-from tdg.tucker.error import disagreement, tucker_draws, tucker_variance
+from tdg.tucker.error import disagreement, pulled_share, tucker_draws, tucker_variance
 from tdg.tucker.likelihood import Likelihood, State
 from tdg.tucker.search import search_ranks
 
@@ -44,13 +44,21 @@ class Refined(Candidate):
         return replace(constant, tuckers=(tucker,), own=training.vectors(own * scale))
 
     def variances(self, cells: Indices) -> Variances:
-        """The Laplace variance of the weightiest fit, plus the variance between the fits."""
+        """The Laplace variance of the weightiest fit, plus the variance between the fits.
+
+        That takes the additive fit, to which cells are pulled, for certain. So its error is added.
+        """
         likelihood, state, data = self.likelihood, self.states[0], self.training.data
         between = disagreement(likelihood, self.states, self.shares, cells)
         first, others = (tucker_variance(likelihood, state, cells) + between).T
         each = others / max(len(data.parts) - 1, 1)
         completion = variance_parts(intercept=each, slopes=each)
         completion[:, data.parts[0]] = first
+        pull, additive = (
+            pulled_share(likelihood, state),
+            self.training.random_slopes.variance(cells),
+        )
+        completion = np.square(pull * np.sqrt(additive) + np.sqrt((1 - pull) * completion))
         at_mean, slopes = state.noise * np.array(state.misfit)
         own = state.noise * likelihood.own_variance(state) * likelihood.scale**2 @ data.mean_by_part
         own[Part.INTERCEPT] = at_mean

@@ -78,6 +78,12 @@ def tucker_variance(likelihood: Likelihood, state: State, cells: Indices) -> Flo
     return np.asarray(state.noise * (np.maximum(np.vstack(parts), 0) + errors.origin))
 
 
+def pulled_share(likelihood: Likelihood, state: State) -> float:
+    """The share of the fit's information that is the pull to the additive fit, and not data."""
+    pull = state.shrinkage * likelihood.share.sum() * likelihood.sizes[0]
+    return float(pull / max(pull + likelihood.precision(state.misfit).sum(), 1e-300))
+
+
 def tucker_draws(
     likelihood: Likelihood, state: State, cells: Indices, draws: int, rng: np.random.Generator
 ) -> list[Floats]:
