@@ -255,5 +255,7 @@ def test_a_team_server_with_a_process_worker(client, service, fitted):
 
     client.write(small_table(rows=20))  # started by hand, the pool's deployment holds too
     run = start_deployment(service.api, "tdg-batch/nightly")
-    client.run("prefect", "worker", "start", "--pool", "tdg", "--run-once")
+    # Prefect's own worker logs a traceback for every run that does not complete.
+    worker = client.start("prefect", "worker", "start", "--pool", "tdg", "--run-once")
+    worker.communicate(timeout=300)
     assert ended(service.api, run)["state_name"] == "Held"
