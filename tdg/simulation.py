@@ -44,9 +44,8 @@ class Simulation:
         """The true coefficients that are not zero: the group columns, term, truth, observed."""
         *cell, term = np.nonzero(np.moveaxis(self.coef, 0, -1))
         columns = {name: index + 1 for name, index in zip(self.groups, cell, strict=True)}
-        columns["term"] = np.array(self.features)[term]
-        columns["truth"] = self.coef[(term, *cell)]
-        return pa.table(columns | {"observed": self.observed[tuple(cell)]})
+        named = {"term": np.array(self.features)[term], "truth": self.coef[(term, *cell)]}
+        return pa.table({**columns, **named, "observed": self.observed[tuple(cell)]})
 
 
 def simulate(
