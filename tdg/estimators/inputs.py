@@ -50,16 +50,21 @@ def named(
     return tuple(found)
 
 
+def _listed(columns: Any) -> list[Any]:
+    """None, one or several column names or positions, as a list."""
+    if columns is None:
+        return []
+    return [columns] if isinstance(columns, str | int) else list(columns)
+
+
 def names_among(columns: Any) -> list[str]:
     """Of one or several column names or positions, the names."""
-    listed = [columns] if columns is None or isinstance(columns, str | int) else columns
-    return [column for column in listed if isinstance(column, str)]
+    return [column for column in _listed(columns) if isinstance(column, str)]
 
 
 def without(columns: Any, names: Collection[str]) -> list[Any]:
     """One or several column names or positions, but for these `names`."""
-    listed = [columns] if isinstance(columns, str | int) else () if columns is None else columns
-    return [column for column in listed if column not in names]
+    return [column for column in _listed(columns) if column not in names]
 
 
 def ordered_of(ordered: Any, names: Sequence[str]) -> Any:
@@ -74,7 +79,7 @@ def ordered_of(ordered: Any, names: Sequence[str]) -> Any:
         }
     return [
         ordered_of(one, names) if isinstance(one, Mapping) else name(one)
-        for one in without(ordered, ())
+        for one in _listed(ordered)
     ]
 
 

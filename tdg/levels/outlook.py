@@ -14,8 +14,6 @@ from tdg.model.parts import Part, part_indicators, variance_parts
 from tdg.validation import calibration
 from tdg.validation.held_out import HeldOut
 
-_LEAST_DF = 2.0  # with fewer, an interval is too wide to say anything
-
 
 def neighbours_of(model: Model, mode: int) -> Neighbours:
     cells = np.argwhere(model.rows)
@@ -118,10 +116,10 @@ def _with_df(model: Model, outlook: Outlook) -> Outlook:
     shared, own = (float(part @ errors.mean_leverage) for part in (outlook.shared, outlook.own))
     if not model.encoder.outcome.has_link:
         share = shared / (shared + own + float(np.median(errors.noise)))
-    df = max(levels_df(model, outlook) / max(share**2, 1e-6), _LEAST_DF)
+    df = max(levels_df(model, outlook) / max(share**2, 1e-6), calibration.LEAST_DF)
     return replace(outlook, calibration=replace(outlook.calibration, df=df))
 
 
 def levels_df(model: Model, outlook: Outlook) -> float:
     """The degrees of freedom of the variance between levels."""
-    return max(outlook.levels - (model.encoder.order(outlook.mode) is None), _LEAST_DF)
+    return max(outlook.levels - (model.encoder.order(outlook.mode) is None), calibration.LEAST_DF)

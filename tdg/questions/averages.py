@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tdg.algebra.arrays import Floats, Indices, Sparse
+from tdg.algebra.arrays import Floats, Indices, Sparse, as_dense
 from tdg.algebra.tensor import every_cell, flat_index
 from tdg.encode.encoder import Encoder
 from tdg.encode.outcome import weights
@@ -86,7 +86,7 @@ def rows_of(
             levels = encoder.levels(batch) if own_cells else None
             if levels is not None and levels.min() < 0:
                 raise unknown_level(encoder, batch, levels, where, can_average=False)
-            x = predictor.filled(x.toarray() if sparse.issparse(x) else x, where)
+            x = predictor.filled(as_dense(x), where)
             cell = None if levels is None else flat_index(levels, encoder.shape)
             yield Rows(x, np.nan_to_num(w), cell)
     if left_out:

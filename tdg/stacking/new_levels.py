@@ -18,7 +18,7 @@ from tdg.mixed.main_effects import MainEffects
 from tdg.model.coefficients import Terms
 from tdg.model.fitted import Model
 from tdg.stacking.stack import Stack
-from tdg.stacking.uncertainty import outside_support
+from tdg.stacking.uncertainty import share_in_noise
 from tdg.validation.held_out import HeldOut, by_kind
 
 _LEAST_ORDERED = 6  # levels; fewer fall into line by chance
@@ -34,8 +34,7 @@ def with_outlooks(
     notes = [*_merged_notes(model, merged), *_order_advice(model)]
     model = replace(model, coefficients=merged.as_slopes(model.coefficients))
     splits, outlooks = statistics.folds.splits, []
-    outside = full.dense_share(stack.observed) * outside_support(statistics)
-    outside *= not statistics.dispersion
+    outside = share_in_noise(statistics, full, stack.observed)
     for mode in range(len(model.groups)):
         own = [one for one in folds if splits[one.fold[0]].mode == mode]
         for held in by_kind(own, model.encoder.outcome.family).values():

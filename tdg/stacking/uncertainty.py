@@ -91,22 +91,27 @@ def _cell_noise(statistics: Statistics, full: FullFit, stack: Stack) -> Floats:
     noise = calibration.out_of_sample(full.noise, leverage) + doubt
     if dense := statistics.final_dense:
         noise += full.dense_share(stack.observed) * (
-            dense.noise + outside_support(statistics) * dense.error - noise
+            dense.noise + _outside_support(statistics) * dense.error - noise
         )
     return noise
 
 
-def outside_support(statistics: Statistics) -> float:
+def _outside_support(statistics: Statistics) -> float:
     """The share of the features outside the support, whose slopes have no variance of their own."""
     usable = int(np.count_nonzero(statistics.scaling.usable))
     return 1 - len(statistics.supports[FINAL]) / max(usable, 1)
+
+
+def share_in_noise(statistics: Statistics, full: FullFit, weights: Floats) -> float:
+    """The share of a stack's slopes whose error counts as noise. With a link, none does."""
+    return full.dense_share(weights) * _outside_support(statistics) * (not statistics.dispersion)
 
 
 def _background(statistics: Statistics, full: FullFit, stack: Stack) -> tuple[float, float]:
     """`Uncertainty.background`. Only a family with a link has no noise that could hold it."""
     if not (dense := statistics.final_dense) or not statistics.dispersion:
         return 0.0, 0.0
-    error = outside_support(statistics) * float(np.average(dense.error, weights=full.data.size))
+    error = _outside_support(statistics) * float(np.average(dense.error, weights=full.data.size))
     unseen = error + float(np.average(dense.own, weights=full.data.size))
     return full.dense_share(stack.unseen) * unseen, full.dense_share(stack.observed) * error
 
@@ -130,11 +135,7 @@ def _as_if_unseen(
     each = [c.variances.completion.reshape(shape) + c.variances.misfit for c in candidates]
     variance, noise = correlated(stack.by_part, each), calibration.noise_by_levels(data, cell_noise)
     if held:
-        outside = (
-            full.dense_share(stack.unseen)
-            * outside_support(statistics)
-            * (not statistics.dispersion)
-        )
+        outside = share_in_noise(statistics, full, stack.unseen)
         excess, in_noise, calibrated = calibration.calibrate(
             *stack.applied_to(held), data, cell_noise, noise, outside
         )

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from tdg.algebra.arrays import Floats, Indices, Mask
+from tdg.algebra.arrays import Floats, Indices, Mask, as_dense
 from tdg.checks.outliers import find_outliers
 from tdg.design.moments import Moments, moments
 from tdg.design.shards import by_cell
@@ -104,7 +104,7 @@ class TargetTable:
         for piece in self.source.pieces:
             for batch, x, where in encoder.batches(piece, encoder.roles, predictor.unseen):
                 cells, (y, w) = encoder.levels(batch), encoder.outcomes(batch, where)
-                x = predictor.centred(x.toarray() if sparse.issparse(x) else x, cells, where)
+                x = predictor.centred(as_dense(x), cells, where)
                 x /= scaling.scale[:-1]
                 keep, y = usable(cells, y, w), (y - scaling.centre[-1]) / scaling.scale[-1]
                 w = w * encoder.outcome.sizes(batch, where)

@@ -17,7 +17,7 @@ from tdg.validation.weights import losses
 UNCALIBRATED = Calibration(np.empty(0), np.empty(0), np.empty(0), 1e9)  # normal quantiles
 MOST_LEVERAGE = 0.8  # the correction has a pole at one; this caps it at ninefold
 _ENOUGH_CELLS = 20  # held out; with fewer, chance explains even an excess that is real and large
-_LEAST_DF = 2  # with fewer, an interval is too wide to say anything
+LEAST_DF = 2.0  # with fewer, an interval is too wide to say anything
 _LEVELS_PRIOR = 0.5  # cells' worth of shrinkage of a level's effect on the noise
 _HALF_WEIGHT_ROWS = 30  # a log variance from these has about the spread between real cells
 
@@ -100,7 +100,7 @@ def unchecked(data: Whitened, variance: Floats, noise: Floats) -> Calibration:
     spare = len(data.size) - (sum(data.shape) - len(data.shape) + 1)
     errors = variance * data.mean_leverage
     share = float(np.mean(errors[..., Part.INTERCEPT] / (errors.sum(axis=-1) + noise)))
-    return replace(UNCALIBRATED, df=max(spare, _LEAST_DF) / max(share**2, 1e-9))
+    return replace(UNCALIBRATED, df=max(spare, LEAST_DF) / max(share**2, 1e-9))
 
 
 def _degrees_of_freedom(share: Floats, weights: Floats) -> float:
